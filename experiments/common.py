@@ -1,0 +1,42 @@
+"""The command line and the output folder that all experiments share."""
+
+import argparse
+import os
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+
+def data_file(name: str) -> Path | None:
+    """A file of the public data sets in `JAXMH_DATA`, or `None` if it is not there."""
+    folder = os.environ.get("JAXMH_DATA")
+    return path if folder and (path := Path(folder, name)).exists() else None
+
+
+def panels(rows: int = 1, columns: int = 1, **options: Any) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(1 + 3.8 * columns, 0.4 + 3.1 * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, **options)
+
+
+def save(figure: Figure, out: Path, name: str) -> None:
+    out.mkdir(parents=True, exist_ok=True)
+    figure.savefig(out / f"{name}.png", dpi=100)
+    print(f"Saved {out / name}.png")
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a Markdown table."""
+    print()
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(f"{c:.4g}" if isinstance(c, float) else str(c) for c in row) + " |")
+    print(flush=True)
+
+
+def main(run: Callable[[Path, bool], Any]) -> None:
+    parser = argparse.ArgumentParser(description=run.__doc__)
+    parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for pictures")
+    parser.add_argument("--quick", action="store_true", help="small samples, as in the tests")
+    arguments = parser.parse_args()
+    run(arguments.out, arguments.quick)

@@ -1,0 +1,45 @@
+"""A square root of D, for a scalar, diagonal or full D: a scalar, a vector or a triangle.
+
+Small matrices are written out, so that paths vectorise instead of calling LAPACK one by one.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+_WRITTEN_OUT = 4
+
+
+def square_root(tensor: Array) -> Array:
+    """L with `L L^T = tensor`. It holds a NaN or a zero unless `tensor` is positive definite."""
+    if tensor.ndim < 2:
+        return jnp.sqrt(tensor)
+    d = len(tensor)
+    if d > _WRITTEN_OUT:
+        return jnp.linalg.cholesky(tensor)
+    low = [[jnp.zeros((), tensor.dtype)] * d for _ in range(d)]
+    for i in range(d):
+        for j in range(i + 1):
+            rest = (tensor[i, j] + tensor[j, i]) / 2 - sum(low[i][k] * low[j][k] for k in range(j))
+            low[i][j] = jnp.sqrt(rest) if i == j else rest / low[j][j]
+    return jnp.array(low)
+
+
+def diagonal(root: Array) -> Array:
+    return root if root.ndim < 2 else jnp.stack([root[i, i] for i in range(len(root))])
+
+
+def times(tensor: Array, vector: Array) -> Array:
+    # Not a matrix product, which accelerators round to fewer bits by default.
+    return tensor * vector if tensor.ndim < 2 else jnp.sum(tensor * vector[None, :], axis=1)
+
+
+def solve(root: Array, vector: Array) -> Array:
+    if root.ndim < 2:
+        return vector / root
+    if len(root) > _WRITTEN_OUT:
+        return solve_triangular(root, vector, lower=True)
+    z: list[Array] = []
+    for i in range(len(root)):
+        z.append((vector[i] - sum(root[i, k] * z[k] for k in range(i))) / root[i, i])
+    return jnp.stack(z)

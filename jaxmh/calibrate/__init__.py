@@ -1,0 +1,5 @@
+"""From measured trajectories to D(x) and F(x)."""
+
+from jaxmh.calibrate.profile import Profile
+
+__all__ = ["Profile"]

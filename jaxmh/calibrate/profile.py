@@ -1,0 +1,55 @@
+"""D(x) and F(x) as a table, and the model that it stands for."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxmh.domain import Box
+from jaxmh.fields import interpolate
+from jaxmh.model import Model
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Profile:
+    """A one-dimensional model as a table, interpolated linearly.
+
+    Attributes:
+        x: The rising positions.
+        diffusivity: D at each.
+        free_energy: `F = -ln rho` at each, in kT.
+        period: The period, or `None` for walls at the first and the last position.
+        diffusivity_stderr: The standard error of D, if it was fitted.
+        free_energy_stderr: The standard error of F, if it was fitted.
+    """
+
+    x: np.ndarray
+    diffusivity: np.ndarray
+    free_energy: np.ndarray
+    period: float | None = None
+    diffusivity_stderr: np.ndarray | None = None
+    free_energy_stderr: np.ndarray | None = None
+
+    @property
+    def domain(self) -> Box:
+        """The table's span between walls, or one period centred on the table."""
+        if self.period is None:
+            return Box(self.x[0], self.x[-1])
+        centre = (self.x[0] + self.x[-1]) / 2
+        return Box(centre - self.period / 2, centre + self.period / 2, periodic=True)
+
+    @property
+    def model(self) -> Model:
+        """The model, to be used with `params`."""
+        grid, period = self.x, self.period
+        return Model(
+            lambda x, p: interpolate(x, grid, p["diffusivity"], period=period),
+            lambda x, p: -interpolate(x, grid, p["free_energy"], period=period),
+            self.domain,
+        )
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The two columns, with F counted from its minimum so that float32 resolves it."""
+        lowest = np.nanmin(self.free_energy)
+        return {"diffusivity": self.diffusivity, "free_energy": self.free_energy - lowest}

@@ -1,0 +1,121 @@
+"""Where paths live: a box with walls, periodic seams or open ends."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmh import _checks
+from jaxmh._pytree import Node, is_traced
+
+
+class Box(Node):
+    """A box whose finite ends reflect, or wrap around on a periodic axis.
+
+    Each argument is one value, or one per axis. One per axis sets the model's dimension.
+
+    Args:
+        lower: The lower bounds; `-inf` leaves that end open.
+        upper: The upper bounds; `inf` leaves that end open. A traced bound must be finite.
+        periodic: Which axes wrap around. They need both bounds.
+
+    Example:
+        >>> channel = jaxmh.Box([0.0, 0.0], [10.0, 1.0], periodic=[True, False])
+        >>> half_line = jaxmh.Box(0.0, jnp.inf)
+    """
+
+    _static = ("periodic", "_kinds")
+
+    def __init__(
+        self,
+        lower: ArrayLike | Sequence[ArrayLike],
+        upper: ArrayLike | Sequence[ArrayLike],
+        periodic: bool | Sequence[bool] = False,
+    ) -> None:
+        low, high = _checks.real("lower", lower), _checks.real("upper", upper)
+        wraps = np.asarray(periodic)
+        if wraps.dtype != bool:
+            raise TypeError(f"periodic must be True, False or one per axis, not {periodic!r}.")
+        shapes = {array.shape for array in (low, high, wraps)} - {()}
+        if len(shapes) > 1 or any(len(shape) > 1 or 0 in shape for shape in shapes):
+            raise ValueError(
+                "lower, upper and periodic must each be one value or one per axis, but have "
+                f"shapes {low.shape}, {high.shape} and {wraps.shape}."
+            )
+        shape = shapes.pop() if shapes else ()
+        known = [-np.finfo(float).max if is_traced(low) else low]
+        known += [np.finfo(float).max if is_traced(high) else high]
+        if not np.all(known[0] < known[1]):
+            raise ValueError(f"lower must be below upper, but lower = {lower} and upper = {upper}.")
+        has_low, has_high = np.isfinite(known[0]), np.isfinite(known[1])
+        if np.any(wraps & ~(has_low & has_high)):
+            raise ValueError(
+                f"A periodic axis needs finite bounds, but lower = {lower} and upper = {upper}."
+            )
+        kinds = np.select(
+            [wraps, has_low & has_high, has_low, has_high],
+            ["periodic", "walls", "floor", "ceiling"],
+            "open",
+        )
+        self.lower, self.upper = low + np.zeros(shape), high + np.zeros(shape)
+        self.periodic = tuple(np.broadcast_to(wraps, shape).tolist()) if shape else bool(wraps)
+        self._kinds: tuple[str, ...] = tuple(np.broadcast_to(kinds, shape).ravel().tolist())
+
+    def __repr__(self) -> str:
+        return f"Box({self.lower}, {self.upper}, periodic={self.periodic})"
+
+
+def reflects(box: Box | None) -> bool:
+    """Whether there is a wall."""
+    return box is not None and not set(box._kinds) <= {"open", "periodic"}
+
+
+def is_finite(box: Box | None) -> bool:
+    return box is not None and set(box._kinds) <= {"walls", "periodic"}
+
+
+def contains(box: Box | None, x: Array) -> Array:
+    """Whether the point is finite and lies in the box, and the box itself is sound."""
+    inside = jnp.isfinite(x)
+    if box is not None:
+        low, high = _bounds(box, x)
+        closed = np.isin(box._kinds, ("walls", "periodic")).reshape(low.shape)
+        inside &= (x >= low) & (x <= high) & (low < high) & (jnp.isfinite(high - low) | ~closed)
+    return jnp.all(inside)
+
+
+def fold(box: Box | None, x: Array) -> tuple[Array, Any]:
+    """The image of a point in the box, and -1 for each axis that was mirrored to get there."""
+    if box is None:
+        return x, 1.0
+    low, high = _bounds(box, x)
+    if len(set(box._kinds)) == 1:
+        return _fold_axis(box._kinds[0], low, high, x)
+    axes = [_fold_axis(kind, low[i], high[i], x[i]) for i, kind in enumerate(box._kinds)]
+    return jnp.stack([y for y, _ in axes]), jnp.stack([sign for _, sign in axes])
+
+
+def _bounds(box: Box, x: Array) -> tuple[Array, Array]:
+    return jnp.asarray(box.lower, x.dtype), jnp.asarray(box.upper, x.dtype)
+
+
+def _fold_axis(kind: str, low: Array, high: Array, x: Array) -> tuple[Array, Array]:
+    """A point that is inside comes back bit for bit. Rounding never leaves one outside."""
+    one = jnp.ones_like(x)
+    if kind == "open":
+        return x, one
+    if kind in ("floor", "ceiling"):
+        wall, beyond = (low, x < low) if kind == "floor" else (high, x > high)
+        return jnp.where(beyond, wall + (wall - x), x), jnp.where(beyond, -one, one)
+    width, outside = high - low, (x < low) | (x > high)
+    if kind == "periodic":
+        y = x - width * jnp.floor((x - low) * (1 / width))
+        y = jnp.where((y < low) | (y >= high), low, y)
+        return jnp.where(outside | (x == high), y, x), one
+    offset = (x - low) - 2 * width * jnp.floor((x - low) * (0.5 / width) + 0.5)
+    y = low + jnp.abs(offset)
+    y = jnp.where(y > high, high, y)
+    return jnp.where(outside, y, x), jnp.where(outside & (offset < 0), -one, one)

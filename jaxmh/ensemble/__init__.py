@@ -1,0 +1,1 @@
+"""Many paths at once. The public functions are exported from `jaxmh`."""

@@ -1,0 +1,69 @@
+"""Every choice that depends on the hardware."""
+
+import math
+import os
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+_CPU_BLOCK = 4096  # Paths whose state and noise stay in a core's cache.
+_CPU_NOISE = 16384  # Path-steps of noise drawn ahead.
+_ACCELERATOR_BLOCK = 2**20  # Paths enough to fill a device.
+_BUFFER = 2**25  # Bytes of results that one call hands back.
+
+
+class Plan(NamedTuple):
+    """How paths are laid on the hardware. It never changes a path."""
+
+    block: int  # Paths that move in step, as one vector.
+    window: int  # Steps of noise drawn at a time.
+    capacity: int  # The most blocks in one call.
+    threads: int
+    platform: str
+
+
+def platform_of(mesh: Any = None) -> str:
+    if mesh is not None:
+        return mesh.devices.flat[0].platform
+    device = jax.config.jax_default_device  # pyright: ignore
+    return jax.default_backend() if device is None else getattr(device, "platform", device)
+
+
+def n_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def plan(
+    platform: str, n_paths: int, *, workers: int = 1, path_bytes: int = 4, most: float = math.inf
+) -> Plan:
+    """The plan for `n_paths` shared among `workers`, with at most `most` paths in a block."""
+    cpu = platform == "cpu"
+    largest = int(min(_CPU_BLOCK if cpu else _ACCELERATOR_BLOCK, most))
+    n_blocks = -(-n_paths // largest)
+    if n_blocks >= 8 * workers:  # One block size for all large runs, so that they share code.
+        block = largest
+    else:
+        if n_paths >= 16 * workers:
+            n_blocks = -(-n_blocks // workers) * workers
+        block = -(-n_paths // n_blocks)
+        if block > 16:
+            block = min(largest, -(-block // 16) * 16)
+    window = int(np.clip(_CPU_NOISE // block, 4, 4096)) if cpu else max(1, min(256, 2**20 // block))
+    capacity = int(np.clip(_BUFFER // (block * path_bytes), 1, 64))
+    return Plan(block, window, capacity, workers if cpu else 1, platform)
+
+
+def compiler_options(platform: str) -> dict[str, Any] | None:
+    """Options for the outermost `jit`. XLA's default leaves half of an AVX-512 unit idle."""
+    return {"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else None
+
+
+def memory_bytes(platform: str) -> float:
+    """The memory that results live in, or infinity if the system does not say."""
+    if platform != "cpu":
+        return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return math.inf

@@ -1,0 +1,223 @@
+"""Tables and layers as functions of x, for use inside `diffusivity` and `log_density`."""
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxmh import _checks
+from jaxmh._derivatives import refuse
+from jaxmh._pytree import is_traced
+
+__all__ = ["interpolate", "layers"]
+
+_FEW = 16  # Up to here, comparing with every knot is faster than a search.
+
+
+def interpolate(
+    x: ArrayLike,
+    grid: ArrayLike | Sequence[Any],
+    values: ArrayLike | Sequence[Any],
+    *,
+    period: float | Sequence[float | None] | None = None,
+) -> Array:
+    """Interpolate a table linearly along each axis.
+
+    The result never leaves the range of the neighbouring values, so positive stays positive,
+    and it is constant beyond the ends. It is differentiable in `values`.
+
+    A NaN (or infinite) entry fills its own cell, the points nearest to it, and is left out of its
+    neighbours' values. A scheme rejects moves into such a cell, which makes it a wall.
+
+    Args:
+        x: A position, or an array of them. With a tuple of axes, the last axis holds coordinates.
+        grid: Rising or falling positions, or a tuple with one such array per axis.
+        values: One entry per grid point. Further axes make it a vector or a tensor.
+        period: The period, or one per axis with `None` for an axis that has ends. It must exceed
+            the grid's span, or equal it if the last point repeats the first.
+
+    Example:
+        >>> float(jaxmh.fields.interpolate(0.25, [0.0, 1.0], [1.0, 3.0]))
+        1.5
+    """
+    point = _checks.position("x", x)
+    several = isinstance(grid, tuple) and all(np.ndim(axis) > 0 for axis in grid)
+    axes = [_checks.real("grid", axis) for axis in (grid if several else [grid])]  # pyright: ignore
+    periods = list(period) if isinstance(period, Sequence | np.ndarray) else [period] * len(axes)
+    table = _checks.real("values", values)
+    sizes = tuple(axis.size for axis in axes)
+    if any(axis.ndim != 1 or axis.size < 2 for axis in axes):
+        raise ValueError(
+            "grid must be one axis of two or more positions, or a tuple of such axes, "
+            f"but has shape {[axis.shape for axis in axes]}."
+        )
+    if table.shape[: len(axes)] != sizes:
+        raise ValueError(f"values has shape {table.shape}, but the grid needs {sizes} first.")
+    if len(periods) != len(axes):
+        raise ValueError(f"period = {period} needs one entry for each of {len(axes)} axes.")
+    if several and point.shape[-1:] != (len(axes),):
+        raise ValueError(f"x has shape {point.shape}, but the grid has {len(axes)} axes.")
+
+    coordinates = [point[..., i] for i in range(len(axes))] if several else [point]
+    cells = [_locate(*one) for one in zip(coordinates, axes, periods, strict=True)]
+    holes = is_traced(table) or not np.isfinite(table).all()
+    rows = jnp.asarray(table.reshape(-1, *table.shape[len(axes) :]), point.dtype)
+    return _blend(rows, sizes, cells, holes)
+
+
+def layers(
+    x: ArrayLike, edges: ArrayLike | Sequence[Any], values: ArrayLike | Sequence[Any]
+) -> Array:
+    """A piecewise constant function. A point on an edge belongs to the layer above it.
+
+    It is differentiable in `values`. A derivative in `edges` is refused: it would come out as 0.
+
+    Args:
+        x: A coordinate, or an array of them.
+        edges: The rising positions of the interfaces.
+        values: One more than edges. Further axes make each a vector or a tensor.
+
+    Example:
+        >>> jaxmh.fields.layers(jnp.array([-1.0, 0.0]), [0.0], [1.0, 2.0]).tolist()
+        [1.0, 2.0]
+    """
+    point = _checks.position("x", x)
+    knots, table = _checks.real("edges", edges), _checks.real("values", values)
+    if knots.ndim > 1 or table.shape[:1] != (knots.size + 1,):
+        raise ValueError(
+            "layers needs a list of edges and one more value than edges, but edges has shape "
+            f"{knots.shape} and values has shape {table.shape}."
+        )
+    knots = refuse(
+        knots.reshape(-1),
+        "The edges of fields.layers cannot be differentiated: no estimator sees an interface "
+        "move. Keep them out of the differentiated parameters, and use finite differences or a "
+        "smooth ramp (fields.interpolate) to fit them.",
+    )
+    sound = _check_rising("edges", knots)
+    return _layers(point, jnp.asarray(knots, point.dtype), jnp.asarray(table * sound, point.dtype))
+
+
+@jax.jit
+def _layers(x: Array, edges: Array, values: Array) -> Array:
+    """Jitted, so that a traced model shows by this name that it jumps."""
+    wide = x.reshape(x.shape + (1,) * (values.ndim - 1))
+    if len(edges) > _FEW:
+        result = values[_rank(edges, x)]
+    else:
+        result = jnp.broadcast_to(values[0], x.shape + values.shape[1:])
+        for i in range(len(edges)):
+            result = jnp.where(wide >= edges[i], values[i + 1], result)
+    return jnp.where(jnp.isnan(wide), jnp.nan, result)
+
+
+def _check_rising(name: str, knots: Any, sign: Any = 1) -> Any:
+    """1, or NaN for traced knots that are out of order."""
+    if is_traced(knots):
+        sound = jnp.all(jnp.diff(knots) > 0) & jnp.all(jnp.isfinite(knots))
+        return jnp.where(sound, 1.0, jnp.nan)
+    if not np.isfinite(knots).all():
+        raise ValueError(f"{name}[{np.argmin(np.isfinite(knots))}] is not finite.")
+    for i in np.flatnonzero(np.diff(knots) <= 0)[:1]:
+        fault = "repeats" if knots[i] == knots[i + 1] else "is out of order after"
+        raise ValueError(
+            f"{name}[{i + 1}] = {sign * knots[i + 1]} {fault} {name}[{i}] = {sign * knots[i]}. "
+            "Sort the positions, and remove duplicates."
+        )
+    return 1.0
+
+
+def _take(rows: Array, index: Array) -> Array:
+    return rows.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _rank(knots: Array, x: Array) -> Array:
+    """How many knots lie at or below x: a bisection with no loop, so that it vectorises."""
+    n = len(knots)
+    if n <= _FEW:
+        return sum(
+            ((x >= knots[i]).astype(np.int32) for i in range(n)), jnp.zeros_like(x, np.int32)
+        )
+    padded = jnp.pad(knots, (0, 2 ** n.bit_length() - n), constant_values=jnp.nan)
+    rank = jnp.zeros_like(x, np.int32)
+    for bit in reversed(range(n.bit_length())):
+        rank = jnp.where(x >= _take(padded, rank + (2**bit - 1)), rank + 2**bit, rank)
+    return rank
+
+
+def _locate(x: Array, axis: Any, period: Any) -> tuple[Array, Array, Array]:
+    """The indices of the grid points on either side of x, and the fraction of the way between."""
+    xp = jnp if is_traced((axis, period)) else np
+    n, sign = len(axis), xp.where(axis[-1] < axis[0], -1.0, 1.0)
+    knots = axis * sign
+    sound = _check_rising("grid", knots, sign)
+    x = x * jnp.asarray(sign * sound, x.dtype)
+    if period is not None:
+        period, span = _checks.positive("period", period), knots[-1] - knots[0]
+        fits = span <= period * (1 + 1e-6)
+        if xp is np and not fits:
+            raise ValueError(f"period = {period} is shorter than the grid's span of {span}.")
+        start, turn = jnp.asarray(knots[0], x.dtype), jnp.asarray(period, x.dtype)
+        x = x - turn * jnp.floor((x - start) * (1 / turn)) * jnp.where(fits, 1.0, jnp.nan)
+        if xp is jnp or span < period * (1 - 1e-6):
+            knots = xp.append(knots, knots[0] + period)
+
+    last = len(knots) - 2
+    if xp is np and _is_even(knots, x.dtype):
+        scaled = (x - float(knots[0])) * float((last + 1) / (knots[-1] - knots[0]))
+        left = jnp.clip(jnp.clip(scaled, 0, last).astype(np.int32), 0, last)
+        fraction = scaled - left.astype(x.dtype)
+    else:
+        knots = jnp.asarray(knots, x.dtype)
+        left = _rank(knots[1:-1], x)
+        widths = jnp.diff(knots)
+        fraction = (x - _take(knots, left)) / _take(jnp.where(widths > 0, widths, jnp.inf), left)
+    # Not `clip`, whose derivative at a grid point is a half.
+    fraction = jnp.where(fraction < 0, 0, jnp.where(fraction > 1, 1, fraction))
+    return left, left + 1 if last + 1 < n else jnp.where(left + 1 == n, 0, left + 1), fraction
+
+
+def _is_even(knots: Any, dtype: Any) -> bool:
+    """Whether the knots are evenly spaced, to the rounding error of a position."""
+    error = np.abs(knots - np.linspace(knots[0], knots[-1], len(knots))).max()
+    return error <= min(2 * np.finfo(dtype).eps * np.abs(knots).max(), 1e-3 * np.diff(knots).min())
+
+
+def _blend(
+    rows: Array, sizes: tuple[int, ...], cells: list[tuple[Array, Array, Array]], holes: bool
+) -> Array:
+    """The weighted mean of the corners of a cell."""
+    strides = [math.prod(sizes[i + 1 :]) for i in range(len(sizes))]
+    fractions = [t.reshape(t.shape + (1,) * (rows.ndim - 1)) for _, _, t in cells]
+    corners, weights = [], []
+    for sides in itertools.product((0, 1), repeat=len(sizes)):
+        index = sum(c[s] * stride for c, s, stride in zip(cells, sides, strides, strict=True))
+        corners.append(_take(rows, index))  # pyright: ignore
+        weights.append(math.prod(t if s else 1 - t for t, s in zip(fractions, sides, strict=True)))
+
+    nearest = corners
+    if holes:
+        for t in reversed(fractions):
+            nearest = [
+                jnp.where(t < 0.5, a, b) for a, b in zip(nearest[::2], nearest[1::2], strict=True)
+            ]
+        open_water = jnp.isfinite(nearest[0])
+        known = [jnp.isfinite(corner) for corner in corners]
+        weights = [jnp.where(k, w, 0) for k, w in zip(known, weights, strict=True)]
+        total = jnp.where(open_water, sum(weights), 1)
+        filler = lax.stop_gradient(jnp.where(open_water, nearest[0], 0))
+        corners = [jnp.where(k, c, filler) for k, c in zip(known, corners, strict=True)]
+    else:
+        open_water, total = True, 1
+
+    mean = sum(w * c for w, c in zip(weights, corners, strict=True)) / total
+    low, high = functools.reduce(jnp.minimum, corners), functools.reduce(jnp.maximum, corners)
+    mean = mean + lax.stop_gradient(jnp.clip(mean, low, high) - mean)  # Undo rounding alone.
+    return jnp.where(open_water, mean, nearest[0])

@@ -1,0 +1,97 @@
+"""Bytes in and out: compression, encodings, size limits, and writes that are whole or absent."""
+
+import codecs
+import contextlib
+import gzip
+import os
+import secrets
+import zlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+PathLike = str | os.PathLike[str]
+
+MAX_BYTES = 4 * 2**30
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# What word processors and spreadsheets put for a minus sign and a space.
+_LOOKALIKES = {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": "", "\x1a": ""}
+
+
+def read_bytes(path: PathLike) -> bytes:
+    """The content of a file, unpacked if it is gzipped."""
+    too_large = ValueError(
+        f"{path}: is larger than the limit of {MAX_BYTES // 2**30} GiB. Keep only the columns "
+        "that you need, or split it."
+    )
+    if os.path.getsize(path) > MAX_BYTES:
+        raise too_large
+    with open(path, "rb") as file:
+        if file.peek(2)[:2] != b"\x1f\x8b":
+            return file.read()
+        try:
+            with gzip.open(file) as unpacked:
+                chunks, size = [], 0
+                while chunk := unpacked.read(2**26):
+                    chunks.append(chunk)
+                    if (size := size + len(chunk)) > MAX_BYTES:
+                        raise too_large
+                return b"".join(chunks)
+        except (EOFError, OSError, zlib.error) as error:
+            raise ValueError(f"{path}: the gzip data are damaged or cut short ({error}).") from None
+
+
+def as_text(path: PathLike, data: bytes) -> bytes:
+    """`data` as UTF-8 with plain line feeds."""
+    head = data[:4096]
+    encoding = next((name for mark, name in _MARKS if head.startswith(mark)), None)
+    if encoding is None and len(head) > 1 and head.count(0) > len(head) // 3:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    if encoding or not data.isascii():
+        try:
+            text = data.decode(encoding or "utf-8")
+        except UnicodeDecodeError:
+            # Numbers read the same in every legacy code page. Only a name can come out odd.
+            text = data.decode("cp1252", errors="replace")
+        for odd, plain in _LOOKALIKES.items():
+            text = text.replace(odd, plain)
+        data = text.encode()
+    if b"\0" in data:
+        kind = "a spreadsheet or zip archive" if data.startswith(b"PK") else "binary data"
+        raise ValueError(f"{path}: holds {kind}, not a text table. Save it as CSV.")
+    if b"\r" in data:
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data.removesuffix(b"\x1a")
+
+
+def check_outputs(outputs: Sequence[PathLike], inputs: Sequence[PathLike] = ()) -> None:
+    """Refuse an output that cannot be written, or that would replace an input or another output."""
+    for i, output in enumerate(outputs):
+        path = Path(output).resolve()
+        if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+            fault = "is a folder" if path.is_dir() else "is not in a folder that can be written to"
+            raise ValueError(f"{output}: {fault}. Name a file in an existing folder.")
+        if path.exists() and not path.is_file():
+            raise ValueError(f"{output}: is not a regular file. Name a file.")
+        for other in [*inputs, *outputs[:i]]:
+            both = path.exists() and os.path.exists(other)
+            if path == Path(other).resolve() or (both and path.samefile(other)):
+                raise ValueError(f"{output}: would replace {other}. Choose another name.")
+
+
+@contextlib.contextmanager
+def whole(path: PathLike) -> Iterator[Path]:
+    """A temporary name to write to, which becomes `path` if the block ends without an error."""
+    check_outputs([path])
+    target = Path(path).resolve()
+    temporary = target.with_name(f".{secrets.token_hex(4)}.{target.name}")
+    try:
+        yield temporary
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)

@@ -1,0 +1,170 @@
+"""How a text table is laid out: its separator, its decimal mark, and where its header ends."""
+
+import csv
+import itertools
+import re
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
+
+COMMENT_MARKS = ("#", "@", "%", "!", "//", "&")
+MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none")
+
+NUMBER = r"[-+]?(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[ed][-+]?[0-9]+)?|inf(?:inity)?|nan)"
+
+_UNIT = re.compile(r"\s*[(\[{]([^()\[\]{}]*)[)\]}]\s*$")
+_SEPARATORS = ("\t", ";", ",", "|", None)  # None is any run of blanks.
+_SAMPLE = 300  # Lines that decide the layout.
+_LONGEST_LINE = 100_000
+
+
+class Layout(NamedTuple):
+    separator: str | None
+    decimal: str
+    width: int
+    first_line: int  # Of the data, counted from 1.
+    offset: int  # Of that line, in bytes.
+    names: list[str] | None
+    units: list[str]
+    named_in_comment: bool  # So the names may be mere prose.
+    preamble: list[str]  # All lines above the data.
+
+
+def plain_name(name: str) -> str:
+    """A name without its unit, case or punctuation."""
+    return re.sub(r"[\W_]+", "_", _UNIT.sub("", name).casefold()).strip("_")
+
+
+def is_comment(line: str) -> bool:
+    text = line.lstrip(' \t"')
+    return text.startswith(COMMENT_MARKS) and not text.upper().startswith("#N/A")
+
+
+def split(line: str, separator: str | None) -> list[str]:
+    if separator is None:  # A unit in brackets, or a name in quotes, is no column of its own.
+        return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+(?: [(\[][^)\]]*[)\]])?', line)]
+    return [
+        cell.strip()
+        for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    ]
+
+
+def is_number(cell: str) -> bool:
+    return re.fullmatch(NUMBER, cell.lower().replace(",", ".")) is not None
+
+
+def _lines(data: bytes) -> Iterator[tuple[int, int, str]]:
+    for number, match in enumerate(re.finditer(rb"[^\n]*\n|[^\n]+", data), 1):
+        yield number, match.start(), match[0].decode().rstrip("\n")
+
+
+def _share_of_numbers(cells: list[str]) -> float:
+    filled = [cell for cell in cells if cell]
+    return sum(map(is_number, filled)) / max(1, len(filled))
+
+
+def sniff(path: object, data: bytes, known: Collection[str]) -> Layout:
+    """The layout of a table. `known` names tell its header from a title or a row of units."""
+    filled = (row for row in _lines(data) if row[2].strip(' \t,;|"') and not is_comment(row[2]))
+    sample = list(itertools.islice(filled, _SAMPLE))
+    for number, _, line in sample:
+        if len(line) > _LONGEST_LINE:
+            raise ValueError(f"{path}, line {number}: is too long. Write one row for each line.")
+    late = [line for _, _, line in sample[len(sample) // 2 :]]
+
+    def merit(separator: str | None) -> tuple[float, int]:
+        rows = [split(line, separator) for line in late]
+        return round(sum(map(_share_of_numbers, rows)), 6), sum(sum(map(bool, row)) for row in rows)
+
+    separator = max(_SEPARATORS, key=merit)
+    widths = [len(split(line, separator)) for line in late] or [0]
+    width = max(widths, key=widths.count)
+    if separator == "\t" and len(set(widths)) > 1 and merit(None) == merit("\t"):
+        separator, width = None, len(split(late[0], None))  # Tabs that only align the columns.
+    rows = [split(line, separator) for _, _, line in sample]
+    first = next((i for i, row in enumerate(rows) if _is_data(row, width)), None)
+    if first is None:
+        raise ValueError(f"{path}: holds no rows of numbers.")
+    while first and len(rows[first - 1]) == width and any(map(is_number, rows[first - 1])):
+        if not is_number(rows[first - 1][0]) and set(map(plain_name, rows[first - 1])) & set(known):
+            break
+        first -= 1  # A row with a bad value, to be named later, and not a header.
+
+    number, offset, _ = sample[first]
+    preamble = data[:offset].decode().split("\n")[:-1]
+    names, units, in_comment = _header(preamble, separator, width, known)
+    if separator == "," and all(
+        re.fullmatch(r"\s*[-+]?\d+,\d+([eE][-+]?\d+)?\s*", s) for s in late
+    ):
+        if first and len(rows[first - 1]) == 1 and names is None:
+            separator, width = None, 1
+            rows = [split(line, None) for _, _, line in sample]
+            names, units, in_comment = _header(preamble, None, 1, known)
+        elif names is None:
+            raise ValueError(
+                f"{path}, line {number}: {sample[first][2].strip()!r} could be two columns, or one "
+                "with a decimal comma. Add a header line that names the columns."
+            )
+    decimal = _decimal_mark(path, number, rows[first:])
+    return Layout(separator, decimal, width, number, offset, names, units, in_comment, preamble)
+
+
+def _is_data(cells: list[str], width: int) -> bool:
+    share = _share_of_numbers(cells)
+    return (
+        share > 0.5
+        if len(cells) != width or width == 2
+        else share >= 1 / 3 and (share > 0.5 or sum(map(is_number, cells)) > 1)
+    )
+
+
+def _decimal_mark(path: object, line: int, rows: list[list[str]]) -> str:
+    numbers = [cell for row in rows for cell in row if is_number(cell)]
+    commas = [cell for cell in numbers if "," in cell]
+    if len(commas) <= sum("." in cell for cell in numbers):
+        return "."
+    if all(re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", cell) for cell in commas):
+        raise ValueError(
+            f"{path}, from line {line}: the comma in {commas[0]!r} could mark decimals or "
+            "thousands. Save the numbers with a decimal point and no grouping."
+        )
+    return ","
+
+
+def _header(
+    preamble: list[str], separator: str | None, width: int, known: Collection[str]
+) -> tuple[list[str] | None, list[str], bool]:
+    """The names and the units of the columns, and whether the names stood in a comment."""
+    candidates: list[tuple[list[str], bool]] = []
+    for line in preamble:
+        comment = is_comment(line)
+        text = line.lstrip(" \t#%!/") if comment else line
+        for mark in dict.fromkeys([separator, *(_SEPARATORS if comment else ())]):
+            cells = split(text, mark)
+            while len(cells) > width and not cells[-1]:
+                cells.pop()
+            if len(cells) == width and not line.lstrip().startswith("@"):
+                candidates.append((cells, comment))
+                break
+
+    def is_units(cells: list[str]) -> bool:
+        return all(_UNIT.fullmatch(cell) for cell in cells if cell)
+
+    def rank(i: int) -> tuple[int, bool, int]:
+        cells, comment = candidates[i]
+        return sum(plain_name(cell) in known for cell in cells), not comment, i
+
+    headers = [
+        i
+        for i, (cells, _) in enumerate(candidates)
+        if sum(map(bool, cells)) >= min(2, width) and not is_units(cells)
+    ]
+    if not headers:
+        return None, [""] * width, False
+    best = max(headers, key=rank)
+    names, comment = candidates[best]
+    below = [c for c, noted in candidates[best + 1 :] if is_units(c) or not noted]
+    units = [
+        match[1] if (match := _UNIT.search(name) or _UNIT.search(unit)) else unit
+        for name, unit in zip(names, below[-1] if below else [""] * width, strict=True)
+    ]
+    return names, [unit.strip() for unit in units], comment

@@ -1,0 +1,163 @@
+"""A text table whose columns are parsed on demand, with the line of every row."""
+
+import difflib
+import io
+import re
+import warnings
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmh import _checks
+from jaxmh.io.layout import MISSING, NUMBER, is_number, plain_name, sniff, split
+
+_CHUNK = 2**24  # Bytes scanned at a time.
+_COMMENT = re.compile(rb'\n[ \t"]*(?:#(?![Nn]/[Aa])|[@%!&]|//)[^\n]*')
+_TRAILING_COMMENT = re.compile(rb"[ \t]#[ \t][^\n]*")
+
+
+class Table:
+    """One table of numbers. `lines_before` counts the lines of the file above `data`."""
+
+    def __init__(
+        self, path: Any, data: bytes, known: Collection[str], lines_before: int = 0
+    ) -> None:
+        self.path = path
+        self.layout = layout = sniff(
+            path, b"\n" * lines_before + data if lines_before else data, known
+        )
+        self.names, self.units, self.width = layout.names, layout.units, layout.width
+        body = data[layout.offset - lines_before :]
+        if any(mark in body for mark in (b"#", b"@", b"%", b"!", b"&", b"//")):
+            body = _TRAILING_COMMENT.sub(b"", _COMMENT.sub(b"\n", body))
+        self._body, counts = body, _count_cells(body, layout.separator)
+        if self._is_cut(counts):
+            line = layout.first_line + len(counts) - 1
+            _checks.warn(f"{path}, line {line}: is cut short, and was left out.", UserWarning)
+            self._body, counts = body[: body.rstrip(b"\n").rfind(b"\n") + 1], counts[:-1]
+        self._filled = counts > 0
+        self.lines = layout.first_line + np.flatnonzero(self._filled)
+        if len(self.lines) == 0:
+            raise ValueError(f"{path}: holds no complete row of numbers.")
+        for i in np.flatnonzero(self._filled & (counts != self.width))[:1]:
+            raise ValueError(
+                f"{path}, line {layout.first_line + i}: has {counts[i]} values where the other "
+                f"rows have {self.width}. A value is missing or extra."
+            )
+
+    def _is_cut(self, counts: np.ndarray) -> bool:
+        """Whether the file ends in the middle of a row, as when a run is stopped."""
+        if counts[-1] == 0 or self._body.endswith(b"\n"):
+            return False
+        if counts[-1] != self.width:
+            return counts[-1] < self.width
+        tail = self._body[-20_000:].decode(errors="ignore").split("\n")[-10:]
+        *others, last = [split(row, self.layout.separator)[-1] for row in tail if row.strip()]
+        if len(others) < 2 or not all(map(is_number, others[1:])):
+            return False
+        if not is_number(last):
+            return re.fullmatch(r"[-+]?[\d.,]*([eE][-+]?)?", last) is not None
+        digits = [len(re.sub(r"^[-+]?\d*", "", cell)) for cell in (*others[1:], last)]
+        return len(others) > 3 and len(set(digits[:-1])) == 1 and digits[-1] < digits[0]
+
+    def label(self, column: int) -> str:
+        named = self.names is not None and self.names[column]
+        return f"column {column + 1}" + (f" ({named!r})" if named else "")
+
+    def fault(self, row: Any, column: int, problem: str) -> ValueError:
+        return ValueError(
+            f"{self.path}, line {self.lines[row]} (row {row + 1}), {self.label(column)}: {problem}"
+        )
+
+    def find(self, wanted: str | int) -> int:
+        """The index of a column that is given by its name, or by its number from 1."""
+        names, text = self.names or [], str(wanted).strip()
+        number = int(text) if text.isascii() and text.isdigit() else None
+        for form in (str.strip, str.casefold, plain_name) if number is None else ():
+            found = [i for i, name in enumerate(names) if form(name) == form(text)]
+            if len(found) > 1:
+                raise ValueError(f"{self.path}: {text!r} names several columns. Give its number.")
+            if found:
+                return found[0]
+        if number is not None and 1 <= number <= self.width:
+            return number - 1
+        close = difflib.get_close_matches(text, names, 1)
+        raise ValueError(
+            f"{self.path}: has no column {text!r}. {self.describe()}"
+            + (f" Did you mean {close[0]!r}?" if close else "")
+        )
+
+    def describe(self) -> str:
+        if self.names is None:
+            return f"Its columns have no names, and are numbered 1 to {self.width}."
+        listed = ", ".join(f"{i} {name!r}" for i, name in enumerate(self.names[:24], 1))
+        return f"Its columns are {listed}{', ...' if self.width > 24 else '.'}"
+
+    def cells(self, columns: Sequence[int], **options: Any) -> pd.DataFrame:
+        """Columns as pandas parses them."""
+        blank = np.flatnonzero(~self._filled)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+                frame = pd.read_csv(
+                    io.BytesIO(self._body),
+                    sep=self.layout.separator or r"\s+",
+                    decimal=self.layout.decimal,
+                    header=None,
+                    names=range(self.width),
+                    usecols=sorted(set(columns)),
+                    index_col=False,
+                    skiprows=set(blank.tolist()),  # pyright: ignore
+                    skipinitialspace=True,
+                    skip_blank_lines=False,
+                    **options,
+                )
+        except (pd.errors.ParserError, OverflowError) as error:
+            raise ValueError(f"{self.path}: cannot be parsed ({str(error).strip()}).") from None
+        if len(frame) != len(self.lines):
+            raise ValueError(f"{self.path}: a quotation mark is not closed on its line.")
+        return frame
+
+    def numbers(self, columns: Sequence[int]) -> list[np.ndarray]:
+        """Columns as floats, with NaN for an empty cell."""
+        # pandas' quick parser can be one bit off, which matters to a small table that is read back.
+        frame = self.cells(columns) if len(self.lines) > 10**4 else None
+        return [
+            frame[c].to_numpy(float)
+            if frame is not None and frame[c].dtype.kind in "iuf"
+            else self._from_text(c)
+            for c in columns
+        ]
+
+    def _from_text(self, column: int) -> np.ndarray:
+        raw = self.cells([column], dtype=str, keep_default_na=False)[column].fillna("").str.strip()
+        text = raw.str.lower().str.replace(r"(?<=[\d.])d(?=[-+]?\d)", "e", regex=True)
+        if self.layout.decimal == ",":
+            text = text.str.replace(".", "?", regex=False).str.replace(",", ".", regex=False)
+        text = text.mask(text.isin(MISSING), "nan")
+        for row in np.flatnonzero(~text.str.fullmatch(NUMBER).to_numpy(bool))[:1]:
+            raise self.fault(row, column, f"{raw.iloc[row][:40]!r} is not a number.")
+        return text.to_numpy(object).astype(float)
+
+
+def _count_cells(body: bytes, separator: str | None) -> np.ndarray:
+    """The number of cells on each line; 0 if it holds none but empty ones."""
+    counts, first = [], 0
+    while first < len(body):
+        last = body.find(b"\n", first + _CHUNK) + 1 or len(body)
+        chunk = np.frombuffer(body, np.uint8, last - first, first)
+        starts = np.concatenate([[0], np.flatnonzero(chunk[:-1] == ord("\n")) + 1])
+        quote = chunk == ord('"')
+        bare = ~np.logical_xor.accumulate(quote) if quote.any() else True
+        if separator is None:
+            ink = (chunk > ord(" ")) | ~np.asarray(bare)
+            marks = ink & ~np.concatenate([[False], ink[:-1]])
+        else:
+            marks = (chunk == ord(separator)) & bare
+            ink = (chunk > ord(" ")) & ~marks & ~quote
+        cells = np.add.reduceat(marks, starts, dtype=np.int32) + (separator is not None)
+        counts.append(np.where(np.logical_or.reduceat(ink, starts), cells, 0))
+        first = last
+    return np.concatenate(counts)

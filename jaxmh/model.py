@@ -1,0 +1,160 @@
+"""A diffusion, given by its diffusivity and its equilibrium density."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxmh import _checks, _tensor
+from jaxmh._pytree import Node, replace
+from jaxmh._staging import Rebuild, Staged
+from jaxmh.domain import Box
+
+Point = Float[Array, "*dim"]
+Field = Callable[[Any, Any], Any]
+
+
+class Model(Node):
+    """The reversible diffusion `dX = (div D + D grad ln rho) dt + sqrt(2 D) dB`.
+
+    Args:
+        diffusivity: `D(x, params)` at one point. It may jump. `params` is any pytree.
+        log_density: `ln rho(x, params)`, up to a constant; `None` is uniform. A point where it is
+            `-inf` or NaN, or where D is not positive, is masked: no path enters it.
+        domain: A `Box`, or `None` for all of space. The functions see only points inside it.
+        dim: The length of `x`. Without it `x` is a scalar, unless the box has per-axis bounds.
+        anisotropy: `None` if D is a scalar, `"diagonal"` if it has shape `(dim,)`, or `"full"`
+            if it is a symmetric positive definite matrix.
+
+    Example:
+        >>> model = jaxmh.Model(lambda x, p: 2 + jnp.sin(x), lambda x, p: -p["k"] * x**2 / 2)
+    """
+
+    _static = ("dim", "anisotropy")
+
+    def __init__(
+        self,
+        diffusivity: Field,
+        log_density: Field | None = None,
+        domain: Box | None = None,
+        *,
+        dim: int | None = None,
+        anisotropy: Literal["diagonal", "full"] | None = None,
+    ) -> None:
+        if not isinstance(domain, Box | None):
+            raise TypeError(f"domain must be jaxmh.Box(lower, upper) or None, not {domain!r}.")
+        if dim is not None:
+            dim = _checks.count("dim", dim, least=1)
+        if domain is not None and isinstance(domain.periodic, tuple):
+            if dim not in (None, len(domain.periodic)):
+                raise ValueError(f"dim = {dim}, but {domain} has {len(domain.periodic)} axes.")
+            dim = len(domain.periodic)
+        if anisotropy not in (None, "diagonal", "full"):
+            raise ValueError(f'anisotropy must be None, "diagonal" or "full", not {anisotropy!r}.')
+        if anisotropy and dim is None:
+            raise ValueError(f"anisotropy = {anisotropy!r} needs a dimension: pass dim.")
+        self.diffusivity = as_field("diffusivity", diffusivity)
+        self.log_density = None if log_density is None else as_field("log_density", log_density)
+        self.domain, self.dim, self.anisotropy = domain, dim, anisotropy
+
+
+def drift(model: Model) -> Callable[..., Array]:
+    """The Ito drift `(x, params) -> div D + D grad ln rho`, by automatic differentiation.
+
+    It misses the singular part at a jump, which is why schemes that use it alone are wrong there.
+
+    Example:
+        >>> float(jaxmh.drift(jaxmh.Model(lambda x, p: 2 + jnp.sin(x)))(0.0, None))
+        1.0
+    """
+    check_model(model)
+
+    def at(x: ArrayLike, params: Any = None) -> Array:
+        point = _checks.position("x", x)
+        check_point(model, "x", point.shape)
+        return drift_at(model, point, params)
+
+    return at
+
+
+def as_field(name: str, function: Any) -> Field:
+    """A checked function of `(x, params)`, as a pytree with no leaves."""
+    return jax.tree_util.Partial(_checks.function(name, function, "x", "params"))
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a jaxmh.Model, not {model!r}.")
+
+
+def point_shape(model: Model) -> tuple[int, ...]:
+    return () if model.dim is None else (model.dim,)
+
+
+def check_point(model: Model, name: str, shape: tuple[int, ...], remedy: str = "") -> None:
+    if shape != point_shape(model):
+        raise ValueError(
+            f"{name} has shape {shape}, but a point of this model has shape {point_shape(model)}. "
+            f"Declare the dimension with Model(..., dim=d){remedy}."
+        )
+
+
+def shaped(name: str, value: Any, shape: tuple[int, ...], x: Array, remedy: str) -> Array:
+    """A function's result in the float type of x, if it has the declared shape."""
+    if value is None or jnp.iscomplexobj(value := jnp.asarray(value)):
+        raise TypeError(f"{name} must return real numbers, not {value!r}.")
+    if value.shape != shape:
+        raise ValueError(f"{name} returned shape {value.shape}, not {shape}. {remedy}")
+    return value.astype(x.dtype)
+
+
+def diffusivity_at(model: Model, x: Point, params: Any) -> Array:
+    shape = x.shape * {None: 0, "diagonal": 1, "full": 2}[model.anisotropy]
+    remedy = (
+        'It is a function of one point: return a scalar, or declare anisotropy="diagonal" '
+        'for shape (dim,) or "full" for (dim, dim).'
+    )
+    return shaped("diffusivity", model.diffusivity(x, params), shape, x, remedy)
+
+
+def log_density_at(model: Model, x: Point, params: Any) -> Float[Array, ""]:
+    if model.log_density is None:
+        return jnp.zeros((), x.dtype)
+    remedy = "Return one number for one point: sum over the axes."
+    return shaped("log_density", model.log_density(x, params), (), x, remedy)
+
+
+def divergence_at(model: Model, x: Point, params: Any) -> Point:
+    """div D, which is grad D for a scalar D."""
+    if model.anisotropy is None:
+        return jax.grad(diffusivity_at, 1)(model, x, params)
+    slopes = jax.jacfwd(diffusivity_at, 1)(model, x, params)
+    if model.anisotropy == "diagonal":
+        return _tensor.diagonal(slopes)
+    return jnp.sum(jnp.stack([slopes[:, j, j] for j in range(len(x))]), axis=0)
+
+
+def drift_at(model: Model, x: Point, params: Any) -> Point:
+    if model.log_density is None:
+        return divergence_at(model, x, params)
+    force = jax.grad(log_density_at, 1)(model, x, params)
+    return divergence_at(model, x, params) + _tensor.times(diffusivity_at(model, x, params), force)
+
+
+def stage_model(model: Model, x: Any, leaves: list[Array], rebuild: Rebuild) -> Model:
+    """The model with its functions traced. They take the numeric leaves as their `params`."""
+
+    def stage(name: str, at: Callable[..., Array]) -> Staged | None:
+        if getattr(model, name) is None:
+            return None
+        return Staged(name, lambda x, leaves: at(model, x, rebuild(leaves)), x, leaves)
+
+    return replace(
+        model,
+        diffusivity=stage("diffusivity", diffusivity_at),
+        log_density=stage("log_density", log_density_at),
+    )

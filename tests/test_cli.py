@@ -1,0 +1,81 @@
+import json
+
+import numpy as np
+import pytest
+
+from jaxmh.cli import main
+from tests import oracle
+
+RUN = ["--x0", "-1e-1", "--dt", "0.03", "--time", "1", "--paths", "1e4"]
+
+
+@pytest.fixture
+def profile(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "p.csv").write_text("x,D\n-20.0,0.5\n0.0,0.5\n20.0,0.5\n")
+    return "p.csv"
+
+
+def test_simulate(profile, capsys, tmp_path):
+    assert main(["simulate", profile, *RUN, "--json", "--out", "x.csv", "--plot", "x.png"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert abs(result["mean"] + 0.1) < 4 * result["mean_stderr"]
+    assert abs(result["second_moment"] - 1.01) < 4 * result["second_moment_stderr"]
+    assert result["acceptance"] == pytest.approx(1, abs=1e-4)
+    assert result["dt"] * result["n_steps"] == pytest.approx(1)
+    assert np.loadtxt("x.csv", skiprows=1).mean() == pytest.approx(result["mean"])
+    assert (tmp_path / "x.png").read_bytes().startswith(b"\x89PNG")
+    assert main(["simulate", profile, *RUN, "--periodic"]) == 0
+    assert "period 60" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["--dt", "0"], "--dt must be positive"),
+        (["--x0", "21"], "outside the domain"),
+        (["--paths", "0.5"], "--paths must be a whole number"),
+        (["--out", "./p.csv"], "would replace p.csv"),
+        (["--plot", "x.csv"], "would replace"),
+        (["--plot", "nowhere/x.png"], "not in a folder"),
+        (["--plot", "x.doc"], "must end in .png"),
+    ],
+)
+def test_an_error_is_one_line_and_leaves_no_file(profile, capsys, tmp_path, words, message):
+    assert main(["simulate", profile, *RUN, "--out", "x.csv", *words]) == 1
+    out, err = capsys.readouterr()
+    assert (out, err.count("\n")) == ("", 1)
+    assert message in err
+    assert [path.name for path in tmp_path.iterdir()] == ["p.csv"]
+
+
+def test_a_missing_file_or_option(profile, capsys):
+    assert main(["simulate", "absent.csv", *RUN]) == 1
+    assert "absent.csv: No such file" in capsys.readouterr().err
+    with pytest.raises(SystemExit, match="2"):
+        main(["simulate", profile])
+    assert capsys.readouterr().err.count("\n") == 1
+
+
+def test_hexadecane_follows_the_exact_law(data, capsys):
+    path = data("hexadecane_water/profile.csv")
+    options = "--periodic --x0 0 --dt 0.1 --time 100 --paths 200000 --json"
+    assert main(["simulate", str(path), *options.split()]) == 0
+    result = json.loads(capsys.readouterr().out)
+    period = 53.1975
+    assert result["period"] == pytest.approx(period)
+
+    z, d, f = np.loadtxt(path, delimiter=",", skiprows=1).T
+    q = oracle.gaussian(lambda x: np.interp(x, z, d, period=period), 0.1)
+    points, law = oracle.exact_law(
+        lambda x, y: q(x, y - period * np.round((y - x) / period)),
+        lambda x: np.exp(-np.interp(x, z, f, period=period)),
+        np.linspace(-period / 2, period / 2, 1501),
+        0.0,
+        1000,
+    )
+    exact = law @ points**2
+    assert abs(result["second_moment"] - exact) < 4 * result["second_moment_stderr"]
+    assert exact == pytest.approx(
+        86.68, rel=0.025
+    )  # The SDE's value; the rest is the step's error.
