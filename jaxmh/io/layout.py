@@ -6,7 +6,8 @@ import re
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
-COMMENT_MARKS = ("#", "@", "%", "!", "//", "&")
+# What starts a comment. A spreadsheet's error, such as #DIV/0!, is a bad value instead.
+COMMENT = r"""[ \t"]*(?:#(?![A-Z/0]+[!?]|[Nn]/[Aa]|##+["\t,;])|[@%!&]|//|```)"""
 MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none")
 
 NUMBER = r"[-+]?(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[ed][-+]?[0-9]+)?|inf(?:inity)?|nan)"
@@ -35,8 +36,7 @@ def plain_name(name: str) -> str:
 
 
 def is_comment(line: str) -> bool:
-    text = line.lstrip(' \t"')
-    return text.startswith(COMMENT_MARKS) and not text.upper().startswith("#N/A")
+    return re.match(COMMENT, line) is not None
 
 
 def split(line: str, separator: str | None) -> list[str]:

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from jaxmh import _checks
-from jaxmh.io.layout import MISSING, NUMBER, is_number, plain_name, sniff, split
+from jaxmh.io.layout import COMMENT, MISSING, NUMBER, is_number, plain_name, sniff, split
 
 _CHUNK = 2**24  # Bytes scanned at a time.
-_COMMENT = re.compile(rb'\n[ \t"]*(?:#(?![Nn]/[Aa])|[@%!&]|//)[^\n]*')
+_COMMENT = re.compile(rf"\n{COMMENT}[^\n]*".encode())
 _TRAILING_COMMENT = re.compile(rb"[ \t]#[ \t][^\n]*")
 
 
@@ -30,7 +30,7 @@ class Table:
         )
         self.names, self.units, self.width = layout.names, layout.units, layout.width
         body = data[layout.offset - lines_before :]
-        if any(mark in body for mark in (b"#", b"@", b"%", b"!", b"&", b"//")):
+        if any(mark in body for mark in (b"#", b"@", b"%", b"!", b"&", b"//", b"`")):
             body = _TRAILING_COMMENT.sub(b"", _COMMENT.sub(b"\n", body))
         self._body, counts = body, _count_cells(body, layout.separator)
         if self._is_cut(counts):
