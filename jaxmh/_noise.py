@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmh._vector_math import log2, polynomial
+
 # Both counters are 32 bits wide. The margins leave room for a padded block and a last window.
 MAX_PATHS = 4_000_000_000
 MAX_STEPS = 2_000_000_000
@@ -16,11 +18,22 @@ MAX_STEPS = 2_000_000_000
 # key that also drew the starting points is not correlated with the paths.
 _STREAM = np.uint32(0xFFFF0000)
 
-# Giles (2010), "Approximating the erfinv function": single precision, highest power first.
-_CENTRE = (2.81022636e-8, 3.43273939e-7, -3.5233877e-6, -4.39150654e-6, 2.1858087e-4,
-           -1.25372503e-3, -4.17768164e-3, 0.246640727, 1.50140941)  # fmt: skip
-_TAIL = (-2.00214257e-4, 1.00950558e-4, 1.34934322e-3, -3.67342844e-3, 5.73950773e-3,
-         -7.6224613e-3, 9.43887047e-3, 1.00167406, 2.83297682)  # fmt: skip
+# sqrt(2) erfinv(v) / v as a ratio of polynomials in w = -log2(1 - v^2), highest power first.
+# Least-squares fits of the relative error: 3e-7 for w up to 22, and 2e-16 up to 51.
+_SINGLE = (
+    (1.62650724e-06, 0.000241005586, 0.00429745545, 0.0471527434, 0.336887999, 1.25331427),
+    (2.65997228e-05, 0.000955951832, 0.0155039308, 0.0873350659, 1.0),
+)
+_DOUBLE = (
+    (5.490122462164553e-20, 1.0653272993256879e-16, 1.9229059907825657e-14, 7.891729676826308e-13,
+     3.653889340876167e-11, 1.141401503777554e-09, 2.9125391360274297e-08, 6.098271033644697e-07,
+     1.0338733844200313e-05, 0.00014100056293417295, 0.0015432012497911948, 0.013377045180272959,
+     0.08794354337897768, 0.425951326890851, 1.2533141373155003),
+    (3.092984025412464e-18, 1.5334024227041148e-15, 1.2073535074323517e-13, 4.3119907026649405e-12,
+     2.0293426179463027e-10, 4.746421579487255e-09, 1.3069375993611412e-07, 2.145466027549083e-06,
+     3.688727336271529e-05, 0.00042530910786416776, 0.004177943463254375, 0.03516437937833568,
+     0.1583944798544117, 1.0),
+)  # fmt: skip
 
 
 def key_words(key: Any) -> Array:
@@ -77,23 +90,15 @@ def uniform(*words: Array) -> Array:
     return 0.5 + 0.5 * _symmetric(*words)
 
 
-def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
-    """Horner's rule, highest power first."""
-    result = coefficients[0] * x + coefficients[1]
-    for coefficient in coefficients[2:]:
-        result = result * x + coefficient
-    return result
-
-
 def normal(*words: Array) -> Array:
-    """Standard normal, by inversion: float32 from one word, float64 from two."""
+    """Standard normal, by inversion: float32 from one word, float64 from two.
+
+    `lax.erf_inv` takes a `log1p` and evaluates every branch, at several times the cost.
+    """
     v = _symmetric(*words)
-    if len(words) == 2:
-        return 2**0.5 * lax.erf_inv(v)
-    # `lax.erf_inv` takes a `log1p`, which costs the whole simulation a third of its speed.
-    w = -jnp.log((1 - v) * (1 + v))
-    series = jnp.where(w < 5, polynomial(_CENTRE, w - 2.5), polynomial(_TAIL, jnp.sqrt(w) - 3))
-    return 2**0.5 * v * series
+    w = -log2((1 - v) * (1 + v))
+    above, below = _SINGLE if len(words) == 1 else _DOUBLE
+    return v * polynomial(above, w) / polynomial(below, w)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,13 +128,14 @@ class Noise:
         """Turn words into floats. `hashed(streams)` gives the two words of an index or a slice.
 
         XLA's CPU kernels have one output, and two outputs would hash twice: so two floats
-        that share a hash travel as one complex number.
+        that share a hash travel as one complex number. For float64 the bare words do, because a
+        kernel with a float64 result would hash at half the vector width.
         """
         packed, first = [], 0
         for n, kinds in self._layout:
             a, b = hashed(first if n == 1 else slice(first, first + n))
             if self.dtype == np.float64:
-                packed.append(kinds[0](a, b))
+                packed.append(lax.complex(a.view(np.float32), b.view(np.float32)))
             elif len(kinds) == 2:
                 packed.append(lax.complex(kinds[0](a), kinds[1](b)))
             else:
@@ -140,6 +146,10 @@ class Noise:
     def unpack(self, packed: list[Array]) -> tuple[Array, Array]:
         """The normal and the uniform of one path and step."""
         parts = [p for a in packed for p in ((a.real, a.imag) if jnp.iscomplexobj(a) else (a,))]
+        if self.dtype == np.float64:
+            words = [lax.bitcast_convert_type(part, np.uint32) for part in parts]
+            pairs = zip(self._layout, words[::2], words[1::2], strict=True)
+            parts = [kinds[0](a, b) for (_, kinds), a, b in pairs]
         return jnp.hstack(parts[:-1]) if self.shape else parts[0], parts[-1]
 
 

@@ -17,6 +17,7 @@ from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
 from jaxmh._pytree import Node, is_float, pick
+from jaxmh._vector_math import with_vector_waves
 
 Rebuild = Callable[[Sequence[Array]], Any]
 
@@ -67,7 +68,7 @@ class Staged(Node):
         self.program = Program(closed.jaxpr, jax.tree.structure(out), _describe_rules(closed))
 
     def __call__(self, *arguments: Any) -> Any:
-        run = jaxpr_as_fun(ClosedJaxpr(self.program.jaxpr, self.closure))
+        run = jaxpr_as_fun(ClosedJaxpr(with_vector_waves(self.program.jaxpr), self.closure))
         return self.program.out_tree.unflatten(run(*jax.tree.leaves(arguments)))
 
     @property

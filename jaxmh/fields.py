@@ -1,6 +1,5 @@
 """Tables and layers as functions of x, for use inside `diffusivity` and `log_density`."""
 
-import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -67,9 +66,8 @@ def interpolate(
 
     coordinates = [point[..., i] for i in range(len(axes))] if several else [point]
     cells = [_locate(*one) for one in zip(coordinates, axes, periods, strict=True)]
-    holes = is_traced(table) or not np.isfinite(table).all()
     rows = jnp.asarray(table.reshape(-1, *table.shape[len(axes) :]), point.dtype)
-    return _blend(rows, sizes, cells, holes)
+    return _blend(rows, sizes, cells)
 
 
 def layers(
@@ -152,8 +150,8 @@ def _rank(knots: Array, x: Array) -> Array:
     return rank
 
 
-def _locate(x: Array, axis: Any, period: Any) -> tuple[Array, Array, Array]:
-    """The indices of the grid points on either side of x, and the fraction of the way between."""
+def _locate(x: Array, axis: Any, period: Any) -> tuple[Array, ...]:
+    """The index of the nearest grid point, that of the one beyond x, and x's share of the way."""
     xp = jnp if is_traced((axis, period)) else np
     n, sign = len(axis), xp.where(axis[-1] < axis[0], -1.0, 1.0)
     knots = axis * sign
@@ -169,19 +167,27 @@ def _locate(x: Array, axis: Any, period: Any) -> tuple[Array, Array, Array]:
         if xp is jnp or span < period * (1 - 1e-6):
             knots = xp.append(knots, knots[0] + period)
 
-    last = len(knots) - 2
+    last = len(knots) - 1
     if xp is np and _is_even(knots, x.dtype):
-        scaled = (x - float(knots[0])) * float((last + 1) / (knots[-1] - knots[0]))
-        left = jnp.clip(jnp.clip(scaled, 0, last).astype(np.int32), 0, last)
-        fraction = scaled - left.astype(x.dtype)
+        span = float(knots[-1] - knots[0])
+        # XLA stores a true quotient once. A product it would compute again for every look-up.
+        scaled = _clamp(x - float(knots[0]), span) / jnp.where(jnp.isnan(x), x, span / last)
+        whole = lax.round(scaled, lax.RoundingMethod.TO_NEAREST_EVEN)
+        near, up = whole.astype(np.int32), (scaled >= whole) & (whole < last)
+        share = _clamp(jnp.where(up, scaled - whole, whole - scaled), 1.0)
     else:
         knots = jnp.asarray(knots, x.dtype)
-        left = _rank(knots[1:-1], x)
-        widths = jnp.diff(knots)
-        fraction = (x - _take(knots, left)) / _take(jnp.where(widths > 0, widths, jnp.inf), left)
-    # Not `clip`, whose derivative at a grid point is a half.
-    fraction = jnp.where(fraction < 0, 0, jnp.where(fraction > 1, 1, fraction))
-    return left, left + 1 if last + 1 < n else jnp.where(left + 1 == n, 0, left + 1), fraction
+        left, widths = _rank(knots[1:-1], x), jnp.diff(knots)
+        t = (x - _take(knots, left)) / _take(jnp.where(widths > 0, widths, jnp.inf), left)
+        up = t < 0.5
+        near, share = jnp.where(up, left, left + 1), _clamp(jnp.where(up, t, 1 - t), 1.0)
+    ends = near, jnp.where(up, near + 1, near - 1)
+    return *(ends if last < n else (jnp.where(i == n, 0, i) for i in ends)), share
+
+
+def _clamp(x: Array, most: float) -> Array:
+    """Not `clip`, whose derivative at either end is a half."""
+    return jnp.where(x < 0, 0, jnp.where(x > most, most, x))
 
 
 def _is_even(knots: Any, dtype: Any) -> bool:
@@ -190,34 +196,19 @@ def _is_even(knots: Any, dtype: Any) -> bool:
     return error <= min(2 * np.finfo(dtype).eps * np.abs(knots).max(), 1e-3 * np.diff(knots).min())
 
 
-def _blend(
-    rows: Array, sizes: tuple[int, ...], cells: list[tuple[Array, Array, Array]], holes: bool
-) -> Array:
-    """The weighted mean of the corners of a cell."""
+def _blend(rows: Array, sizes: tuple[int, ...], cells: list[tuple[Array, ...]]) -> Array:
+    """The nearest corner of a cell, moved towards the others that are finite.
+
+    It goes at most halfway along each axis, so rounding cannot leave the range of the corners.
+    """
     strides = [math.prod(sizes[i + 1 :]) for i in range(len(sizes))]
-    fractions = [t.reshape(t.shape + (1,) * (rows.ndim - 1)) for _, _, t in cells]
-    corners, weights = [], []
-    for sides in itertools.product((0, 1), repeat=len(sizes)):
-        index = sum(c[s] * stride for c, s, stride in zip(cells, sides, strides, strict=True))
-        corners.append(_take(rows, index))  # pyright: ignore
-        weights.append(math.prod(t if s else 1 - t for t, s in zip(fractions, sides, strict=True)))
-
-    nearest = corners
-    if holes:
-        for t in reversed(fractions):
-            nearest = [
-                jnp.where(t < 0.5, a, b) for a, b in zip(nearest[::2], nearest[1::2], strict=True)
-            ]
-        open_water = jnp.isfinite(nearest[0])
-        known = [jnp.isfinite(corner) for corner in corners]
-        weights = [jnp.where(k, w, 0) for k, w in zip(known, weights, strict=True)]
-        total = jnp.where(open_water, sum(weights), 1)
-        filler = lax.stop_gradient(jnp.where(open_water, nearest[0], 0))
-        corners = [jnp.where(k, c, filler) for k, c in zip(known, corners, strict=True)]
-    else:
-        open_water, total = True, 1
-
-    mean = sum(w * c for w, c in zip(weights, corners, strict=True)) / total
-    low, high = functools.reduce(jnp.minimum, corners), functools.reduce(jnp.maximum, corners)
-    mean = mean + lax.stop_gradient(jnp.clip(mean, low, high) - mean)  # Undo rounding alone.
-    return jnp.where(open_water, mean, nearest[0])
+    ends = [(c[0] * stride, c[1] * stride) for c, stride in zip(cells, strides, strict=True)]
+    shares = [t.reshape(t.shape + (1,) * (rows.ndim - 1)) for *_, t in cells]
+    nearest, *others = [_take(rows, sum(i[1:], i[0])) for i in itertools.product(*ends)]
+    weights = [math.prod(w) for w in itertools.product(*((1 - t, t) for t in shares))][1:]
+    change, total = 0.0, 1.0
+    for weight, corner in zip(weights, others, strict=True):
+        known = jnp.isfinite(nearest) & jnp.isfinite(corner)
+        change += weight * jnp.where(known, corner - nearest, 0)
+        total -= jnp.where(known, 0, weight)
+    return nearest + (change / total if len(sizes) > 1 else change)

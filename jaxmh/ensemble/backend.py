@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-_CPU_BLOCK = 4096  # Paths whose state and noise stay in a core's cache.
-_CPU_NOISE = 16384  # Path-steps of noise drawn ahead.
+_CPU_BLOCK = 2048  # Paths whose state and noise stay in a core's cache.
+_CPU_NOISE = 8192  # Path-steps of noise drawn ahead. XLA would split more over busy cores.
 _ACCELERATOR_BLOCK = 2**20  # Paths enough to fill a device.
 _BUFFER = 2**25  # Bytes of results that one call hands back.
 

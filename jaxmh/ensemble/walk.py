@@ -1,5 +1,6 @@
 """One block of paths through time. Paths lie along the last axis, where they vectorise."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
@@ -12,6 +13,7 @@ from jax import Array, lax
 from jaxmh import _noise
 from jaxmh._pytree import Node
 from jaxmh._staging import Staged
+from jaxmh.ensemble.components import LONGEST, apart, by_components, together
 from jaxmh.ensemble.moments import Moments
 from jaxmh.schemes import start
 from jaxmh.schemes.base import Step
@@ -90,6 +92,8 @@ class Walk(Node):
     def advance(self, state: State, paths: Array, first: Any, last: Any, window: int) -> State:
         """Take the steps from `first` up to `last`, drawing noise a window ahead."""
         keys = self._keys()
+        split = self.estimator is None and 0 < math.prod(state.site.x.shape[:-1]) <= LONGEST
+        split &= state.site.x.ndim > 1
 
         def one_window(carry: tuple[Array, State]) -> tuple[Array, State]:
             n, state = carry
@@ -97,16 +101,20 @@ class Walk(Node):
 
             def one_step(i: Array, state: State) -> State:
                 rows = [lax.dynamic_index_in_dim(a, i, keepdims=False) for a in packed]
-                return self._move(state, rows, n + i, paths)
+                return self._move(state, rows, n + i, paths, split)
 
             steps = jnp.minimum(window, last - n)
             return n + steps, lax.fori_loop(np.int32(0), steps, one_step, state)
 
-        return lax.while_loop(
+        _, state = lax.while_loop(
             lambda carry: (carry[0] < last) & ~jnp.asarray(self.is_over(carry[1])),
             one_window,
-            (jnp.asarray(first, np.int32), state),
-        )[1]
+            (
+                jnp.asarray(first, np.int32),
+                state._replace(site=apart(state.site, 1)) if split else state,
+            ),
+        )
+        return together(state)
 
     def advance_reversibly(self, state: State, paths: Array, longest: float = math.inf) -> State:
         """Take all steps in segments that reverse mode recomputes: memory grows as their root."""
@@ -156,7 +164,10 @@ class Walk(Node):
 
         return self.step._draws(self.x0.dtype).pack(hashed)
 
-    def _move(self, state: State, packed: list[Array], n: Array, paths: Array) -> State:
+    def _move(
+        self, state: State, packed: list[Array], n: Array, paths: Array, split: bool = False
+    ) -> State:
+        """One step. With `split`, the state's site is in components."""
         step, params, estimator = self.step, self.params_at(n + 0.5), self.estimator
         if estimator is not None:
             n_steps = jnp.maximum(self.n_steps, 1).astype(self.x0.dtype)
@@ -168,13 +179,15 @@ class Walk(Node):
             z, u = step._draws(here.x.dtype).unpack(packed)
             return step._advance(here, z, u, params, estimator)
 
-        move, weight = over_paths(one)(state.site, packed), state.weight
+        update = functools.partial(by_components, one) if split else one
+        moved = over_paths(update)(state.site, packed)
+        move, weight = together(moved), state.weight
         if estimator is not None and weight is not None:
             weight = weight * move.weight
             if estimator.name != "score":
                 weight = jnp.where(move.masked, jnp.nan, weight)
-        record = self.keep(state, move, n, paths)
-        return State(move.site, state.accepted + move.accepted.astype(np.int32), weight, record)
+        record = self.keep(together(state), move, n, paths)
+        return State(moved.site, state.accepted + move.accepted.astype(np.int32), weight, record)
 
 
 def is_lost(site: Site) -> Array:

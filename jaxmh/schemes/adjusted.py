@@ -22,28 +22,31 @@ class Adjusted(Step):
     def _invert(self, site: Site, delta: Point) -> tuple[Point, Array]:
         """The normal that proposes `delta`, and how much the map from it stretches each axis.
 
-        So `q = exp(-|z|^2 / 2) / prod(stretch)`. A stretch of 0 says that no normal does.
+        So `q = exp(-|z|^2 / 2) / prod(stretch)`.
         """
         return _tensor.solve(site.root, delta), _tensor.diagonal(site.root)
 
-    def _way_back(self, here: Site, z: Point, delta: Point) -> Point:
-        """The displacement that the reverse move must invert."""
-        return -delta
+    def _reverse(
+        self, here: Site, there: Site, z: Point, delta: Point, sign: Any
+    ) -> tuple[Point, Array]:
+        """The normal that proposes the way back, and the stretch forth over the stretch back.
+
+        Behind a wall the model is mirrored. Mirroring the way back instead is the same.
+        """
+        back, stretch = self._invert(there, -sign * delta)
+        return back, self._invert(here, delta)[1] / stretch
 
     def _log_proposal(self, here: Site, z: Point, delta: Point, params: Any) -> Array:
         z, stretch = self._invert(here, delta)
         return -jnp.sum(z * z / 2 + jnp.log(stretch))
 
     def _ratio(self, here: Site, there: Site, z: Point | None, delta: Point, sign: Any) -> Array:
-        """Behind a wall the model is mirrored. Mirroring the way back instead is the same."""
-        implied, stretch = self._invert(here, delta)
-        z = implied if z is None else z
-        back, stretch_back = self._invert(there, sign * self._way_back(here, z, delta))
+        z = self._invert(here, delta)[0] if z is None else z
+        back, volume = self._reverse(here, there, z, delta, sign)
         exponent = jnp.sum((z - back) * (z + back)) / 2
         if here.log_density is not None and there.log_density is not None:
             exponent += there.log_density - here.log_density
-        possible = jnp.all(stretch_back > 0)
-        volume = jnp.broadcast_to(stretch / jnp.where(possible, stretch_back, stretch), delta.shape)
+        volume = jnp.broadcast_to(volume, delta.shape)
         if delta.size > 3:  # The product could overflow. In few dimensions it saves a logarithm.
             exponent, volume = exponent + jnp.sum(jnp.log(volume)), 1.0
-        return jnp.where(possible, jnp.prod(volume) * jnp.exp(jnp.minimum(exponent, _CERTAIN)), 0)
+        return jnp.prod(volume) * jnp.exp(jnp.where(exponent > _CERTAIN, _CERTAIN, exponent))

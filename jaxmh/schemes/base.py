@@ -83,6 +83,10 @@ class Step(Node):
         """The probability of accepting."""
         return jnp.minimum(1, ratio)
 
+    def _accepts(self, u: Array, alpha: Array, possible: Array) -> Array:
+        # `u < alpha`. XLA stores a quotient once, but would repeat a comparison for each use.
+        return u / jnp.where(possible, alpha, 0) < 1
+
     def _allowed(self, here: Site, z: Point) -> Any:
         """Whether the draw proposes anything. If not, the step is a rejection."""
         return True
@@ -128,7 +132,7 @@ class Step(Node):
         there = self._site(y, params)
         alpha = self._rule(self._ratio(here, there, z, delta, sign))
         allowed, free = self._allowed(here, z), usable(there)
-        accepted = (u < alpha) & allowed & free
+        accepted = self._accepts(u, alpha, allowed & free)
         return Move(select(accepted, there, here), accepted, delta, allowed & ~free)
 
 

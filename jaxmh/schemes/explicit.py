@@ -28,3 +28,6 @@ class Explicit(Step):
 
     def _ratio(self, here: Site, there: Site, z: Point | None, delta: Point, sign: Any) -> Array:
         return jnp.asarray(jnp.inf, delta.dtype)
+
+    def _accepts(self, u: Array, alpha: Array, possible: Array) -> Array:
+        return possible

@@ -1,16 +1,28 @@
 """Tupper and Yang's Metropolized integrator."""
 
+from typing import Any
+
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmh.model import Model
+from jaxmh.model import Model, Point
 from jaxmh.schemes.adjusted import Adjusted
 from jaxmh.schemes.base import Step
+from jaxmh.schemes.state import Site
 
 
 class Metropolis(Adjusted):
     """The paper's proposal and rule are the defaults of `Adjusted`."""
 
     _name = "metropolis"
+
+    def _reverse(
+        self, here: Site, there: Site, z: Point, delta: Point, sign: Any
+    ) -> tuple[Point, Array]:
+        if self.model.anisotropy == "full":
+            return super()._reverse(here, there, z, delta, sign)
+        shrink = here.root / there.root  # One division serves both. A sign would be squared away.
+        return z * shrink, shrink
 
 
 def metropolis(model: Model, dt: ArrayLike) -> Step:

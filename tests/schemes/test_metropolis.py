@@ -35,8 +35,8 @@ class Swapped(Metropolis):
 class NoVolume(Metropolis):
     """Wrong: the densities lack their factor D^(d/2)."""
 
-    def _invert(self, site, delta):
-        return delta / site.root, jnp.ones_like(site.root)
+    def _reverse(self, *move):
+        return super()._reverse(*move)[0], 1.0
 
 
 def estimate(scheme, number, n_steps):
