@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench paper
 
 demo: .venv/has-package
 	$(BIN)/python -m experiments.field.water_column
@@ -14,6 +14,9 @@ lint: .venv/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright
+
+paper: .venv/has-package
+	$(BIN)/python -m experiments.paper
 
 bench: .venv/has-bench
 	$(BIN)/python -m experiments.speed.bench

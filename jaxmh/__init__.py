@@ -1,6 +1,6 @@
 """Diffusion whose speed varies from place to place, with its equilibrium kept exact."""
 
-from jaxmh import calibrate, fields
+from jaxmh import analysis, calibrate, fields
 from jaxmh._checks import AccuracyWarning
 from jaxmh.domain import Box
 from jaxmh.ensemble.expectation import Estimate, expectation, sensitivity
@@ -19,6 +19,7 @@ __all__ = [
     "Model",
     "Paths",
     "Step",
+    "analysis",
     "calibrate",
     "drift",
     "euler_maruyama",

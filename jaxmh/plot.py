@@ -1,14 +1,17 @@
 """Pictures of results. Each function draws on the axes that you pass, or on new ones."""
 
+import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from jax.typing import ArrayLike
 from matplotlib.axes import Axes
 
+from jaxmh.analysis import Binned, Convergence, Density
 from jaxmh.calibrate.profile import Profile
 
-__all__ = ["diffusivity", "positions"]
+__all__ = ["binned", "convergence", "density", "diffusivity", "positions"]
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -20,15 +23,64 @@ def _axes(ax: Axes | None) -> Axes:
 
 
 def _legend(ax: Axes) -> None:
-    """Labels are text, never TeX."""
-    if ax.get_legend_handles_labels()[0]:
-        for text in ax.legend(frameon=False).get_texts():
-            text.set_parse_math(False)
+    """Labels are text: never TeX, and not hidden for a leading underscore as Matplotlib's are."""
+    shown = [
+        (artist, label)
+        for artist in (*ax.patches, *ax.lines, *ax.collections, *ax.containers)
+        if (label := str(artist.get_label() or ""))
+        and not re.fullmatch(r"_(child\d+|container\d+|nolegend_)", label)
+    ]
+    if shown:
+        legend = ax.legend([artist for artist, _ in shown], ["?"] * len(shown), frameon=False)
+        for text, (_, label) in zip(legend.get_texts(), shown, strict=True):
+            text.set(text=label, parse_math=False)
 
 
 def _curve(profile: Profile, values: Any) -> tuple[np.ndarray, np.ndarray]:
     x = np.linspace(profile.domain.lower, profile.domain.upper, 2001)
     return x, np.interp(x, profile.x, values, period=profile.period)
+
+
+def density(result: Density, *, ax: Axes | None = None, label: str | None = None) -> Axes:
+    """A density from `analysis.fokker_planck` or `analysis.equilibrium`."""
+    ax = _axes(ax)
+    ax.plot(result.x, result.pdf, label=label)
+    ax.set(xlabel="x", ylabel="density")
+    _legend(ax)
+    return ax
+
+
+def binned(result: Binned, *, ax: Axes | None = None, label: str | None = None) -> Axes:
+    """A binned density or D, with bars of one standard error."""
+    ax = _axes(ax)
+    ax.errorbar(result.x, result.value, np.asarray(result.stderr), fmt="o", ms=3, label=label)
+    ax.set(xlabel="x")
+    _legend(ax)
+    return ax
+
+
+def convergence(
+    result: Convergence, *, ax: Axes | None = None, label: str | Sequence[str] = ""
+) -> Axes:
+    """The weak error against dt. An error lost in noise is a hollow triangle at its upper bound.
+
+    If `f` returned several numbers, `label` may name each.
+    """
+    ax, dt = _axes(ax), np.asarray(result.dt)
+    error, stderr, resolved = (np.reshape(a, (len(dt), -1)).T for a in result[1:4])
+    labels = [label] * len(error) if isinstance(label, str) else label
+    fits = zip(labels, np.ravel(result.order), np.ravel(result.order_stderr), strict=True)
+    for (name, order, doubt), size, noise, seen in zip(
+        fits, np.abs(error), stderr, resolved, strict=True
+    ):
+        verdict = f"order {order:.2f} \u00b1 {doubt:.2f}" if np.isfinite(order) else "no order"
+        text = f"{name}: {verdict}" if name else verdict
+        bars = ax.errorbar(dt[seen], size[seen], noise[seen], fmt="o-", ms=4, label=text)
+        bound = (size + 2 * noise)[~seen]
+        ax.plot(dt[~seen], bound, "v", mfc="none", color=bars.lines[0].get_color())
+    ax.set(xscale="log", yscale="log", xlabel="dt", ylabel="weak error")
+    _legend(ax)
+    return ax
 
 
 def positions(x: ArrayLike, profile: Profile, *, ax: Axes | None = None) -> Axes:

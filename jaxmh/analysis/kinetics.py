@@ -1,0 +1,178 @@
+"""Times and rates by quadrature. Sums run over logarithms, so high barriers do not overflow."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.nn import logsumexp
+from jax.typing import ArrayLike
+
+from jaxmh.analysis.line import N_CELLS, Lattice, Line, cell_count, lattice
+from jaxmh.model import Model
+
+_NOTHING = -1e30  # The logarithm of 0, with no NaN in its derivatives.
+_MODES, _MOST_SWEEPS = 4, 500  # Of the subspace iteration.
+
+
+def mean_first_passage_time(
+    model: Model, x0: ArrayLike, params: Any = None, *, target: ArrayLike, n_cells: int = N_CELLS
+) -> Array:
+    """The mean time from `x0` to the position `target`; on a periodic box, by either way round.
+
+    It is infinite if a mask is in the way.
+
+    Example:
+        >>> model = jaxmh.Model(lambda x, p: 0.5, domain=jaxmh.Box(0, 1))
+        >>> round(float(jaxmh.analysis.mean_first_passage_time(model, 0.0, target=1.0)), 4)
+        1.0
+    """
+    line = Line("mean_first_passage_time", model, params)
+    start, end = line.point("x0", x0), line.point("target", target, masked=True)
+    return _passage_time(line, start, end, cell_count(n_cells))
+
+
+def permeability(
+    model: Model, params: Any = None, *, reference: ArrayLike | None = None, n_cells: int = N_CELLS
+) -> Array:
+    """`1 / integral of rho(reference) / (rho D)` over the box.
+
+    `reference` is a position in the bulk: by default the lower end.
+    """
+    line = Line("permeability", model, params)
+    bulk = line.point("reference", line.bounds[0] if reference is None else reference)
+    return _permeability(line, bulk, cell_count(n_cells))
+
+
+def effective_diffusivity(model: Model, params: Any = None, *, n_cells: int = N_CELLS) -> Array:
+    """The long-time D, if the box is one period: `1 / (mean(rho) mean(1 / (rho D)))`.
+
+    Example:
+        >>> model = jaxmh.Model(
+        ...     lambda x, p: 1.0, lambda x, p: -jnp.cos(x), jaxmh.Box(0, 2 * jnp.pi, periodic=True)
+        ... )
+        >>> round(float(jaxmh.analysis.effective_diffusivity(model)), 4)
+        0.6239
+    """
+    return _effective(Line("effective_diffusivity", model, params), cell_count(n_cells))
+
+
+def spectral_gap(model: Model, params: Any = None, *, n_cells: int = N_CELLS) -> Array:
+    """The slowest relaxation rate, which is 0 if a mask cuts the box in two.
+
+    Where two modes share that rate, as on a flat ring, the derivative is that of one of them.
+    """
+    return _gap(lattice(Line("spectral_gap", model, params), cell_count(n_cells)))
+
+
+def _finite(logs: Array) -> Array:
+    return jnp.where(logs == -jnp.inf, _NOTHING, logs)
+
+
+def _running(logs: Array, reverse: bool = False) -> Array:
+    """`lax.cumlogsumexp` along the last axis, in a form whose derivative compiles quickly."""
+    top = lax.stop_gradient(lax.cummax(logs, logs.ndim - 1, reverse))
+
+    def add(carry: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Any, Array]:
+        total = carry[0] * jnp.exp(carry[1] - row[1]) + jnp.exp(row[0] - row[1])
+        return (total, row[1]), total
+
+    first = jnp.zeros_like(top[..., 0]), top[..., -1 if reverse else 0]
+    return jnp.log(lax.scan(add, first, (logs.T, top.T), reverse=reverse)[1].T) + top
+
+
+def _totals(line: Line, n: int) -> tuple[Array, Array, Array]:
+    """The logarithms of the box's mass and resistance, and whether a mask blocks it."""
+    nodes = line.nodes(*line.bounds, n)
+    mass, resistance = (nodes.integral(a, n)[0] for a in (nodes.log_density, nodes.log_resistance))
+    return mass, resistance, jnp.any(nodes.blocked)
+
+
+@jax.jit(static_argnums=2)
+def _permeability(line: Line, bulk: Array, n: int) -> Array:
+    _, resistance, blocked = _totals(line, n)
+    value = jnp.exp(-resistance - line.at(bulk)[0] - jnp.log(line.length))
+    return jnp.where(blocked, 0, value) + 0 * bulk
+
+
+@jax.jit(static_argnums=1)
+def _effective(line: Line, n: int) -> Array:
+    mass, resistance, blocked = _totals(line, n)
+    stretch = (line.bounds[1] - line.bounds[0]) / line.length
+    return jnp.where(blocked, 0, stretch**2 * jnp.exp(-mass - resistance))
+
+
+@jax.jit(static_argnums=3)
+def _passage_time(line: Line, x0: Array, target: Array, n: int) -> Array:
+    """On each side of x0, the mass that is visited and the conductance to the target."""
+    low, high = line.bounds
+    if line.periodic:
+        behind = target + jnp.where(target > x0, low - high, high - low)
+    else:
+        behind = jnp.where(target > x0, low, high)
+
+    def side(end: Array, absorbs: Array) -> tuple[Array, Array]:
+        nodes = line.nodes(x0, end, n)
+        mass = _finite(nodes.integral(nodes.log_density))
+        resistance = _finite(nodes.integral(nodes.log_resistance))
+        beyond = _running(resistance, reverse=True)
+        # The chance of getting back to x0 before the end, from the middle of each piece.
+        back = jnp.logaddexp(beyond, jnp.append(beyond[1:], _NOTHING)) - np.log(2) - beyond[0]
+        walled = jnp.cumsum(nodes.blocked) > 0
+        absorbs &= ~walled[-1]
+        back = jnp.where(absorbs, back, jnp.where(walled, _NOTHING, 0))
+        return logsumexp(mass + back), jnp.where(absorbs, -beyond[0], _NOTHING)
+
+    visited, conductance = jax.vmap(side)(
+        jnp.stack([target, behind]), jnp.array([True, line.periodic])
+    )
+    time = jnp.exp(logsumexp(visited) - logsumexp(conductance) + 2 * jnp.log(line.length))
+    return jnp.where(x0 == target, 0, time) + 0 * (x0 + target)
+
+
+@jax.jit
+def _gap(cells: Lattice) -> Array:
+    """One over the top eigenvalue of the Green's function on faces, which is well conditioned.
+
+    Between walls that is `G[j, k] = sqrt(R[j] R[k]) below[j] above[k]` for `j <= k`, with R a
+    face's resistance and the shares of the mass on either side. A ring is cut at its hardest
+    face, and the flux that runs all the way round is projected out.
+    """
+    mass, resistance, closed = cells.log_mass, cells.log_resistance, cells.closed
+    n = len(mass)
+    shift = n - 1 - jnp.argmax(jnp.where(closed, jnp.inf, resistance))
+    mass, resistance, closed = (jnp.roll(a, shift) for a in (_finite(mass), resistance, closed))
+    total = logsumexp(mass)
+    below = _running(mass - total)
+    above = jnp.append(_running(mass - total, reverse=True)[1:], _NOTHING)
+    severed = jnp.any(closed & (below > _NOTHING / 2) & (above > _NOTHING / 2))
+    resistance = jnp.where(closed, _NOTHING, resistance)
+    scale = lax.stop_gradient(jnp.max(resistance + below + above))
+    a, b = ((resistance - scale) / 2 + share for share in (below, above))
+    loop = jnp.where(closed[-1], 0, jnp.exp((resistance - logsumexp(resistance)) / 2))
+
+    def green(v: Array, a: Array, b: Array, loop: Array) -> Array:
+        v = v - loop * jnp.sum(loop * v)
+        parts = jnp.stack([v, -v])
+        logs = jnp.where(parts > 0, jnp.log(jnp.where(parts > 0, parts, 1)), _NOTHING)
+        sums = jnp.exp(b + _running(a + logs)) + jnp.exp(a + _running(b + logs, reverse=True))
+        w = sums[0] - sums[1] - jnp.exp(a + b) * v
+        return w - loop * jnp.sum(loop * w)
+
+    def sweep(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        basis = jnp.linalg.qr(state[0].T)[0].T
+        image = jax.vmap(lambda v: green(v, *lax.stop_gradient((a, b, loop))))(basis)
+        values, vectors = jnp.linalg.eigh(jnp.matmul(basis, image.T, precision="highest"))
+        mode, mapped = (jnp.sum(vectors[:, -1:] * rows, axis=0) for rows in (basis, image))
+        return image, mode, jnp.linalg.norm(mapped / values[-1] - mode), state[3] + 1
+
+    start = jnp.asarray(np.random.default_rng(0).normal(size=(min(_MODES, n), n)), float)
+    _, mode, _, _ = lax.while_loop(
+        lambda state: (state[2] ** 2 > jnp.finfo(start.dtype).eps / 10) & (state[3] < _MOST_SWEEPS),
+        sweep,
+        (start, start[0], jnp.ones(()), 0),
+    )
+    slowest = jnp.sum(mode * green(mode, a, b, loop)) / jnp.sum(mode * mode)
+    gap = jnp.exp(-jnp.log(slowest) - scale - total - 2 * jnp.log(cells.length))
+    return jnp.where(severed, 0, gap)

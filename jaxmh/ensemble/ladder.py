@@ -1,0 +1,58 @@
+"""One expectation at several time steps."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmh import _checks, _noise
+from jaxmh.ensemble.expectation import Estimate, expectation
+from jaxmh.model import Model
+from jaxmh.schemes.base import Step
+
+Scheme = Callable[[Model, Any], Step]
+
+
+class Ladder:
+    """`E f(X(t))`, for any division of `t` into steps."""
+
+    def __init__(
+        self,
+        f: Callable[[Any], Any],
+        scheme: Scheme,
+        model: Model,
+        key: Any,
+        x0: Any,
+        params: Any,
+        t: Any,
+        options: dict[str, Any],
+    ) -> None:
+        if isinstance(scheme, Step):
+            raise TypeError(f"scheme must be a scheme, such as jaxmh.metropolis, not {scheme!r}.")
+        self.scheme, self.time = (
+            _checks.function("scheme", scheme, "model", "dt"),
+            _checks.positive("t", t),
+        )
+        self.key = jax.random.wrap_key_data(_noise.key_words(key), impl="threefry2x32")
+        self.f, self.model, self.x0, self.params, self.options = f, model, x0, params, options
+
+    @staticmethod
+    def counts(n_steps: Sequence[int]) -> list[int]:
+        """Two or more different numbers of steps, rising."""
+        given = list(n_steps) if np.ndim(n_steps) == 1 else []
+        counts = sorted({_checks.count("n_steps", n, least=1) for n in given})
+        if len(counts) < max(2, len(given)):
+            raise ValueError(f"n_steps must list two or more different counts, not {n_steps!r}.")
+        return counts
+
+    def step(self, n_steps: int) -> Step:
+        return self.scheme(self.model, self.time / n_steps)
+
+    def run(self, n_steps: int, n_paths: int | None, repeat: int = 0) -> Estimate:
+        """Each number of steps, and each repeat, has paths of its own."""
+        key = jax.random.fold_in(jax.random.fold_in(self.key, n_steps), repeat)
+        sizes = {"n_steps": n_steps, "n_paths": n_paths}
+        return expectation(
+            self.f, self.step(n_steps), key, self.x0, self.params, **sizes, **self.options
+        )
