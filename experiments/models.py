@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmh import Box, Model
+from jaxmh.fields import layers
 
 
 class Example(NamedTuple):
@@ -42,6 +43,12 @@ LAYERED_BOX = Model(_layered, domain=Box(-1, 1))  # Example 4 between walls that
 # Visser (1997), Mar. Ecol. Prog. Ser. 158, 275: K in m^2/s at a depth in m, highest power first.
 VISSER = np.array([-1.40918e-9, 1.7623e-7, -8.65898e-6, 2.11875e-4, -2.63245e-3, 0.0136245, 0.001])
 WATER_COLUMN = Model(lambda z, p: jnp.polyval(VISSER, z, unroll=8), domain=Box(0, 40))
+
+# Smooth, with the parameters (a, b, k), and a layered model with its two values of D.
+TRAP = Model(lambda x, p: p[0] + p[1] * jnp.sin(x), lambda x, p: -p[2] * x * x / 2)
+TRAP_PARAMS = np.array([2.0, 1.0, 0.5])
+TRAP_GRADIENT = np.array([0.3447, -0.1709, -2.235])  # Of the SDE's E X^2 at T = 1, from 0.
+TWO_LAYERS = Model(lambda x, p: layers(x, [0.0], p), domain=Box(-1, 1))
 
 
 def moments(x: Any) -> Any:

@@ -11,14 +11,14 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxmh._pytree import is_float, is_traced, pick
 
+_graft = jax.custom_jvp(lambda value, surrogate: value)
+_graft.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
 
-@jax.custom_jvp
+
 def graft(value: Array, surrogate: Array) -> Array:
     """`value`, with the derivative of `surrogate`."""
-    return value
-
-
-graft.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
+    # Under `vmap`, JAX needs a custom rule's value to be batched wherever its tangent is.
+    return _graft(jnp.where(True, value, surrogate), surrogate)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

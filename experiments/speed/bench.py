@@ -1,15 +1,17 @@
 """jaxmh beside its peers, in one run."""
 
 import functools
+import os
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+from matplotlib.figure import Figure
 
 import jaxmh
 from experiments import common
-from experiments.speed import peers, timing
+from experiments.speed import peers, timing, usage
 from experiments.speed.workloads import Workload, workloads
 
 
@@ -53,6 +55,21 @@ def race(name: str, work: Workload, rounds: int) -> dict[str, float]:
     return rates
 
 
+def chart(rates: dict[str, float], out: Path) -> None:
+    figure = Figure(figsize=(6.4, 2.6), layout="constrained")
+    ax, names = figure.subplots(), sorted(rates, key=rates.__getitem__)
+    labels = {"C": "C yardstick", "diffrax": "diffrax (Euler)"}
+    bars = ax.barh(
+        [labels.get(name, name) for name in names],
+        [rates[name] / 1e6 for name in names],
+        color=["C0" if name == "jaxmh" else "0.7" for name in names],
+    )
+    ax.bar_label(bars, fmt="%.0f", padding=3)
+    ax.set(xlabel=f"million steps a second, on {os.cpu_count()} cores")
+    ax.spines[["top", "right"]].set_visible(False)
+    common.save(figure, out, "speed")
+
+
 def run(out: Path, quick: bool) -> None:
     """Time jaxmh beside its peers. Let nothing else run meanwhile."""
     rates = {}
@@ -63,12 +80,14 @@ def run(out: Path, quick: bool) -> None:
     print("Millions of steps a second, and in brackets jaxmh's rate over the peer's.")
 
     def cell(row: dict[str, float], peer: str) -> str:
-        ratio = "" if peer == "jaxmh" else f" ({row['jaxmh'] / row.get(peer, np.nan):.2g})"
+        ratio = "" if peer == "jaxmh" else f" ({row['jaxmh'] / row.get(peer, np.nan):.3g})"
         return f"{row[peer] / 1e6:.0f}{ratio}" if peer in row else ""
 
     common.table(
         ["workload", *names], [[k, *(cell(r, p) for p in names)] for k, r in rates.items()]
     )
+    chart(rates["rational"], out)
+    usage.run(out, quick)
 
 
 if __name__ == "__main__":

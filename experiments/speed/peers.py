@@ -29,6 +29,15 @@ _WIDE = {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" e
 def _propose(xp: Any, work: Workload, state: Any, z: Any, u: Any) -> tuple[Any, Any]:
     """The proposal with its D and ln rho, and the decision: one evaluation, and no logarithm."""
     x, d, log_rho = state
+    if work.model.anisotropy:
+        xx, xy, yy = d
+        a, determinant = xp.sqrt(xx), xx * yy - xy * xy
+        v, w = a * z[0], (xy * z[0] + xp.sqrt(determinant) * z[1]) / a
+        y = x + (2 * work.dt) ** 0.5 * xp.stack([v, w])
+        xx, xy, yy = d_y = work.local(xp, y)[0]
+        inverse = 1 / (xx * yy - xy * xy)
+        exponent = (z * z).sum(0) - (yy * v * v - 2 * xy * v * w + xx * w * w) * inverse
+        return (y, d_y, None), u * u < determinant * inverse * xp.exp(exponent)
     y = work.fold(xp, x + xp.sqrt(2 * work.dt * d) * z)
     d_y, log_rho_y = work.local(xp, y)
     r, dim = d / d_y, np.size(work.x0)
@@ -127,7 +136,7 @@ def vmap_scan(work: Workload, n_paths: int) -> Run:
     return _over_keys(path, n_paths)
 
 
-def blackjax_chain(work: Workload, n_paths: int) -> Run:
+def blackjax_chain(work: Workload, n_paths: int, save_every: int | None = None) -> Run:
     import blackjax
 
     def root(x: Any) -> Any:
@@ -137,12 +146,18 @@ def blackjax_chain(work: Workload, n_paths: int) -> Run:
         return jax.scipy.stats.norm.logpdf(end.position, start.position, root(start.position))
 
     sampler = blackjax.rmh(
-        lambda x: 0.0 * x, lambda key, x: x + root(x) * jax.random.normal(key), log_proposal
+        lambda x: 0.0 * x if work.model.log_density is None else work.local(jnp, x)[1],
+        lambda key, x: x + root(x) * jax.random.normal(key),
+        log_proposal,
     )
+
+    def step(state: Any, key: Any) -> Any:
+        return sampler.step(key, state)[0], state.position if save_every else None
 
     def path(key: Any) -> Any:
         start, keys = sampler.init(jnp.asarray(work.x0)), jax.random.split(key, work.n_steps)
-        return jax.lax.scan(lambda s, k: (sampler.step(k, s)[0], None), start, keys)[0].position
+        end, saved = jax.lax.scan(step, start, keys)
+        return saved[::save_every] if save_every else end.position
 
     return _over_keys(path, n_paths)
 

@@ -9,13 +9,16 @@ import numpy as np
 
 from experiments.common import data_file
 from experiments.models import EXAMPLES
-from jaxmh import Model, io
-from jaxmh.fields import layers
+from jaxmh import Box, Model, io
+from jaxmh.fields import interpolate, layers
 
 
 @dataclasses.dataclass(frozen=True)
 class Workload:
-    """`local(xp, x)` gives D and ln rho (or None) for an array module; axes come first in x."""
+    """`local(xp, x)` gives D and ln rho (or None) for an array module; axes come first in x.
+
+    For a full tensor, D is the entries xx, xy and yy.
+    """
 
     model: Model
     local: Callable[[Any, Any], tuple[Any, Any]]
@@ -56,6 +59,42 @@ def _hexadecane() -> dict[str, Workload]:
     return {"table": Workload(profile.model, local, dt=0.1, params=profile.params, fold=fold)}
 
 
+def _grid() -> Workload:
+    axis = np.linspace(-4, 4, 65)
+    table = rational(axis[:, None] ** 2 + 0.5 * axis**2).astype(np.float32)
+    padded = np.pad(table, (0, 1), "edge").ravel()
+
+    def local(xp: Any, x: Any) -> Any:
+        scaled = (x + 4) * 8
+        whole = xp.floor(scaled)
+        (s, t), i = scaled - whole, (whole[0] * 66 + whole[1]).astype(int)
+        a, b, c, d = (xp.take(padded[shift:], i) for shift in (0, 1, 66, 67))
+        low = a + t * (b - a)
+        return low + s * (c + t * (d - c) - low), None
+
+    def fold(xp: Any, y: Any) -> Any:  # One reflection is enough at this step.
+        return 2 * xp.clip(y, -4, 4) - y
+
+    model = Model(lambda x, p: interpolate(x, (axis, axis), p), domain=Box([-4, -4], 4))
+    return Workload(model, local, x0=[0.0] * 2, n_paths=2**18, params=table, fold=fold)
+
+
+def _tensor() -> Workload:
+    def entries(x: Any) -> Any:
+        return rational(x[0] * x[0]), x[1] / (2 + x[1] * x[1]), rational(x[1] * x[1])
+
+    def tensor(x: Any, params: Any) -> Any:
+        xx, xy, yy = entries(x)
+        return jnp.array([[xx, xy], [xy, yy]])
+
+    return Workload(
+        Model(tensor, dim=2, anisotropy="full"),
+        lambda xp, x: (xp.stack(entries(x)), None),
+        x0=[0.0] * 2,
+        n_paths=2**18,
+    )
+
+
 def workloads() -> dict[str, Workload]:
     everyone = ("NumPy", "numba", "vmap(scan)", "blackjax", "diffrax", "C")
     base = Workload(Model(lambda x, p: rational(x * x)), lambda xp, x: (rational(x * x), None))
@@ -80,6 +119,8 @@ def workloads() -> dict[str, Workload]:
             n_paths=2**18,
             peers=("NumPy", "vmap(scan)"),
         ),
+        "2-D tensor": _tensor(),
+        "2-D grid": _grid(),
         "float64": dataclasses.replace(
             base, dtype=np.float64, n_paths=2**19, peers=("NumPy", "numba", "vmap(scan)")
         ),

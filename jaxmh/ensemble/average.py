@@ -29,15 +29,6 @@ class Average(Walk):
         rows = jnp.concatenate([leaf.reshape(-1, x.shape[-1]).astype(x.dtype) for leaf in leaves])
         return jnp.where(is_lost(state.site), jnp.nan, rows)
 
-    def unflatten(self, rows: Array) -> Any:
-        """A vector with an entry for each row, shaped like f's result."""
-        leaves, first = [], 0
-        for result in self.f.results:
-            size = math.prod(result.shape)
-            leaves.append(rows[first : first + size].reshape(result.shape))
-            first += size
-        return self.f.program.out_tree.unflatten(leaves)
-
     def finish(self, state: State, live: Array) -> tuple[None, Moments]:
         rows = jnp.concatenate([self.values(state), acceptance(state, self.n_steps)[None]])
         return None, moments.of_block(rows, live)

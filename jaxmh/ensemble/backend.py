@@ -9,6 +9,7 @@ import numpy as np
 
 _CPU_BLOCK = 2048  # Paths whose state and noise stay in a core's cache.
 _CPU_NOISE = 8192  # Path-steps of noise drawn ahead. XLA would split more over busy cores.
+_CPU_SHARED = 2**16  # Paths in a kernel that XLA itself splits over the cores, at a profit.
 _ACCELERATOR_BLOCK = 2**20  # Paths enough to fill a device.
 _BUFFER = 2**25  # Bytes of results that one call hands back.
 
@@ -35,11 +36,22 @@ def n_cores() -> int:
 
 
 def plan(
-    platform: str, n_paths: int, *, workers: int = 1, path_bytes: int = 4, most: float = math.inf
+    platform: str,
+    n_paths: int,
+    *,
+    workers: int = 1,
+    members: int = 0,
+    path_bytes: int = 4,
+    most: float = math.inf,
 ) -> Plan:
-    """The plan for `n_paths` shared among `workers`, with at most `most` paths in a block."""
+    """The plan for `n_paths` shared among `workers`, with at most `most` paths in a block.
+
+    Inside a trace there are no threads of ours, and `members` runs move in step under `vmap`.
+    """
     cpu = platform == "cpu"
-    largest = int(min(_CPU_BLOCK if cpu else _ACCELERATOR_BLOCK, most))
+    shared = cpu and n_cores() > 1 and members * min(n_paths, most) >= _CPU_SHARED
+    lanes = _CPU_SHARED if shared else _CPU_BLOCK if cpu else _ACCELERATOR_BLOCK
+    largest = int(min(max(16, lanes // max(1, members)), most))
     n_blocks = -(-n_paths // largest)
     if n_blocks >= 8 * workers:  # One block size for all large runs, so that they share code.
         block = largest
@@ -49,7 +61,9 @@ def plan(
         block = -(-n_paths // n_blocks)
         if block > 16:
             block = min(largest, -(-block // 16) * 16)
-    window = int(np.clip(_CPU_NOISE // block, 4, 4096)) if cpu else max(1, min(256, 2**20 // block))
+    width = block * max(1, members)
+    window = int(np.clip(_CPU_NOISE // width, 4, 4096) if cpu else np.clip(lanes // width, 1, 256))
+    window = 8 if shared else window
     capacity = int(np.clip(_BUFFER // (block * path_bytes), 1, 64))
     return Plan(block, window, capacity, workers if cpu else 1, platform)
 

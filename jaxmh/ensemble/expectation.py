@@ -1,5 +1,6 @@
 """Expectations at the last step, and their gradients."""
 
+import math
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
@@ -87,8 +88,7 @@ def expectation(
     walk, job = _average(setup, f, gradient)
 
     def estimate(walk: Average) -> Array:
-        total = _moments(walk, job)
-        return jnp.stack([total.mean, total.stderr])
+        return _summary(_moments(walk, job))
 
     def rule(walk: Average, moving: tuple[bool, ...], tangents: list[Array]) -> tuple[Array, Array]:
         """The Jacobian is streamed like the value, so reverse mode has no paths to keep."""
@@ -107,9 +107,10 @@ def expectation(
             change += jnp.sum(products, axis=(0, 2)) / job.n_paths
         return result, jnp.pad(jnp.asarray(change)[None], ((0, 1), (0, 1)))
 
-    mean, stderr = with_rule(estimate, rule)(walk)
-    warn_if_rarely_accepted(walk.step, mean[-1])
-    return Estimate(walk.unflatten(mean), walk.unflatten(stderr))
+    shapes = tuple(result.shape for result in walk.f.results)
+    result, acceptance = _split(with_rule(estimate, rule)(walk), shapes, walk.f.program.out_tree)
+    warn_if_rarely_accepted(walk.step, acceptance)
+    return result
 
 
 def sensitivity(
@@ -182,6 +183,22 @@ def _moments(walk: Average, job: Job) -> Moments:
     total = run(walk, job)[1]
     assert total is not None
     return total
+
+
+@jax.jit
+def _summary(total: Moments) -> Array:
+    """Jitted like `_split`, because each eager operation would compile by itself."""
+    return jnp.stack([total.mean, total.stderr])
+
+
+@jax.jit(static_argnums=(1, 2))
+def _split(
+    summary: Array, shapes: tuple[tuple[int, ...], ...], tree: Any
+) -> tuple[Estimate, Array]:
+    """The mean and its error, each shaped like f's result, and the acceptance."""
+    *parts, last = jnp.split(summary, np.cumsum([math.prod(shape) for shape in shapes]), axis=1)
+    rows = [[a[i].reshape(shape) for a, shape in zip(parts, shapes, strict=True)] for i in (0, 1)]
+    return Estimate(*map(tree.unflatten, rows)), last[0, 0]
 
 
 def _marks(walk: Average, name: str) -> list[bool]:

@@ -35,20 +35,25 @@ class Job(NamedTuple):
     most: float = np.inf  # The most paths in a block.
 
 
-def plan_for(job: Job, threaded: bool) -> Plan:
+def plan_for(job: Job, threaded: bool, members: int = 0) -> Plan:
     platform = backend.platform_of(job.mesh)
     workers = backend.n_cores() if threaded and platform == "cpu" else 1
     if job.mesh is not None:
         workers = job.mesh.size
     return backend.plan(
-        platform, job.n_paths, workers=workers, path_bytes=job.path_bytes, most=job.most
+        platform,
+        job.n_paths,
+        workers=workers,
+        members=members,
+        path_bytes=job.path_bytes,
+        most=job.most,
     )
 
 
 def run(walk: Walk, job: Job) -> Result:
     """The results of all paths, and their merged moments."""
     # Under `jit` even an operation on constants is traced.
-    traced = is_traced((walk, lax.add(np.int32(0), np.int32(0))))
+    traced = is_traced((walk, jax.device_put(0)))
     if job.mesh is not None:
         plan = plan_for(job, threaded=False)
         launch = _jit(_sharded, None if traced else plan.platform, (1, 2, 3))
@@ -92,26 +97,18 @@ def _whole(walk: Walk, plan: Plan, n_paths: int) -> Result:
 
 
 def _in_trace(walk: Walk, job: Job) -> Result:
-    plan = plan_for(job, threaded=False)
-    whole = jax.custom_batching.custom_vmap(lambda walk: _whole(walk, plan, job.n_paths))
+    def among(members: int) -> Callable[[Walk], Result]:
+        plan = plan_for(job, threaded=False, members=members)
+        return lambda walk: _whole(walk, plan, job.n_paths)
+
+    whole = jax.custom_batching.custom_vmap(among(1))
 
     @whole.def_vmap
     def sweep(size: int, batched: list[Any], walk: Walk) -> tuple[Result, Any]:
-        """On a CPU the members of a sweep run in turn, so that each block still fits the cache."""
+        """The members of a sweep share a block, so each gets fewer paths of it."""
         flags = jax.tree.leaves(batched)
-        leaves, structure = jax.tree.flatten(walk)
-
-        def member(i: Any) -> Walk:
-            return structure.unflatten(a[i] if f else a for a, f in zip(leaves, flags, strict=True))
-
-        if plan.platform != "cpu" or job.n_paths < 256:
-            axes = structure.unflatten(0 if flag else None for flag in flags)
-            result = jax.vmap(lambda walk: _whole(walk, plan, job.n_paths), (axes,))(walk)
-        elif is_traced(leaves) or job.n_paths * job.n_steps < _CALL // 16:
-            result = lax.map(lambda i: run(member(i), job), jnp.arange(size))
-        else:
-            results = [run(member(i), job) for i in range(size)]
-            result = jax.tree.map(lambda *parts: jnp.stack(parts), *results)
+        axes = jax.tree.structure(walk).unflatten(0 if flag else None for flag in flags)
+        result = jax.vmap(among(size), (axes,))(walk)
         return result, jax.tree.map(lambda _: True, result)
 
     return whole(walk)
@@ -157,7 +154,8 @@ def _in_threads(walk: Walk, job: Job) -> Result:
     n_blocks = -(-job.n_paths // plan.block)
     step_work = max(plan.block, 16)
     block_work = step_work * (job.n_steps + 8)
-    per_call = max(1, min(plan.capacity, _CALL // block_work, -(-n_blocks // (8 * plan.threads))))
+    share = max(-(-n_blocks // (8 * plan.threads)), _CALL // 32 // block_work)
+    per_call = max(1, min(plan.capacity, _CALL // block_work, share))
     # Long walks pause now and then. A large record would be copied at every pause.
     stride = max(8 * _CALL // step_work, 64 * job.path_bytes)
     paused = walk.resumable and job.n_steps > stride
@@ -188,9 +186,7 @@ def _in_threads(walk: Walk, job: Job) -> Result:
                 bar.update(size * job.n_steps)
             return jax.tree.map(lambda a: xp.array(xp.asarray(a)[:size]), rows), moments
 
-    xp = (
-        np if plan.platform == "cpu" else jnp
-    )  # On a CPU, NumPy joins them with nothing to compile.
+    xp = np if plan.platform == "cpu" else jnp  # NumPy joins them with nothing to compile.
     parts, total = [], None
     try:
         if not paused and n_blocks > per_call:

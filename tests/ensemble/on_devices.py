@@ -1,0 +1,61 @@
+"""A process of `test_devices.py`: `RANK N_PROCESSES PORT`. It fails if the mesh changes a path."""
+
+import functools
+import re
+import sys
+
+import jax
+import numpy as np
+
+
+def join(rank, n_processes, port):
+    from jaxlib import _jax
+
+    # JAX has no setting for this: Gloo would listen on the address of the host's name.
+    gloo = _jax.make_gloo_tcp_collectives
+    _jax.make_gloo_tcp_collectives = functools.partial(gloo, hostname="127.0.0.1")
+    jax.distributed.initialize(
+        f"127.0.0.1:{port}",
+        n_processes,
+        rank,
+        coordinator_bind_address=f"127.0.0.1:{port}",
+        cluster_detection_method="deactivate",
+        initialization_timeout=120,
+    )
+
+
+def main(rank, n_processes, port):
+    jax.config.update("jax_num_cpu_devices", 8 // n_processes)
+    if n_processes > 1:
+        join(rank, n_processes, port)
+    from jax.experimental.multihost_utils import process_allgather
+
+    import jaxmh
+
+    mesh, key = jax.make_mesh((2, 4), ("a", "b")), jax.random.key(0)
+    step = jaxmh.metropolis(jaxmh.Model(lambda x, p: p + x * x / (1 + x * x)), 0.1)
+
+    def ends(mesh, x0, n_paths):
+        return jaxmh.simulate(step, key, x0, 1.0, n_steps=9, n_paths=n_paths, mesh=mesh).x
+
+    def spread(p, mesh, n_paths=1003):
+        sizes = {"n_steps": 9, "n_paths": n_paths, "mesh": mesh}
+        return jaxmh.expectation(lambda x: x * x, step, key, 0.0, p, **sizes)
+
+    for start in [(0.0, 1003), (np.arange(3.0), None), (0.0, 1024)][: 4 - n_processes]:
+        split = ends(mesh, *start)
+        np.testing.assert_array_equal(process_allgather(split, tiled=True), ends(None, *start))
+    np.testing.assert_allclose(spread(1.0, mesh), spread(1.0, None), rtol=1e-5)
+    if n_processes > 1:
+        return
+    assert {shard.data.shape for shard in split.addressable_shards} == {(128,)}
+    slope = jax.grad(lambda p, mesh: spread(p, mesh).mean)
+    np.testing.assert_allclose(slope(1.0, mesh), slope(1.0, None), rtol=1e-4)
+    text = jax.jit(lambda p: spread(p, mesh, 10**6)).lower(1.0).as_text()
+    exchanged = re.findall(r"stablehlo\.(?:all_|collective).*-> tensor<([\dx]*)x\w+>", text)
+    assert exchanged
+    assert max(np.prod(list(map(int, shape.split("x")))) for shape in exchanged) <= 16
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))
