@@ -98,6 +98,15 @@ def fold(box: Box | None, x: Array) -> tuple[Array, Any]:
     return jnp.stack([y for y, _ in axes]), jnp.stack([sign for _, sign in axes])
 
 
+def clip(box: Box | None, x: Array, seams: bool = False) -> Array:
+    """The nearest point that is not beyond a wall, nor with `seams` beyond a periodic seam."""
+    if box is None:
+        return x
+    low, high = _bounds(box, x)
+    stops = ~np.asarray(box.periodic) | seams
+    return jnp.where(stops & (x < low), low, jnp.where(stops & (x > high), high, x))
+
+
 def _bounds(box: Box, x: Array) -> tuple[Array, Array]:
     return jnp.asarray(box.lower, x.dtype), jnp.asarray(box.upper, x.dtype)
 

@@ -10,8 +10,9 @@ from matplotlib.axes import Axes
 
 from jaxmh.analysis import Binned, Convergence, Density
 from jaxmh.calibrate.profile import Profile
+from jaxmh.ensemble.passage import Passage
 
-__all__ = ["binned", "convergence", "density", "diffusivity", "positions"]
+__all__ = ["binned", "convergence", "density", "diffusivity", "positions", "survival"]
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -79,6 +80,17 @@ def convergence(
         bound = (size + 2 * noise)[~seen]
         ax.plot(dt[~seen], bound, "v", mfc="none", color=bars.lines[0].get_color())
     ax.set(xscale="log", yscale="log", xlabel="dt", ylabel="weak error")
+    _legend(ax)
+    return ax
+
+
+def survival(result: Passage, *, ax: Axes | None = None, label: str | None = None) -> Axes:
+    """The share of all paths that have not yet arrived, up to the last arrival."""
+    ax, time = _axes(ax), np.asarray(result.time)
+    times, counts = np.unique(time[np.isfinite(time)], return_counts=True)
+    left = 1 - np.cumsum(np.append(0, counts)) / time.size
+    ax.step(np.append(0, times), np.where(left > 0, left, np.nan), where="post", label=label)
+    ax.set(xlabel="time", ylabel="share not yet arrived", yscale="log")
     _legend(ax)
     return ax
 

@@ -13,6 +13,17 @@ def gaussian(diffusivity, dt):
     return q
 
 
+def bent(diffusivity, slope, force, dt):
+    """The proposal density of `adjusted_milstein`."""
+
+    def q(x, y):
+        w = y - x - (slope(x) / 2 + diffusivity(x) * force(x)) * dt
+        s = np.maximum(1 + slope(x) / (4 * diffusivity(x)) * w, 1e-9)
+        return gaussian(diffusivity, dt)(x, x + w / s) / s**2
+
+    return q
+
+
 def exact_law(q, rho, edges, x0, n_steps, flux=np.minimum):
     """Points and their probabilities after `n_steps`. The last point is the start, an atom."""
     points = np.append((edges[1:] + edges[:-1]) / 2, x0)

@@ -1,9 +1,44 @@
 """The experiments at their quick size."""
 
-from experiments.field import water_column
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+from experiments import recover
+from experiments.field import transport, water_column
 
 
 def test_demo(tmp_path):
     chi_square = water_column.demo(tmp_path, quick=True)
     assert chi_square["metropolis"] < water_column.LIMIT < 1000 < chi_square["euler_maruyama"]
     assert (tmp_path / "demo.png").exists()
+
+
+def test_columns_stay_mixed(tmp_path):
+    for (column, scheme, dt), chi_square in water_column.columns(tmp_path, quick=True).items():
+        if scheme == "metropolis":
+            assert chi_square < water_column.LIMIT
+        elif column == "stepped" or (scheme, dt) == ("euler_maruyama", 600):
+            assert chi_square > water_column.LIMIT
+
+
+def test_the_pycnocline_leaks_unless_it_is_a_wall(tmp_path):
+    leaks = list(water_column.pycnocline(tmp_path, quick=True).values())
+    np.testing.assert_allclose(leaks[:3], [0.026, 0.021, 0.051], atol=4 * np.sqrt(0.05 / 2**15))
+    assert leaks[3] == 0
+
+
+@pytest.mark.parametrize("problem", [p for pair in transport.PAIRS.values() for p in pair])
+def test_transport(problem, data):
+    if problem is transport.slab:
+        data("hexadecane_water/profile.csv")
+    checks = problem(Figure().subplots(), 2**17)
+    assert checks
+    for name, measured, stderr, exact in checks:
+        bias = 0.006 * exact if problem is transport.disk else 0  # That of dt = 0.01.
+        assert abs(measured - exact) - bias < 4 * stderr < 0.09 * exact, name
+
+
+def test_recovering_d(tmp_path):
+    for found, truth in recover.run(tmp_path, quick=True):
+        np.testing.assert_allclose(found, truth, rtol=0.05)

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
@@ -52,6 +53,54 @@ def demo(out: Path, quick: bool) -> dict[str, float]:
     right.legend(frameon=False)
     common.save(figure, out, "demo")
     return verdicts
+
+
+def columns(out: Path, quick: bool) -> dict[tuple[str, str, int], float]:
+    """The chi-square of Visser's column and of a stepped mixed layer, by scheme and dt."""
+    stepped = jaxmh.Model(lambda z, p: jnp.where(z < 20, 0.01, 0.001), domain=jaxmh.Box(0, 40))
+    cases = {"Visser": (WATER_COLUMN, 4 * 3600), "stepped": (stepped, 2 * 3600)}
+    figure, axes = common.panels(1, 2, sharey=True)
+    results, rows = {}, []
+    for (name, (model, time)), ax in zip(cases.items(), axes, strict=True):
+        for scheme in (jaxmh.metropolis, jaxmh.euler_maruyama, jaxmh.milstein):
+            rows.append([name, scheme.__name__])
+            for dt in (6, 60, 600):
+                profile, chi_square = mixedness(scheme(model, dt), time, 2**15 if quick else 10**5)
+                results[name, scheme.__name__, dt] = chi_square
+                rows[-1].append(round(chi_square))
+            draw(ax, profile, scheme.__name__)
+        ax.set_title(f"{name}, dt = 600 s")
+    axes[0].set_ylabel("depth (m)")
+    axes[0].legend(frameon=False)
+    common.table(["column", "scheme", "chi-square, dt = 6 s", "60 s", "600 s"], rows)
+    common.save(figure, out, "columns")
+    return results
+
+
+def pycnocline(out: Path, quick: bool) -> dict[str, float]:
+    """The share that leaks through a zero of K, which no path of the SDE crosses."""
+
+    def diffusivity(y: Any, params: Any) -> Any:
+        return 1.2 * jnp.where(y < 0.5, y, 1 - y) * jnp.abs(1 - 2 * y)
+
+    whole, upper = (jaxmh.Model(diffusivity, domain=jaxmh.Box(low, 1)) for low in (0, 0.5))
+    steps = {
+        "metropolis, dt = 1e-3": jaxmh.metropolis(whole, 1e-3),
+        "metropolis, dt = 1e-4": jaxmh.metropolis(whole, 1e-4),
+        "euler_maruyama, dt = 1e-3": jaxmh.euler_maruyama(whole, 1e-3),
+        "metropolis, wall at the zero": jaxmh.metropolis(upper, 1e-3),
+    }
+    (figure, ax), leaks, edges = common.panels(), {}, np.linspace(0, 1, 51)
+    for name, step in steps.items():
+        sizes = {"n_steps": round(0.3 / step.dt), "n_paths": 2**15 if quick else 10**6}
+        y = np.asarray(jaxmh.simulate(step, jax.random.key(0), 0.75, **sizes).x)
+        leaks[name] = float(np.mean(y < 0.5))
+        ax.stairs(np.histogram(y, edges, density=True)[0], edges, label=name)
+    ax.set(xlabel="y", ylabel="density", ylim=(0, 3.3), title="K is 0 at y = 1/2")
+    ax.legend(frameon=False, fontsize=8, loc="upper left")
+    common.table(["run", "leak"], [[name, f"{leak:.1%}"] for name, leak in leaks.items()])
+    common.save(figure, out, "pycnocline")
+    return leaks
 
 
 if __name__ == "__main__":

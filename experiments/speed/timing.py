@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from experiments.common import mean_and_error
+
 
 def seconds(call: Callable[[], Any]) -> float:
     start = time.perf_counter()
@@ -22,8 +24,7 @@ def best_seconds(calls: dict[str, Callable[[], Any]], rounds: int) -> dict[str, 
 
 def second_moment(x: Any) -> tuple[float, float]:
     """The mean of |x|^2 over paths, and its standard error."""
-    squares = np.square(np.asarray(x, float)).reshape(len(x), -1).sum(axis=1)
-    return squares.mean(), squares.std() / np.sqrt(len(x))
+    return mean_and_error(np.square(np.asarray(x, float)).reshape(len(x), -1).sum(axis=1))
 
 
 def check(name: str, answer: tuple[float, float], reference: tuple[float, float]) -> None:

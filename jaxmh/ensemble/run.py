@@ -50,6 +50,18 @@ def plan_for(job: Job, threaded: bool, members: int = 0) -> Plan:
     )
 
 
+def check_memory(job: Job, remedy: str) -> None:
+    size, platform = job.n_paths * job.path_bytes, backend.platform_of(job.mesh)
+    memory = backend.memory_bytes(platform)
+    if job.mesh is not None:
+        memory *= jax.process_count() if platform == "cpu" else job.mesh.size
+    if 2 * size > memory:  # Joining the chunks takes a second copy.
+        raise ValueError(
+            f"The result would take {size / 1e9:,.1f} GB, and twice that while it is assembled, "
+            f"but there are {memory / 1e9:,.1f} GB of memory. {remedy}"
+        )
+
+
 def run(walk: Walk, job: Job) -> Result:
     """The results of all paths, and their merged moments."""
     # Under `jit` even an operation on constants is traced.

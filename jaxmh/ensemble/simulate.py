@@ -15,8 +15,7 @@ from jaxmh import _checks
 from jaxmh._derivatives import autodiff_of, spoil, with_rule
 from jaxmh._pytree import is_float, replace
 from jaxmh._staging import Staged
-from jaxmh.ensemble import backend
-from jaxmh.ensemble.run import Job, run
+from jaxmh.ensemble.run import check_memory, run
 from jaxmh.ensemble.setup import Schedule, Setup, warn_if_rarely_accepted
 from jaxmh.ensemble.walk import State, Walk, acceptance, is_lost, over_paths
 from jaxmh.schemes import estimators
@@ -135,7 +134,8 @@ def simulate(
     walk = setup.walk(Recording, save_every=save_every, n_saved=n_saved, integrand=staged)
     numbers = (n_saved + 1) * math.prod(setup.point.shape) + 1
     job = setup.job._replace(path_bytes=numbers * setup.point.dtype.itemsize)
-    _check_memory(job, save_every)
+    remedy = f"Raise save_every (now {save_every}), use" if save_every else "Use"
+    check_memory(job, f"{remedy} fewer paths, or stream averages with jaxmh.expectation.")
 
     def pathwise(walk: Recording) -> Paths:
         step = estimators.checked(walk.step, "pathwise")
@@ -153,17 +153,3 @@ def simulate(
         counts = jnp.arange(n_saved, dtype=setup.point.dtype) * save_every
         paths = paths._replace(times=counts * walk.step.dt)
     return paths
-
-
-def _check_memory(job: Job, save_every: int | None) -> None:
-    size = job.n_paths * job.path_bytes
-    memory = backend.memory_bytes(backend.platform_of(job.mesh))
-    if job.mesh is not None:
-        memory *= jax.process_count() if backend.platform_of(job.mesh) == "cpu" else job.mesh.size
-    if 2 * size > memory:  # Joining the chunks takes a second copy.
-        remedy = f"Raise save_every (now {save_every}), use" if save_every else "Use"
-        raise ValueError(
-            f"The result would take {size / 1e9:,.1f} GB, and twice that while it is assembled, "
-            f"but there are {memory / 1e9:,.1f} GB of memory. {remedy} fewer paths, or stream "
-            "averages with jaxmh.expectation."
-        )

@@ -1,11 +1,12 @@
 """The Metropolis-Hastings ratio, written once for every proposal that can be inverted."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmh import _tensor
+from jaxmh.domain import reflects
 from jaxmh.model import Point
 from jaxmh.schemes.base import Step
 from jaxmh.schemes.state import Site
@@ -15,6 +16,17 @@ _CERTAIN = 40.0  # A larger exponent changes no decision, and could overflow.
 
 class Adjusted(Step):
     """A scheme that keeps rho exact. Unless a subclass says otherwise, it proposes `root z`."""
+
+    _drifts: ClassVar[bool] = False  # Whether the proposal has a drift.
+
+    def _estimators(self) -> tuple[str, ...]:
+        """A mirrored drift or tensor makes the test jump at a wall, which only the score sees.
+
+        With a drift that costs the order `sqrt(dt)`, which the pathwise estimator admits anyway.
+        """
+        lost = ("hybrid",) if self._drifts else ()
+        lost = ("hybrid", "pathwise") if self.model.anisotropy == "full" else lost
+        return tuple(n for n in self._gradients if n not in lost or not reflects(self.model.domain))
 
     def _propose(self, here: Site, z: Point, params: Any) -> Point:
         return _tensor.times(here.root, z)

@@ -38,14 +38,20 @@ class Step(Node):
         order: The scheme's weak order on a smooth model with varying D.
     """
 
-    order: ClassVar[float] = 0.5
-    _name: ClassVar[str]
+    order: float = 0.5
+    _name: str
     _variance: ClassVar[float] = 2.0  # Of the proposal, in units of D dt.
-    _ideal_acceptance: ClassVar[float] = 1.0  # Its limit as dt falls.
+    _ideal_acceptance: float = 1.0  # Its limit as dt falls.
     _gradients: ClassVar[tuple[str, ...]] = ("score", "pathwise", "hybrid")
+    _anisotropies: ClassVar[tuple[str | None, ...]] = (None, "diagonal", "full")
 
     def __init__(self, model: Model, dt: ArrayLike) -> None:
         check_model(model)
+        if model.anisotropy not in self._anisotropies:
+            raise ValueError(
+                f"{self._name} does not allow anisotropy = {model.anisotropy!r}. Use "
+                "jaxmh.metropolis, jaxmh.barker or jaxmh.mala."
+            )
         self.model, self.dt = model, _checks.positive("dt", dt)
 
     def __call__(self, key: Array, x: ArrayLike, params: Any = None) -> Array:
@@ -90,6 +96,10 @@ class Step(Node):
     def _allowed(self, here: Site, z: Point) -> Any:
         """Whether the draw proposes anything. If not, the step is a rejection."""
         return True
+
+    def _estimators(self) -> tuple[str, ...]:
+        """The gradients that hold on this model."""
+        return self._gradients
 
     def _check(self, params: Any) -> None:
         """Raise or warn about concrete parameters that the scheme cannot serve."""

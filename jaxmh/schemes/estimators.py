@@ -25,11 +25,11 @@ def has_layers(tree: Any) -> bool:
 
 def checked(step: Any, name: str) -> Any:
     """`step`, if the estimator holds for it as far as can be known beforehand."""
-    if name not in step._gradients:
+    if name not in (sound := step._estimators()):
+        others = " or ".join(f'gradient="{other}"' for other in sound)
         raise ValueError(
-            f'gradient="{name}" does not hold for {step._name}. Use jaxmh.expectation with '
-            + " or ".join(f'gradient="{other}"' for other in step._gradients)
-            + ", or the scheme jaxmh.metropolis."
+            f'gradient="{name}" does not hold for {step._name} on this model. Differentiate '
+            f"jaxmh.expectation with {others or 'the scheme jaxmh.metropolis'}."
         )
     if name != "score" and has_layers(step):
         raise ValueError(

@@ -51,6 +51,10 @@ def main(rank, n_processes, port):
     assert {shard.data.shape for shard in split.addressable_shards} == {(128,)}
     slope = jax.grad(lambda p, mesh: spread(p, mesh).mean)
     np.testing.assert_allclose(slope(1.0, mesh), slope(1.0, None), rtol=1e-4)
+    layered = jaxmh.skew(jaxmh.Model(lambda x, p: 1.0 + (x > 0)), 0.1, [0.0])
+    sizes = {"target": lambda x: 1 - x * x, "n_steps": 99, "n_paths": 50}
+    times = [jaxmh.first_passage(layered, key, 0, mesh=m, **sizes).time for m in (mesh, None)]
+    np.testing.assert_array_equal(*times)
     text = jax.jit(lambda p: spread(p, mesh, 10**6)).lower(1.0).as_text()
     exchanged = re.findall(r"stablehlo\.(?:all_|collective).*-> tensor<([\dx]*)x\w+>", text)
     assert exchanged

@@ -56,7 +56,7 @@ def test_lowering_for_an_accelerator(platform, target, monkeypatch):
 
     both = jax.jit(jax.vmap(jax.value_and_grad(spread)))
     text = jax.export.export(both, platforms=[target])(jnp.ones(2)).mlir_module()
-    assert f"x{2**20}xf32" in text
+    assert f"<2x{2**19}xf32" in text  # The two members of the sweep fill the device together.
     assert "stablehlo.sine" in text
     assert "callback" not in text
     assert "cholesky" not in text

@@ -1,0 +1,212 @@
+"""Expectations with an estimate of the time step's error: extrapolated, or to a tolerance."""
+
+import functools
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
+
+from jaxmh import _checks
+from jaxmh._pytree import is_traced
+from jaxmh.ensemble.ladder import Ladder, Scheme
+from jaxmh.model import Model
+
+_PILOT = 2**15  # The fewest paths of a run.
+_SAFETY = 1.25  # Errors often fall a little slower than sqrt(dt) at first.
+
+
+class Extrapolated(NamedTuple):
+    """The result of `extrapolate`. Each field is shaped like `f`'s result.
+
+    Attributes:
+        mean: The estimate at dt = 0.
+        stderr: Its standard error from sampling.
+        bias: A cautious estimate of the size of the time step's error that is left. It holds
+            sampling noise too, so it is seldom far below `stderr`.
+    """
+
+    mean: Any
+    stderr: Any
+    bias: Any
+
+
+class Refined(NamedTuple):
+    """The result of `refine`: its last run.
+
+    Attributes:
+        mean: The estimate, shaped like `f`'s result.
+        stderr: Its standard error from sampling.
+        bias: A cautious estimate of the size of the time step's error; `inf` if there is none.
+        converged: Whether `bias + 3 stderr` is within the tolerance.
+        dt: The time step.
+        n_steps: The number of steps.
+        n_paths: The number of paths.
+    """
+
+    mean: Any
+    stderr: Any
+    bias: Any
+    converged: bool
+    dt: float
+    n_steps: int
+    n_paths: int
+
+
+def extrapolate(
+    f: Callable[[Any], Any],
+    scheme: Scheme,
+    model: Model,
+    key: Array,
+    x0: ArrayLike,
+    params: Any = None,
+    *,
+    t: ArrayLike,
+    n_steps: Sequence[int],
+    n_paths: int | None = None,
+    order: float | None = None,
+    **options: Any,
+) -> Extrapolated:
+    """`E f(X(t))`, extrapolated to dt = 0 from independent runs (Richardson).
+
+    Each run after the first removes one more power of dt. One extra, coarser run tells how much
+    bias is left. It can be differentiated like `expectation`, whose other arguments it takes.
+
+    Args:
+        scheme: A scheme, such as `jaxmh.metropolis`.
+        t: The time.
+        n_steps: Two or more numbers of steps. A ratio of 4 works well.
+        order: The leading power of dt; by default the scheme's order on a smooth model. Where the
+            model jumps, pass 0.5.
+
+    Example:
+        >>> result = jaxmh.extrapolate(
+        ...     jnp.square, jaxmh.metropolis, jaxmh.Model(lambda x, p: 2 + jnp.sin(x)),
+        ...     jax.random.key(0), 0.0, t=1.0, n_steps=[16, 64], n_paths=10**5,
+        ... )
+        >>> bool(abs(result.mean - 3.75082) < result.bias + 3 * result.stderr)
+        True
+    """
+    ladder = Ladder(f, scheme, model, key, x0, params, t, options)
+    counts = ladder.counts(n_steps)
+    if counts[0] < 2:
+        raise ValueError(f"n_steps = {n_steps} leaves no room for a coarser run. Start from 2.")
+    power = ladder.step(counts[0]).order if order is None else _checks.positive("order", order)
+    counts = [max(1, counts[0] ** 2 // counts[1]), *counts]
+    with warnings.catch_warnings():  # The extra run is meant to be poor.
+        warnings.simplefilter("ignore", _checks.AccuracyWarning)
+        runs = [ladder.run(counts[0], n_paths)]
+    runs += [ladder.run(n, n_paths) for n in counts[1:]]
+    fine, coarse = (
+        np.append(0, _weights(counts[1:], power)),
+        np.append(_weights(counts[:-1], power), 0),
+    )
+    # Whatever the true order, what is left falls at least as sqrt(dt).
+    left = (fine - coarse) / (math.sqrt(min(np.divide(counts[1:], counts[:-1]))) - 1)
+
+    def combined(weights: np.ndarray, field: int, join: Callable[[list[Array]], Array]) -> Any:
+        def one(*values: Array) -> Array:
+            return join([w * a for w, a in zip(weights.tolist(), values, strict=True) if w])
+
+        return jax.tree.map(one, *(run[field] for run in runs))
+
+    def length(terms: list[Array]) -> Array:
+        return jax.lax.stop_gradient(jnp.abs(functools.reduce(jnp.hypot, terms)))
+
+    return Extrapolated(
+        combined(fine, 0, lambda terms: sum(terms[1:], terms[0])),
+        combined(fine, 1, length),
+        combined(left, 0, lambda terms: length([sum(terms[1:], terms[0])])),
+    )
+
+
+def _weights(counts: Sequence[int], order: float) -> np.ndarray:
+    """They sum to 1, and cancel `dt^order`, `dt^(order + 1/2)` and so on."""
+    if order == np.inf:
+        return np.eye(len(counts))[-1]
+    powers = np.append(0, order + np.arange(len(counts) - 1) / 2)
+    return np.linalg.solve(np.divide(counts[0], counts) ** powers[:, None], powers == 0)
+
+
+def refine(
+    f: Callable[[Any], Any],
+    scheme: Scheme,
+    model: Model,
+    key: Array,
+    x0: ArrayLike,
+    params: Any = None,
+    *,
+    t: float,
+    tolerance: float,
+    budget: float = 1e10,
+    **options: Any,
+) -> Refined:
+    """`E f(X(t))` from the point `x0` within a tolerance: it finds dt and the number of paths.
+
+    It quarters dt until the last three runs show that the error is small enough. If the budget
+    runs out first, it warns and sets `converged` to false. It cannot be traced, and cannot see
+    that a scheme converges to another process, as `euler_maruyama` does at a jump. Its other
+    arguments are those of `expectation`.
+
+    Args:
+        scheme: A scheme, such as `jaxmh.metropolis`.
+        t: The time.
+        tolerance: The largest absolute error of any number that `f` returns.
+        budget: The most steps to take, summed over all paths and runs.
+
+    Example:
+        >>> result = jaxmh.refine(
+        ...     jnp.square, jaxmh.metropolis, jaxmh.Model(lambda x, p: 2 + jnp.sin(x)),
+        ...     jax.random.key(0), 0.0, t=1.0, tolerance=0.3,
+        ... )
+        >>> result.converged, bool(abs(result.mean - 3.75082) < 0.3)
+        (True, True)
+    """
+    ladder = Ladder(f, scheme, model, key, x0, params, t, options)
+    tolerance, budget = _checks.positive("tolerance", tolerance), _checks.positive("budget", budget)
+    if is_traced((ladder.time, tolerance, budget, key, x0, params, jax.device_put(0))):
+        raise TypeError("refine cannot be traced. Call it once, and pass its dt to expectation.")
+    if budget < 100 * _PILOT:
+        raise ValueError(f"budget = {budget:g} steps is too small. Allow {100 * _PILOT} or more.")
+    n_steps, n_paths, spent, means, result = 4, _PILOT, 0, [], None
+    doubts: list[Any] = []
+    while spent + n_steps * n_paths <= budget:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", _checks.AccuracyWarning)
+            run = ladder.run(n_steps, n_paths, repeat=n_paths)
+        spent += n_steps * n_paths
+        doubts = [d for d in caught if d.category is _checks.AccuracyWarning]
+        (mean, shaped), noise = ravel_pytree(run.mean), float(ravel_pytree(run.stderr)[0].max())
+        # An f that never varied may be a rare event.
+        needed = n_paths * (10 * noise / tolerance) ** 2 if noise else 3 / tolerance
+        # Paths that are stuck, or blow up, agree with each other and mean nothing.
+        poor = doubts or not math.isfinite(needed)
+        means = [] if poor else [*means[-2:], np.asarray(mean)]
+        changes = (
+            np.abs(np.diff(means, axis=0)) if len(means) == 3 else np.full((2, mean.size), np.inf)
+        )
+        bias = _SAFETY * np.maximum(changes[1], changes[0] / 2)
+        met = bool(bias.max() + 3 * noise <= tolerance and needed < 4 * n_paths)
+        sizes = (ladder.time / n_steps, n_steps, n_paths)
+        result = Refined(*run, shaped(jnp.asarray(bias, mean.dtype)), met, *sizes)
+        if met:
+            return result
+        wanted = n_paths if poor else min(needed, (budget - spent) / (21 * n_steps), 4e9)
+        if wanted > 2 * n_paths:  # Too noisy to compare with: run it again.
+            means.pop()
+        else:
+            n_steps *= 4
+        n_paths = max(n_paths, math.ceil(wanted))
+    assert result is not None
+    _checks.warn(
+        f"The tolerance of {tolerance:g} was not met within the budget of {budget:g} steps: see "
+        "bias and stderr. Raise either, or use a scheme of higher order, or jaxmh.extrapolate."
+        + "".join(f" {doubt.message}" for doubt in doubts)
+    )
+    return result

@@ -1,0 +1,71 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmh
+from experiments.models import EXAMPLES, LAYERED_BOX, TWO_LAYERS, moments
+from jaxmh import Box, Model, analysis
+from jaxmh.fields import layers
+from tests.sampling import KEY, misses
+
+EDGES = [-0.5, 0.1, 0.6]
+
+
+def rock(periodic):
+    return Model(
+        lambda x, p: layers(x, EDGES, p[0]),
+        lambda x, p: layers(x, EDGES, p[1]),
+        Box(-1, 1, periodic),
+    )
+
+
+def test_example_4_in_few_steps():
+    for n in (1, 2, 8):
+        step = jaxmh.skew(LAYERED_BOX, 0.1 / n, [0.0])
+        result = jaxmh.expectation(moments, step, KEY, 0.0, n_steps=n, n_paths=10**6)
+        assert misses(result, EXAMPLES[4].exact) < 4
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_many_layers(periodic):
+    """The seam is a jump, then it is none, and then the last layer is a mask."""
+    for params in (
+        [[1.0, 0.2, 3.0, 0.5], [0.0, 1.0, -1.0, 0.5]],
+        [[1.0, 0.2, 3.0, 1.0], [0.0, 1.0, -1.0, 0.0]],
+        [[1.0, 0.2, 3.0, 1.0], [0.0, 1.0, -1.0, -np.inf]],
+    ):
+        model, params = rock(periodic), np.array(params)
+        step = jaxmh.skew(model, 0.002, EDGES)
+        result = jaxmh.expectation(moments, step, KEY, -0.7, params, n_steps=100, n_paths=2**18)
+        truth = analysis.fokker_planck(model, -0.7, params, t=0.2, n_cells=512).expect(moments)
+        assert misses(result, truth) < 4
+
+
+def test_its_score():
+    model = Model(
+        TWO_LAYERS.diffusivity, lambda x, p: layers(x, [0.0], [0.0, p[0] - 1]), Box(-1, 1)
+    )
+
+    def mean(p):
+        return analysis.fokker_planck(model, -0.1, p, t=0.1, n_cells=512).expect(lambda x: x)
+
+    params = np.array([1.5, 2.0])
+    truth = [(mean(params + h) - mean(params - h)) / 0.04 for h in 0.02 * np.eye(2)]
+    step = jaxmh.skew(model, 0.025, [0.0])
+    slope = jaxmh.sensitivity(lambda x: x, step, KEY, -0.1, params, n_steps=4, n_paths=10**6)
+    assert misses(slope, truth) < 4
+    assert np.all(slope.stderr < 1e-3)
+
+
+def test_it_says_when_it_does_not_hold():
+    with pytest.warns(jaxmh.AccuracyWarning, match="reach two interfaces.*from 0 to 1"):
+        jaxmh.skew(LAYERED_BOX, 0.5, [0.0])(KEY, 0.0)
+    with pytest.raises(ValueError, match=r"varies between -1 and 0\.5"):
+        jaxmh.skew(LAYERED_BOX, 1e-3, [0.5])(KEY, 0.0)
+    open_line = jaxmh.skew(Model(lambda x, p: jnp.where(x < 0, 1.0, 2 + p * x)), 1e-3, 0.0)
+    ends = jax.vmap(lambda p: open_line(KEY, 0.0, p))(jnp.array([0.0, 0.1]))
+    np.testing.assert_array_equal(np.isnan(ends), [False, True])
+    for interfaces in ([], [2.0], [np.nan], [[0.0]]):
+        with pytest.raises(ValueError, match="interfaces must list positions"):
+            jaxmh.skew(LAYERED_BOX, 0.1, interfaces)
