@@ -17,15 +17,6 @@ from experiments.speed.workloads import Workload
 
 ADJUSTED = ("metropolis", "barker", "adjusted_milstein", "mala", "bou_rabee")
 NAMES = (*ADJUSTED, "euler_maruyama", "milstein", "labolle")
-    "metropolis",
-    "barker",
-    "adjusted_milstein",
-    "mala",
-    "bou_rabee",
-    "euler_maruyama",
-    "milstein",
-    "labolle",
-]
 TIMED = 2**20  # Times are for so many paths.
 
 
