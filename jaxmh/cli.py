@@ -16,8 +16,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxmh
-from jaxmh import _checks, io, plot
-from jaxmh.io import files
+from jaxmh import _checks, analysis, calibrate, io, plot
+from jaxmh.io import counts, files
 
 Report = tuple[dict[str, Any], list[str]]  # For `--json`, and for people.
 
@@ -48,6 +48,20 @@ def _parser() -> argparse.ArgumentParser:
     add("--seed", type=int, default=0, metavar="S", help="the random seed (default 0)")
     add("--plot", metavar="PNG", help="draw the final density, the equilibrium and D")
     add("--out", metavar="FILE", help="write the final positions, as text or .npy")
+    add("--json", action="store_true", help="print one JSON object")
+
+    about = "Fit D(x) and F(x) to trajectories or transition counts, in the files' own units."
+    fit = commands.add_parser("fit", help=about, description=about)
+    fit.set_defaults(command=_fit)
+    add = fit.add_argument
+    add("files", nargs="+", metavar="FILE", help="trajectories, or mcdiff's counts")
+    add("--column", metavar="NAME", help="the position's name, or its number from 1")
+    add("--lag", type=int, metavar="FRAMES", help="the lag (default 1)")
+    add("--dt", type=float, help="the time between saved frames, if the files hold no times")
+    add("--period", type=float, metavar="P", help="the period of the coordinate")
+    add("--reference", type=float, metavar="X", help="the bulk, for the permeability")
+    add("--plot", metavar="PNG", help="draw D, F, D against the lag, and the displacements")
+    add("--out", metavar="PROFILE", help="write the profile, which `jaxmh simulate` reads")
     add("--json", action="store_true", help="print one JSON object")
     return parser
 
@@ -163,15 +177,89 @@ def _simulate(arguments: argparse.Namespace) -> Report:
         plot.diffusivity(profile, ax=bottom)
 
     _write(arguments, out, draw)
-    box = profile.domain
-    ends = (
-        "reflecting walls" if profile.period is None else f"periodic, period {profile.period:.6g}"
-    )
     return summary, [
-        f"domain         {box.lower:.6g} to {box.upper:.6g}, {ends}",
+        _domain(profile),
         f"paths          {n_paths:,} from x = {arguments.x0:g}",
         f"time           {time:g}, in {n_steps:,} steps of {dt:g}",
         f"mean           {summary['mean']:.6g} +- {summary['mean_stderr']:.2g}",
         f"second moment  {summary['second_moment']:.6g} +- {summary['second_moment_stderr']:.2g}",
         f"acceptance     {summary['acceptance']:.2%}",
     ]
+
+
+def _transitions(arguments: argparse.Namespace) -> tuple[calibrate.Transitions, str]:
+    """The data, and what their error bars rest on."""
+    if len({Path(name).resolve() for name in arguments.files}) < len(arguments.files):
+        raise ValueError("A file is named twice, which would make the errors too small.")
+    if not counts.is_counts(arguments.files[0]):
+        lag = _checks.count("--lag", 1 if arguments.lag is None else arguments.lag, least=1)
+        tracks = io.read_tracks(*arguments.files, column=arguments.column, dt=arguments.dt)
+        period = tracks.period if arguments.period is None else arguments.period
+        data = calibrate.transitions(tracks.positions, dt=tracks.dt, lag=lag, period=period)
+        return data, "from the scatter between blocks of the data"
+    data = io.read_counts(*arguments.files)
+    own = {"column": None, "lag": data.lag, "dt": data.lag_time / data.lag, "period": data.period}
+    for name, value in own.items():
+        if (given := getattr(arguments, name)) is not None and not (
+            value and math.isclose(given, value, rel_tol=1e-4)
+        ):
+            raise ValueError(f"--{name} does not apply: counts bring their own bins and lag.")
+    if len(arguments.files) > 1:
+        return data, f"from only {len(arguments.files)} replicas, so themselves uncertain"
+    return data, "leave out memory and the scatter between replicas, which counts do not show"
+
+
+def _fit(arguments: argparse.Namespace) -> Report:
+    _check_outputs(arguments, arguments.files)
+    data, errors = _transitions(arguments)
+    profile = calibrate.fit_profile(data)
+    names = ("x", "diffusivity", "diffusivity_stderr", "free_energy", "free_energy_stderr")
+    summary = {name: getattr(profile, name) for name in (*names, "diffusivity_bound", "period")}
+    summary |= {"lag_time": data.lag_time, "errors": errors}
+    summary |= dict.fromkeys(
+        ["relaxation_time", "permeability", "reference", "lag_times", "lag_factor"]
+    )
+    lines = [_domain(profile), f"lag            {data.lag_time:.6g}", f"errors         {errors}"]
+    check = None
+    if profile.diffusivity_bound is None:
+        check = calibrate.check_fit(profile, data)
+        summary |= {"lag_times": check.lag_times, "lag_factor": check.factor}
+        ratios = [f"{f:.2f} at {t:.3g}" for t, f in zip(*check[:2], strict=True) if f > 0]
+        lines.append(
+            f"D against lag  {', '.join(ratios) or 'unknown'} (1 throughout for a diffusion)"
+        )
+    else:
+        lines.append(f"D              unknown: at least {profile.diffusivity_bound:.2g}")
+    if np.isfinite(summary["diffusivity_stderr"]).all():
+        bulk = float(profile.domain.lower if arguments.reference is None else arguments.reference)
+        with jax.enable_x64(True):
+            time = 1 / float(analysis.spectral_gap(profile.model, profile.params, n_cells=1024))
+            speed = float(analysis.permeability(profile.model, profile.params, reference=bulk))
+        summary |= {"relaxation_time": time, "permeability": speed, "reference": bulk}
+        lines += [f"relaxation     {time:.4g}", f"permeability   {speed:.4g}, from x = {bulk:.6g}"]
+    lines += ["", "".join(f"{name:>12}" for name in ("x", "D", "+-", "F (kT)", "+-"))]
+    for i in np.linspace(0, len(profile.x) - 1, 11).astype(int):
+        x, d, d_error, f, f_error = (summary[name][i] for name in names)
+        cells = (
+            f"{v:12.4g}{e:12.2g}" if e < np.inf else f"{'unknown':>12}{'':12}"
+            for v, e in ((d, d_error), (f, f_error))
+        )
+        lines.append(f"{x:12.5g}{''.join(cells)}".rstrip())
+
+    def draw(figure: Figure) -> None:
+        figure.set_size_inches(9, 6.5 if check else 3.5)
+        axes = figure.subplots(2 if check else 1, 2).ravel()
+        plot.diffusivity(profile, ax=axes[0])
+        plot.free_energy(profile, ax=axes[1])
+        if check:
+            plot.lags(check, ax=axes[2])
+            plot.displacements(check, ax=axes[3])
+
+    _write(arguments, lambda path: io.write_profile(path, profile), draw)
+    return summary, lines
+
+
+def _domain(profile: calibrate.Profile) -> str:
+    box, period = profile.domain, profile.period
+    ends = "reflecting walls" if period is None else f"periodic, period {period:.6g}"
+    return f"domain         {box.lower:.6g} to {box.upper:.6g}, {ends}"

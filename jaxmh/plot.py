@@ -9,10 +9,20 @@ from jax.typing import ArrayLike
 from matplotlib.axes import Axes
 
 from jaxmh.analysis import Binned, Convergence, Density
-from jaxmh.calibrate.profile import Profile
+from jaxmh.calibrate import FitCheck, Profile
 from jaxmh.ensemble.passage import Passage
 
-__all__ = ["binned", "convergence", "density", "diffusivity", "positions", "survival"]
+__all__ = [
+    "binned",
+    "convergence",
+    "density",
+    "diffusivity",
+    "displacements",
+    "free_energy",
+    "lags",
+    "positions",
+    "survival",
+]
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -108,8 +118,64 @@ def positions(x: ArrayLike, profile: Profile, *, ax: Axes | None = None) -> Axes
 
 
 def diffusivity(profile: Profile, *, ax: Axes | None = None) -> Axes:
-    """A profile's D."""
-    ax = _axes(ax)
-    ax.plot(profile.x, profile.diffusivity)
+    """A profile's D. A fitted one has its 95% band, and no curve where there were no data."""
+    ax, error = _axes(ax), profile.diffusivity_stderr
+    with np.errstate(all="ignore"):
+        factor = np.exp(np.minimum(0 if error is None else 1.96 * error / profile.diffusivity, 3))
+    _band(
+        ax,
+        profile.x,
+        profile.diffusivity,
+        error,
+        profile.diffusivity * np.vstack([1 / factor, factor]),
+    )
+    if profile.diffusivity_bound is not None:
+        ax.axhline(profile.diffusivity_bound, ls=":", label="lower bound")
+        _legend(ax)
     ax.set(xlabel="x", ylabel="D")
+    return ax
+
+
+def free_energy(profile: Profile, *, ax: Axes | None = None) -> Axes:
+    """A profile's F, drawn as `diffusivity` draws D."""
+    ax, energy, error = _axes(ax), profile.free_energy, profile.free_energy_stderr
+    _band(
+        ax,
+        profile.x,
+        energy,
+        error,
+        energy + np.outer([-1.96, 1.96], 0 if error is None else error),
+    )
+    ax.set(xlabel="x", ylabel="F (kT)")
+    return ax
+
+
+def _band(ax: Axes, x: np.ndarray, values: np.ndarray, error: Any, limits: np.ndarray) -> None:
+    known = np.isfinite(values if error is None else error)
+    (line,) = ax.plot(x, np.where(known, values, np.nan))
+    if error is not None:
+        low, high = np.where(known, limits, np.nan)
+        ax.fill_between(x, low, high, color=line.get_color(), alpha=0.25, lw=0)
+        ax.set_xlim(x[0], x[-1])
+
+
+def lags(check: FitCheck, *, ax: Axes | None = None) -> Axes:
+    """D against the lag, relative to the fitted D, with 95% bars."""
+    ax = _axes(ax)
+    ax.axhline(1, color="k", ls=":")
+    ax.errorbar(check.lag_times, check.factor, 1.96 * check.factor_stderr, fmt="o-")
+    ax.set(
+        xlabel="lag time", ylabel="D at this lag / fitted D", xlim=(0, 1.1 * check.lag_times[-1])
+    )
+    ax.set_ylim(0, max(1.5, ax.get_ylim()[1]))
+    return ax
+
+
+def displacements(check: FitCheck, *, ax: Axes | None = None) -> Axes:
+    """The observed displacements over one lag, beside the model's."""
+    ax = _axes(ax)
+    ax.stairs(check.observed, check.edges, fill=True, alpha=0.5, label="observed")
+    ax.stairs(check.predicted, check.edges, color="k", label="model")
+    ax.set(xlabel="displacement over one lag", ylabel="density", yscale="log")
+    _legend(ax)
     return ax

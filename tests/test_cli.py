@@ -79,3 +79,29 @@ def test_hexadecane_follows_the_exact_law(data, capsys):
     assert exact == pytest.approx(
         86.68, rel=0.025
     )  # The SDE's value; the rest is the step's error.
+
+
+def test_fit_and_simulate_what_it_wrote(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    x = np.cumsum(np.random.default_rng(0).normal(0, 0.5, 20_000)) % 10
+    np.savetxt("ring.dat", np.column_stack([np.arange(len(x)) / 4, x]), "%.4f")
+    words = ["fit", "ring.dat", "--period", "10", "--out", "p.csv"]
+    assert main([*words, "--plot", "p.png", "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert np.all(
+        np.abs(np.array(result["diffusivity"]) - 0.5) < 4 * np.array(result["diffusivity_stderr"])
+    )
+    assert result["relaxation_time"] == pytest.approx(100 / (4 * np.pi**2 * 0.5), rel=0.15)
+    assert result["permeability"] == pytest.approx(0.05, rel=0.2)
+    assert main(["simulate", "p.csv", *RUN, "--x0", "5"]) == 0
+    assert "period 10" in capsys.readouterr().out
+    assert main([*words, "--out", "ring.dat"]) == 1
+
+
+def test_uncorrelated_frames_give_no_d(data, capsys):
+    assert main(["fit", str(data("umbrella_chi/prod0_dihed.xvg")), "--json"]) == 0
+    out, err = capsys.readouterr()
+    result = json.loads(out)
+    assert "only a lower bound" in err
+    assert {*result["diffusivity"], result["permeability"]} == {None}
+    assert result["diffusivity_bound"] > 0

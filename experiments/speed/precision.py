@@ -55,7 +55,9 @@ def ours(problem: Problem, scheme: Any, n_steps: int) -> tuple[float, float, flo
 
     mean, stderr = call(problem.n_paths if n_steps < 256 or problem.power == 1 else 2**18)
     n_paths = TIMED // (1 if n_steps < 256 else 16)
-    seconds = timing.best_seconds({"": functools.partial(call, n_paths)}, 2)[""]
+    seconds = timing.best_seconds(
+        {"": functools.partial(call, n_paths)}, 5 if n_steps < 256 else 1
+    )[""]
     return seconds * TIMED / n_paths, abs(float(mean - problem.exact)), float(stderr)
 
 
@@ -72,7 +74,7 @@ def diffrax(problem: Problem, n_steps: int) -> tuple[float, float, float]:
     x = 1 - np.abs((x + 1) % 4 - 2) if model.domain else x
     with np.errstate(all="ignore"):
         mean, stderr = common.mean_and_error(x**problem.power)
-    seconds = timing.best_seconds({"": lambda: solve(0)}, 3)[""]
+    seconds = timing.best_seconds({"": lambda: solve(0)}, 9 if n_steps < 256 else 3)[""]
     return seconds * TIMED / 2**16, abs(mean - float(problem.exact)), stderr
 
 
@@ -104,7 +106,11 @@ def run(out: Path, quick: bool) -> None:
             print(title, name, flush=True)
             # At a jump, `metropolis` stands for the schemes that share its proposal there.
             longest = 64 if quick or name == "skew" else 4096 if name == "metropolis" else 1024
-            longest = 64 if title == "smooth" and name not in ADJUSTED else longest
+            longest = (
+                64
+                if title == "smooth" and (name not in ADJUSTED or "milstein" in name)
+                else longest
+            )
             curve = np.array([measure(n) for n in problem.ladder if n <= longest])
             columns[name, title] = time_to(float(problem.goal), curve)
             size = np.maximum(curve[:, 1], curve[:, 2])

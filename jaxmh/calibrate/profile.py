@@ -20,7 +20,9 @@ class Profile:
         free_energy: `F = -ln rho` at each, in kT.
         period: The period, or `None` for walls at the first and the last position.
         diffusivity_stderr: The standard error of D, if it was fitted.
-        free_energy_stderr: The standard error of F, if it was fitted.
+        free_energy_stderr: The standard error of F, if it was fitted. F is compared with its mean
+            over the data. Both errors are infinite where the data say nothing.
+        diffusivity_bound: If the frames were uncorrelated, a lower bound on D, which is then NaN.
     """
 
     x: np.ndarray
@@ -29,6 +31,7 @@ class Profile:
     period: float | None = None
     diffusivity_stderr: np.ndarray | None = None
     free_energy_stderr: np.ndarray | None = None
+    diffusivity_bound: float | None = None
 
     @property
     def domain(self) -> Box:

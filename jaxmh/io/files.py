@@ -12,6 +12,7 @@ from pathlib import Path
 PathLike = str | os.PathLike[str]
 
 MAX_BYTES = 4 * 2**30
+NPY = b"\x93NUMPY"
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -23,8 +24,8 @@ _MARKS = (
 _LOOKALIKES = {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": "", "\x1a": ""}
 
 
-def read_bytes(path: PathLike) -> bytes:
-    """The content of a file, unpacked if it is gzipped."""
+def read_bytes(path: PathLike, head: int = -1) -> bytes:
+    """The content of a file, or its first `head` bytes, unpacked if it is gzipped."""
     too_large = ValueError(
         f"{path}: is larger than the limit of {MAX_BYTES // 2**30} GiB. Keep only the columns "
         "that you need, or split it."
@@ -33,9 +34,11 @@ def read_bytes(path: PathLike) -> bytes:
         raise too_large
     with open(path, "rb") as file:
         if file.peek(2)[:2] != b"\x1f\x8b":
-            return file.read()
+            return file.read(head)
         try:
             with gzip.open(file) as unpacked:
+                if head >= 0:
+                    return unpacked.read(head)
                 chunks, size = [], 0
                 while chunk := unpacked.read(2**26):
                     chunks.append(chunk)

@@ -52,8 +52,8 @@ def is_number(cell: str) -> bool:
     return re.fullmatch(NUMBER, cell.lower().replace(",", ".")) is not None
 
 
-def _lines(data: bytes) -> Iterator[tuple[int, int, str]]:
-    for number, match in enumerate(re.finditer(rb"[^\n]*\n|[^\n]+", data), 1):
+def _lines(data: bytes, before: int) -> Iterator[tuple[int, int, str]]:
+    for number, match in enumerate(re.finditer(rb"[^\n]*\n|[^\n]+", data), before + 1):
         yield number, match.start(), match[0].decode().rstrip("\n")
 
 
@@ -62,9 +62,13 @@ def _share_of_numbers(cells: list[str]) -> float:
     return sum(map(is_number, filled)) / max(1, len(filled))
 
 
-def sniff(path: object, data: bytes, known: Collection[str]) -> Layout:
+def sniff(path: object, data: bytes, known: Collection[str], lines_before: int) -> Layout:
     """The layout of a table. `known` names tell its header from a title or a row of units."""
-    filled = (row for row in _lines(data) if row[2].strip(' \t,;|"') and not is_comment(row[2]))
+    filled = (
+        row
+        for row in _lines(data, lines_before)
+        if row[2].strip(' \t,;|"') and not is_comment(row[2])
+    )
     sample = list(itertools.islice(filled, _SAMPLE))
     for number, _, line in sample:
         if len(line) > _LONGEST_LINE:

@@ -2,6 +2,7 @@
 
 import difflib
 import io
+import itertools
 import re
 import warnings
 from collections.abc import Collection, Sequence
@@ -25,11 +26,9 @@ class Table:
         self, path: Any, data: bytes, known: Collection[str], lines_before: int = 0
     ) -> None:
         self.path = path
-        self.layout = layout = sniff(
-            path, b"\n" * lines_before + data if lines_before else data, known
-        )
+        self.layout = layout = sniff(path, data, known, lines_before)
         self.names, self.units, self.width = layout.names, layout.units, layout.width
-        body = data[layout.offset - lines_before :]
+        body = data[layout.offset :]
         if any(mark in body for mark in (b"#", b"@", b"%", b"!", b"&", b"//", b"`")):
             body = _TRAILING_COMMENT.sub(b"", _COMMENT.sub(b"\n", body))
         self._body, counts = body, _count_cells(body, layout.separator)
@@ -75,8 +74,11 @@ class Table:
         """The index of a column that is given by its name, or by its number from 1."""
         names, text = self.names or [], str(wanted).strip()
         number = int(text) if text.isascii() and text.isdigit() else None
-        for form in (str.strip, str.casefold, plain_name) if number is None else ():
-            found = [i for i, name in enumerate(names) if form(name) == form(text)]
+        rows = [split(line, self.layout.separator) for line in self.layout.preamble[-5:]]
+        headers = [names, *(row for row in rows if len(row) == self.width)]  # TrackMate has three.
+        forms = (str.strip, str.casefold, plain_name) if number is None else ()
+        for header, form in itertools.product(headers, forms):
+            found = [i for i, name in enumerate(header) if form(name) == form(text)]
             if len(found) > 1:
                 raise ValueError(f"{self.path}: {text!r} names several columns. Give its number.")
             if found:
@@ -123,11 +125,10 @@ class Table:
     def numbers(self, columns: Sequence[int]) -> list[np.ndarray]:
         """Columns as floats, with NaN for an empty cell."""
         # pandas' quick parser can be one bit off, which matters to a small table that is read back.
-        frame = self.cells(columns) if len(self.lines) > 10**4 else None
+        frame = self.cells(columns)
+        trusted = "iuf" if frame.size > 5 * 10**4 else "iu"
         return [
-            frame[c].to_numpy(float)
-            if frame is not None and frame[c].dtype.kind in "iuf"
-            else self._from_text(c)
+            frame[c].to_numpy(float) if frame[c].dtype.kind in trusted else self._from_text(c)
             for c in columns
         ]
 
