@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench paper
+.PHONY: demo test lint docs wheel bench paper experiments
 
 demo: .venv/has-package
 	$(BIN)/python -m experiments.field.water_column
@@ -14,6 +14,16 @@ lint: .venv/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright
+	$(BIN)/lint-imports
+
+docs: .venv/has-docs
+	$(BIN)/mkdocs build --strict --quiet
+
+wheel: .venv/has-package
+	.ci/wheel
+
+experiments: .venv/has-bench
+	for name in estimators recover field speed.precision; do $(BIN)/python -m experiments.$$name || exit; done
 
 paper: .venv/has-package
 	$(BIN)/python -m experiments.paper

@@ -1,5 +1,6 @@
 """D and F from real data, and the coverage of their error bars on synthetic data."""
 
+import tempfile
 import time
 from pathlib import Path
 from typing import Any
@@ -7,9 +8,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import signal
 
 import jaxmh
 from experiments import common
+from experiments.speed import cold
 from jaxmh import calibrate, io, plot
 
 HEXADECANE, COLLOID = "hexadecane_water", "colloid_near_wall"
@@ -144,6 +147,17 @@ def coverage(n_fits: int, lag: int) -> np.ndarray:
     return np.array(shares)
 
 
+def large_file(n_rows: int) -> tuple[float, float]:
+    """The seconds and the peak MB of `jaxmh fit` on a PLUMED file of a particle in a trap."""
+    x = signal.lfilter([0.002**0.5], [1, -0.999], np.random.default_rng(0).normal(size=n_rows))
+    with tempfile.TemporaryDirectory() as folder:
+        rows, path = np.column_stack([np.arange(n_rows) / 1000, x, x * x]), f"{folder}/COLVAR"
+        np.savetxt(path, rows, "%.6f", header="#! FIELDS time x bias", comments="")
+        return cold.measure(
+            "from jaxmh import cli", f"cli.main(['fit', {path!r}, '--column', 'x'])"
+        )
+
+
 def run(out: Path, quick: bool) -> None:
     """Fit the public data sets in JAXMH_DATA, and measure the coverage of the error bars."""
     if (slab := common.data_file(HEXADECANE)) and (sphere := common.data_file(COLLOID)):
@@ -163,6 +177,8 @@ def run(out: Path, quick: bool) -> None:
         print("Skipping the real data: JAXMH_DATA does not hold them.")
     rows = [[lag, *coverage(4 if quick else 40, lag).mean(axis=0)] for lag in (1, 5)]
     common.table(["lag", "coverage of D", "of F", "a quarter as wide: D", "F"], rows)
+    n_rows = 10**5 if quick else 10**7
+    common.table(["rows", "seconds", "peak MB"], [[n_rows, *large_file(n_rows)]])
 
 
 if __name__ == "__main__":

@@ -153,9 +153,11 @@ def _header(
     def is_units(cells: list[str]) -> bool:
         return all(_UNIT.fullmatch(cell) for cell in cells if cell)
 
-    def rank(i: int) -> tuple[int, bool, int]:
-        cells, comment = candidates[i]
-        return sum(plain_name(cell) in known for cell in cells), not comment, i
+    def rank(i: int) -> tuple[int, bool, bool, int]:
+        """A row of units repeats itself, or has cells with no word."""
+        names, comment = [plain_name(cell) for cell in candidates[i][0]], candidates[i][1]
+        familiar = sum(name in known or name.partition("_")[0] in known for name in names)
+        return familiar, not comment, len({*names} - {""}) == width, i
 
     headers = [
         i

@@ -157,6 +157,8 @@ def _table(table: Table, column: Any) -> tuple[Tracks, Any]:
     for i, numbers in zip(chosen + clocks, values, strict=True):
         for row in np.flatnonzero(np.isinf(numbers) | (np.isnan(numbers) & (i in clocks)))[:1]:
             raise table.fault(row, i, "the value is missing or infinite.")
+        if np.isnan(numbers).all():
+            raise ValueError(f"{table.path}: {table.label(i)} is empty.")
     x, clock = (
         np.column_stack(values[: len(chosen)]) if several else values[0],
         values[len(chosen) :],

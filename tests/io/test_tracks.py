@@ -67,8 +67,9 @@ def test_real_rounded_times(data):
         CLEAN.replace(",", ";").replace(".", ","),
         "My run\n\n# a note\n" + CLEAN.replace("time", "Time (s)").replace("\n", "\n\n"),
         CLEAN.replace("time,x\n", "").replace(",", "  "),
+        CLEAN.replace("time,x", "t_s,x_um\ns,um"),
     ],
-    ids=["gzip", "utf-16", "decimal comma", "title", "no header"],
+    ids=["gzip", "utf-16", "decimal comma", "title", "no header", "units"],
 )
 def test_files_as_people_save_them(write, content):
     (x,), dt, _ = io.read_tracks(write(content))

@@ -1,0 +1,16 @@
+"""Benchmarks from the field, and real data."""
+
+from pathlib import Path
+
+from experiments import common
+from experiments.field import calibration, transport, water_column
+
+
+def run(out: Path, quick: bool) -> None:
+    """Water columns, transport problems, and fits."""
+    for part in (water_column.columns, water_column.pycnocline, transport.run, calibration.run):
+        part(out, quick)
+
+
+if __name__ == "__main__":
+    common.main(run)
