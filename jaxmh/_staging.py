@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import Tracer
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
+from jax.core import Tracer, eval_jaxpr
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from jaxmh._pytree import Node, is_float, pick
 from jaxmh._vector_math import with_vector_waves
@@ -33,6 +33,11 @@ def split_params(params: Any, dtype: Any) -> tuple[list[Array], Rebuild]:
     leaves, rebuild = pick(params, [isinstance(leaf, kinds) for leaf in jax.tree.leaves(params)])
     with jax.ensure_compile_time_eval():
         return [jnp.asarray(leaf, dtype if is_float(leaf) else None) for leaf in leaves], rebuild
+
+
+def bare(traced: Any) -> Jaxpr:
+    """A traced function without its constants' wrapper, which newer JAX has merged with it."""
+    return getattr(traced, "jaxpr", traced)
 
 
 class Program:
@@ -65,11 +70,13 @@ class Staged(Node):
                 f"jnp.where instead of `if`. JAX says: {str(error).splitlines()[0]}"
             ) from error
         self.closure = [c if isinstance(c, Array) else np.array(c) for c in closed.consts]
-        self.program = Program(closed.jaxpr, jax.tree.structure(out), _describe_rules(closed))
+        jaxpr = bare(closed)
+        jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+        self.program = Program(jaxpr, jax.tree.structure(out), _describe_rules(jaxpr))
 
     def __call__(self, *arguments: Any) -> Any:
-        run = jaxpr_as_fun(ClosedJaxpr(with_vector_waves(self.program.jaxpr), self.closure))
-        return self.program.out_tree.unflatten(run(*jax.tree.leaves(arguments)))
+        jaxpr, leaves = with_vector_waves(self.program.jaxpr), jax.tree.leaves(arguments)
+        return self.program.out_tree.unflatten(eval_jaxpr(jaxpr, [], *self.closure, *leaves))
 
     @property
     def results(self) -> list[Any]:
@@ -85,27 +92,22 @@ def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     for eqn in jaxpr.eqns:
         yield eqn
         for value in jax.tree.leaves(eqn.params):
-            if isinstance(value, Jaxpr | ClosedJaxpr):
-                yield from _equations(value if isinstance(value, Jaxpr) else value.jaxpr)
+            if isinstance(bare(value), Jaxpr):
+                yield from _equations(bare(value))
 
 
-def _describe_rules(closed: ClosedJaxpr) -> Hashable:
+def _describe_rules(jaxpr: Jaxpr) -> Hashable:
     """A key for custom derivative rules, which a traced program holds only as Python closures."""
-    if not any(eqn.primitive.name in _CUSTOM_RULES for eqn in _equations(closed.jaxpr)):
+    if not any(eqn.primitive.name in _CUSTOM_RULES for eqn in _equations(jaxpr)):
         return None
 
     def pull_back(*arguments: Any) -> Any:
-        closure, inputs = arguments[: len(closed.consts)], arguments[len(closed.consts) :]
         results, back = jax.vjp(
-            lambda *a: [
-                r for r in jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, a[0]))(*a[1]) if is_float(r)
-            ],
-            closure,
-            inputs,
+            lambda *a: [r for r in eval_jaxpr(jaxpr, [], *a) if is_float(r)], *arguments
         )
         return [leaf for leaf in jax.tree.leaves(back(results)) if leaf.dtype.kind == "f"]
 
-    variables: list[Any] = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
+    variables: list[Any] = list(jaxpr.invars)
     shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in variables]
     try:
         return _describe(jax.make_jaxpr(pull_back)(*shapes))
@@ -115,10 +117,8 @@ def _describe_rules(closed: ClosedJaxpr) -> Hashable:
 
 def _describe(value: Any) -> Hashable:
     """A hashable description of a traced program, or of a part of one, with every constant."""
-    if isinstance(value, ClosedJaxpr):
-        return _describe(value.jaxpr), _describe(list(value.consts))
-    if isinstance(value, Jaxpr):
-        return _describe_jaxpr(value)
+    if isinstance(bare(value), Jaxpr):
+        return _describe_jaxpr(bare(value)), _describe(list(getattr(value, "consts", ())))
     if isinstance(value, Tracer):
         return object()
     if isinstance(value, Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):

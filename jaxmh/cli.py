@@ -231,12 +231,8 @@ def _fit(arguments: argparse.Namespace) -> Report:
     else:
         lines.append(f"D              unknown: at least {profile.diffusivity_bound:.2g}")
     if np.isfinite(summary["diffusivity_stderr"]).all():
-        bulk = float(profile.domain.lower if arguments.reference is None else arguments.reference)
-        with jax.enable_x64(True):
-            time = 1 / float(analysis.spectral_gap(profile.model, profile.params, n_cells=1024))
-            speed = float(analysis.permeability(profile.model, profile.params, reference=bulk))
-        summary |= {"relaxation_time": time, "permeability": speed, "reference": bulk}
-        lines += [f"relaxation     {time:.4g}", f"permeability   {speed:.4g}, from x = {bulk:.6g}"]
+        found, said = _kinetics(profile, arguments.reference)
+        summary, lines = summary | found, lines + said
     lines += ["", "".join(f"{name:>12}" for name in ("x", "D", "+-", "F (kT)", "+-"))]
     for i in np.linspace(0, len(profile.x) - 1, 11).astype(int):
         x, d, d_error, f, f_error = (summary[name][i] for name in names)
@@ -257,6 +253,24 @@ def _fit(arguments: argparse.Namespace) -> Report:
 
     _write(arguments, lambda path: io.write_profile(path, profile), draw)
     return summary, lines
+
+
+def _kinetics(profile: calibrate.Profile, reference: float | None) -> Report:
+    bulk = float(profile.domain.lower if reference is None else reference)
+    with jax.enable_x64(True):
+        time = 1 / float(analysis.spectral_gap(profile.model, profile.params, n_cells=1024))
+        speed = float(analysis.permeability(profile.model, profile.params, reference=bulk))
+    said = f"{speed:.4g}, from x = {bulk:.6g}"
+    # Where the data end up a wall of F, the sample's size sets the integral.
+    energy, edge = profile.free_energy, len(profile.x) // 10
+    if (
+        profile.period is None
+        and reference is None
+        and (energy[[0, -1]] - energy[[edge, -edge]]).max() > 1
+    ):
+        speed, said = math.nan, "undefined: F rises at an end, so it is no bulk (see --reference)"
+    summary = {"relaxation_time": time, "permeability": speed, "reference": bulk}
+    return summary, [f"relaxation     {time:.4g}", f"permeability   {said}"]
 
 
 def _domain(profile: calibrate.Profile) -> str:

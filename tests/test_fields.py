@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.interpolate import RegularGridInterpolator
 
 from jaxmh.fields import interpolate, layers
 
@@ -73,3 +74,27 @@ def test_a_traced_grid_out_of_order_gives_nan():
     bad = jnp.array([0.0, 2.0, 1.0, 3.0])
     assert jnp.isnan(jax.jit(interpolate)(0.5, bad, jnp.ones(4)))
     assert jnp.isnan(jax.jit(layers)(0.5, bad, jnp.ones(5)))
+
+
+def test_a_grid_of_tensors_with_uneven_falling_and_periodic_axes():
+    rng = np.random.default_rng(0)
+    axes = np.array([0.0, 0.3, 1.0, 2.5]), np.linspace(2, -1, 5), np.array([0.0, 1.0, 1.5])
+    values, x = rng.normal(size=(4, 5, 3, 2, 2)), rng.uniform(-3, 4, (200, 3))
+    closed = RegularGridInterpolator(
+        (*axes[:2], np.append(axes[2], 2)), np.concatenate([values, values[:, :, :1]], axis=2)
+    )
+    inside = np.column_stack([np.clip(x[:, :2], [0, -1], [2.5, 2]), x[:, 2] % 2])
+    ours = jax.jit(lambda x: interpolate(x, axes, values, period=(None, None, 2)))(x)
+    np.testing.assert_allclose(ours, closed(inside), atol=1e-5)
+
+
+def test_land_fills_its_own_cell_and_leaks_nowhere():
+    axis, values = np.arange(3.0), np.full((3, 3), 2.0)
+    values[1, 1] = np.nan
+    x = np.random.default_rng(0).uniform(0, 2, (500, 2))
+    land = np.all(np.abs(x - 1) < 0.5, axis=1)
+    result, slope = jax.jit(
+        jax.vmap(jax.value_and_grad(lambda x: interpolate(x, (axis, axis), values)))
+    )(x)
+    np.testing.assert_array_equal(result, np.where(land, np.nan, 2))
+    np.testing.assert_array_equal(slope[~land], 0)

@@ -20,6 +20,7 @@ class Pairs(NamedTuple):
     end: np.ndarray
     weight: np.ndarray  # How often the pair was seen.
     block: np.ndarray  # Blocks are taken to be independent of each other.
+    piece: np.ndarray  # The unbroken piece of track, or the replica.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -133,7 +134,7 @@ def pairs(data: Transitions, lag: int | None = None) -> Pairs:
     if data._counts is not None and data._edges is not None:
         replica, end, start = found = np.nonzero(data._counts)
         centres = (data._edges[1:] + data._edges[:-1]) / 2
-        return Pairs(centres[start], centres[end], data._counts[found], replica)
+        return Pairs(centres[start], centres[end], data._counts[found], replica, replica)
     assert data._frames is not None
     lag = lag or data.lag
     first, piece = _starts(data._frames, lag)
@@ -143,7 +144,7 @@ def pairs(data: Transitions, lag: int | None = None) -> Pairs:
     else:
         unit = np.arange(n, dtype=np.int32) // max(10 * lag, -(-n // (_BLOCKS * _STRETCHES)))
     weight = np.broadcast_to(1.0, n)
-    return Pairs(data._frames[first], data._frames[first + lag], weight, unit % _BLOCKS)
+    return Pairs(data._frames[first], data._frames[first + lag], weight, unit % _BLOCKS, piece)
 
 
 def shortest(moves: np.ndarray, period: Any) -> np.ndarray:
@@ -151,31 +152,3 @@ def shortest(moves: np.ndarray, period: Any) -> np.ndarray:
     if period is None or not np.any(period):
         return moves
     return moves - period * np.round(moves / np.where(period, period, 1))
-
-
-def diffusivity_bound(data: Transitions, seen: Pairs, period: float | None) -> float | None:
-    """If start and end are uncorrelated, a warning, and the least D that explains it."""
-    origin = np.average(seen.start, weights=seen.weight)
-    if period is not None:
-        turns = [
-            np.average(f(seen.start * (2 * np.pi / period)), weights=seen.weight)
-            for f in (np.sin, np.cos)
-        ]
-        origin = np.arctan2(*turns) * period / (2 * np.pi)
-    a, b = (shortest(x - origin, period) for x in (seen.start, seen.end))
-    n, scale = float(np.sum(seen.weight)), np.abs(a).max() or 1.0
-    a, b = ((x - np.average(x, weights=seen.weight)) / scale for x in (a, b))
-    aa, bb, ab = (np.average(x * y, weights=seen.weight) for x, y in ((a, a), (b, b), (a, b)))
-    if not (aa > 0 and bb > 0) or min(aa, bb) < max(aa, bb) / 4:  # Not in equilibrium: no verdict.
-        return None
-    # Frames in between share their memory, which makes the estimate noisier.
-    correlation, doubt = ab / np.sqrt(aa * bb), 2 * np.sqrt(max(1, data.lag / 4) / n)
-    if correlation > doubt:
-        return None
-    bound = aa * scale**2 * max(0, -np.log(max(correlation, 0) + doubt)) / data.lag_time
-    _checks.warn(
-        f"The frames are uncorrelated at this lag (autocorrelation {correlation:.2f} +- "
-        f"{doubt / 2:.2f}), so they give only a lower bound on D, about {bound:.2g}. Save frames "
-        "more often, or use a shorter lag or a longer trajectory."
-    )
-    return float(bound)

@@ -13,8 +13,9 @@ from jaxmh import _checks, _tensor
 from jaxmh._pytree import is_float, is_traced, pick
 from jaxmh._staging import Staged, split_params
 from jaxmh.calibrate import grid, optimise, propagator
-from jaxmh.calibrate.data import Pairs, Transitions, check_data, diffusivity_bound, pairs, shortest
+from jaxmh.calibrate.data import Pairs, Transitions, check_data, pairs, shortest
 from jaxmh.calibrate.likelihood import Likelihood, precise
+from jaxmh.calibrate.screening import diffusivity_bound, tame
 from jaxmh.domain import Box
 from jaxmh.model import (
     Model,
@@ -38,7 +39,7 @@ class Fit(NamedTuple):
         stderr: Their standard errors, from the scatter between blocks of the data; `inf` for a
             parameter that the data do not determine, and `None` for a leaf that is not a float.
         log_likelihood: At the best parameters.
-        converged: Whether the optimiser reached a maximum.
+        converged: Whether the optimiser reached a maximum that can be trusted. If not, it warns.
     """
 
     params: Any
@@ -79,6 +80,8 @@ def fit(model: Model, params: Any, data: Transitions, *, cells_per_bin: int | No
     data, box = _for_model(data, model)
     seen = pairs(data)
     check_point(model, "a point of the data", seen.start.shape[1:], ", or pick one coordinate")
+    if model.dim is None:
+        seen = tame(seen, float(box.upper - box.lower) if box.periodic else None)
     seen = placed(seen, box)
     with precise():
         leaves, restore = split_params(params, np.float64)
@@ -148,15 +151,21 @@ def _solve(
         moves = shortest(seen.end - seen.start, period)
         return Likelihood(_gaussian, (*both, seen.start, moves, data.lag_time), counts)
 
-    rough = gaussian(Pairs(*(a[:: -(-len(seen.start) // 10**4)] for a in seen)))
+    likelihood, offset, level, sound = None, 0.0, -1e300, True
     if both[0].dim is None:
-        bounds = float(box.lower), float(box.upper)
-        cells, counts, offset = grid.count(data, seen, bounds, bool(box.periodic), per_bin)
-        cells.points = placed(Pairs(cells.points, cells.points, *seen[2:]), box).start
-        likelihood, level = Likelihood(_propagated, (*both, cells), counts), _IMPOSSIBLE
-        bounded = diffusivity_bound(data, seen, float(period) or None) is not None
-    else:
-        likelihood, offset, level, bounded = gaussian(seen), 0.0, -1e300, False
+        turn, bounds = float(period) or None, (float(box.lower), float(box.upper))
+        steps, sound = grid.steps_of(seen, turn), diffusivity_bound(data, seen, turn) is None
+        cells, counts, shift = grid.count(data, seen, bounds, bool(turn), steps, 5, per_bin)
+        # Over a range of thousands of steps no cells resolve them, and the Gaussian is better.
+        if data._counts is not None or cells.width < steps.large:
+            cells.points = placed(seen._replace(start=cells.points, end=cells.points), box).start
+            likelihood = Likelihood(_propagated, (*both, cells), counts)
+            offset, level = shift, _IMPOSSIBLE
+            if grid.is_coarse(steps, cells.width):
+                sound = False
+                _checks.warn(grid.COARSE)
+    rough = gaussian(Pairs(*(a[:: -(-len(seen.start) // 10**4)] for a in seen)))
+    likelihood = likelihood or gaussian(seen)
     if (share := rough.share_below(theta, -1e300)) == 0:
         # Far from its top the propagator's likelihood is flat, and the Gaussian's is not.
         near = _maximise(rough, theta)[0]
@@ -179,7 +188,17 @@ def _solve(
     inverse, scatter = axes @ axes.T, likelihood.score_covariance(theta, curvature, data.lag)
     variance = np.maximum(np.diag(inverse @ scatter @ inverse), np.diag(inverse))
     stderr = np.where(unknown, np.inf, np.sqrt(variance))
-    return theta, stderr, likelihood(theta)[0] + offset, converged and not bounded
+    value = likelihood(theta)[0]
+    flat = np.diag(np.where(theta == 0, 0.1, theta / 10))[np.diag(curvature) == 0]
+    if converged and any(
+        abs(likelihood(theta + nudge)[0] - value) > 0.01 for nudge in [*flat, *-flat]
+    ):
+        sound = False
+        _checks.warn(
+            "fit did not converge: a parameter has no derivative, as if it moved a jump. Scan it "
+            "yourself, or smooth the jump."
+        )
+    return theta, stderr, value + offset, converged and sound
 
 
 def _maximise(likelihood: Likelihood, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:

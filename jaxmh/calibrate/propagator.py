@@ -70,5 +70,5 @@ def log_probabilities(grid: Grid, log_density: Array, diffusivity: Array, free: 
     cells = _cells(grid, log_density, diffusivity, free)
     spread, mass = jax.vmap(window)(*(values[grid.cells] for values in cells))
     which, end, start = grid.seen
-    tilt = jnp.exp(jnp.minimum((mass[which, end] - mass[which, start]) / 2, 10))
+    tilt = jnp.exp(jnp.minimum((mass[which, end] - mass[which, start]) / 2, 20))
     return jnp.log(jnp.maximum(spread[which, end, start], 0) * tilt + FLOOR)

@@ -9,10 +9,11 @@ from jax import Array
 
 from jaxmh import _checks
 from jaxmh.calibrate import grid, optimise, propagator
-from jaxmh.calibrate.data import Pairs, Transitions, check_data, diffusivity_bound, pairs, shortest
+from jaxmh.calibrate.data import Pairs, Transitions, check_data, pairs, shortest
 from jaxmh.calibrate.likelihood import Likelihood, precise
 from jaxmh.calibrate.parametric import check_period, placed
 from jaxmh.calibrate.profile import Profile
+from jaxmh.calibrate.screening import check_seam, diffusivity_bound, tame
 from jaxmh.calibrate.splines import Splines
 from jaxmh.domain import Box
 
@@ -39,23 +40,25 @@ def fit_profile(data: Transitions, domain: Box | None = None) -> Profile:
         raise ValueError("fit_profile needs a scalar x. Pick one coordinate, or use calibrate.fit.")
     if (n := float(np.sum(seen.weight))) < _FEWEST:
         raise ValueError(f"There are {n:g} transitions, and a profile needs {_FEWEST} or more.")
+    if not isinstance(domain, Box | None) or np.ndim(domain.lower if domain else 0):
+        raise TypeError(f"domain must be jaxmh.Box(lower, upper) of one axis, not {domain!r}.")
+    period = float(domain.upper - domain.lower) if domain and domain.periodic else data.period
+    if period is None and domain is None:
+        check_seam(seen)
+    seen = tame(seen, period)
     box = _domain(data, seen, domain)
-    seen, bounds, periodic = (
-        placed(seen, box),
-        (float(box.lower), float(box.upper)),
-        bool(box.periodic),
-    )
-    period = bounds[1] - bounds[0] if periodic else None
-    small, large = grid.step_sizes(seen, period)
-    _check_seam(seen, period)
-    cells, counts, _ = grid.count(data, seen, bounds, periodic)
+    seen, bounds, periodic = placed(seen, box), (float(box.lower), float(box.upper)), bool(period)
+    *_, small, large = steps = grid.steps_of(seen, period)
+    cells, counts, _ = grid.count(data, seen, bounds, periodic, steps, 3)
+    if grid.is_coarse(steps, cells.width):
+        _checks.warn(grid.COARSE)
     bound = diffusivity_bound(data, seen, period)
     length, pieces = bounds[1] - bounds[0], int(np.clip(1.5 * n ** (1 / 3), 8, 40))
     splines = [Splines(seen.start, seen.weight, *bounds, periodic, pieces)] * 2
-    if length / small < pieces:
+    if (resolved := round(length / (1.5 * small))) < pieces:
         # The density shows F in any detail. Detail in D that is finer than a step would only be
         # deconvolved from the ways in which the data are no diffusion.
-        splines[0] = Splines(None, None, *bounds, periodic, max(8, int(length / small)))
+        splines[0] = Splines(None, None, *bounds, periodic, max(8, resolved))
     x = np.linspace(*bounds, 2 * _ROWS + 1)[1::2] if periodic else np.linspace(*bounds, _ROWS + 1)
     visits, edges = np.histogram(seen.start, 1000, bounds, weights=seen.weight)
     centres, unit = (edges[1:] + edges[:-1]) / 2, small * large / (2 * data.lag_time)
@@ -97,8 +100,6 @@ def fit_profile(data: Transitions, domain: Box | None = None) -> Profile:
 
 
 def _domain(data: Transitions, seen: Pairs, domain: Box | None) -> Box:
-    if not isinstance(domain, Box | None) or np.ndim(domain.lower if domain else 0):
-        raise TypeError(f"domain must be jaxmh.Box(lower, upper) of one axis, not {domain!r}.")
     low, high = min(seen.start.min(), seen.end.min()), max(seen.start.max(), seen.end.max())
     if data._edges is not None:
         low, high = data._edges[[0, -1]]
@@ -116,16 +117,6 @@ def _domain(data: Transitions, seen: Pairs, domain: Box | None) -> Box:
         (a for a in origins if a - slack <= low and high <= a + period + slack), origins[1]
     )
     return Box(origin, origin + period, periodic=True)
-
-
-def _check_seam(seen: Pairs, period: float | None) -> None:
-    size, span = np.abs(seen.end - seen.start), np.ptp(seen.start)
-    across, far = (np.sum(seen.weight[size > share * span]) for share in (0.8, 0.5))
-    if period is None and across >= 3 and across > 0.8 * far:
-        raise ValueError(
-            f"{across:g} steps jump from one end of the range to the other, as an angle or a "
-            "periodic box makes them. Give the period."
-        )
 
 
 def _terms(theta: Array, cells: grid.Grid, bases: list[Array], unit: Array) -> Array:

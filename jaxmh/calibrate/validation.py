@@ -8,11 +8,12 @@ import numpy as np
 
 from jaxmh.calibrate.data import Transitions, check_data, pairs, shortest
 from jaxmh.calibrate.profile import Profile
+from jaxmh.calibrate.screening import tame
 from jaxmh.domain import Box
 from jaxmh.ensemble.simulate import simulate
 from jaxmh.schemes.adjusted_milstein import adjusted_milstein
 
-_PATHS = 2**16
+_PATHS, _STEPS = 2**16, 2048
 _MULTIPLES = (1, 2, 4, 8, 16)
 
 
@@ -43,18 +44,24 @@ def check_fit(profile: Profile, data: Transitions) -> FitCheck:
     check_data(data)
     if not np.isfinite(profile.diffusivity).all():
         raise ValueError("The profile has no D to check: the frames were uncorrelated.")
-    seen, rng, period = pairs(data), np.random.default_rng(0), profile.period
+    rng, period = np.random.default_rng(0), profile.period
+    seen = tame(pairs(data), period, warn=False)
     start = seen.start[rng.choice(len(seen.start), _PATHS, p=seen.weight / seen.weight.sum())]
     width = 0.0 if data._edges is None else float(np.diff(data._edges)[0])
-    multiples = _MULTIPLES[:1] if width else _MULTIPLES
+    every = _steps_in_half_a_lag(profile, start, data.lag_time)
+    multiples = [m for m in _MULTIPLES if m == 1 or (not width and 4 * m * every <= _STEPS)]
     offset = width * (rng.random(_PATHS) - 0.5)
-    moves = _moves(profile, start + offset, data.lag_time, 2 * multiples[-1]) + offset[:, None]
+    moves = (
+        _moves(profile, start + offset, data.lag_time, 2 * multiples[-1], every) + offset[:, None]
+    )
     moves = shortest(width * np.round(moves / width) if width else moves, period)
     curve, times = np.maximum.accumulate(np.mean(moves**2, axis=0)), np.arange(moves.shape[1]) / 2
 
     rows = []
     for multiple in multiples:
-        later = seen if multiple == 1 else pairs(data, multiple * data.lag)
+        later = (
+            seen if multiple == 1 else tame(pairs(data, multiple * data.lag), period, warn=False)
+        )
         sizes = np.bincount(later.block, later.weight)
         if multiple > 1 and np.count_nonzero(sizes) < 5:
             break
@@ -82,7 +89,17 @@ def check_fit(profile: Profile, data: Transitions) -> FitCheck:
     return FitCheck(lag_times, factor, stderr, edges, *densities)
 
 
-def _moves(profile: Profile, start: np.ndarray, lag_time: float, n_lags: int) -> np.ndarray:
+def _steps_in_half_a_lag(profile: Profile, start: np.ndarray, lag_time: float) -> int:
+    """Enough to resolve the table, and the relaxation in its wells."""
+    x = profile.x
+    bend = np.abs(np.gradient(np.gradient(profile.free_energy, x), x))
+    rate = np.interp(start, x, profile.diffusivity * (15 * bend + (150 / np.ptp(x)) ** 2 / 10))
+    return int(np.clip(np.mean(rate) * lag_time, 2, _STEPS // 4))
+
+
+def _moves(
+    profile: Profile, start: np.ndarray, lag_time: float, n_lags: int, every: int
+) -> np.ndarray:
     """Displacements after every half lag. It runs in units of the box and the lag."""
     box: Box = profile.domain
     low, length = float(box.lower), float(box.upper - box.lower)
@@ -94,7 +111,6 @@ def _moves(profile: Profile, start: np.ndarray, lag_time: float, n_lags: int) ->
     )
     x0, inside = (start - low) / length, scaled.domain
     x0 = np.clip(x0 % 1 if profile.period else x0, inside.lower + 1e-6, inside.upper - 1e-6)
-    every = int(np.clip(np.median(scaled.diffusivity) * 150**2, 2, 1024 // n_lags))
     step, sizes = adjusted_milstein(scaled.model, 0.5 / every), {"n_steps": 2 * n_lags * every}
     paths = simulate(step, jax.random.key(0), x0, scaled.params, save_every=every, **sizes)  # pyright: ignore
     x = np.asarray(paths.trajectory, float)

@@ -175,8 +175,8 @@ def refine(
     if budget < 100 * _PILOT:
         raise ValueError(f"budget = {budget:g} steps is too small. Allow {100 * _PILOT} or more.")
     n_steps, n_paths, spent, means, result = 4, _PILOT, 0, [], None
-    doubts: list[Any] = []
-    while spent + n_steps * n_paths <= budget:
+    doubts, spread = [], math.nan
+    while spent + n_steps * n_paths <= budget and n_steps < 2**30:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", _checks.AccuracyWarning)
             run = ladder.run(n_steps, n_paths, repeat=n_paths)
@@ -197,9 +197,12 @@ def refine(
         result = Refined(*run, shaped(jnp.asarray(bias, mean.dtype)), met, *sizes)
         if met:
             return result
-        wanted = n_paths if poor else min(needed, (budget - spent) / (21 * n_steps), 4e9)
-        if wanted > 2 * n_paths:  # Too noisy to compare with: run it again.
-            means.pop()
+        # Paths are added only once their spread has settled: it is huge while they blow up.
+        before, spread = spread, noise * math.sqrt(n_paths)
+        settled = not poor and before / 2 <= spread <= before * 2
+        wanted = min(needed, (budget - spent) / (21 * n_steps), 4e9) if settled else 0
+        if wanted > 2 * n_paths:  # Too noisy to compare with: run the last two again.
+            means, n_steps = [], max(4, n_steps // 4)
         else:
             n_steps *= 4
         n_paths = max(n_paths, math.ceil(wanted))

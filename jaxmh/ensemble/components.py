@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Literal
 
 from jaxmh._pytree import Node
+from jaxmh._staging import bare
 
 LONGEST = 4  # The most axes of a point that is taken apart.
 
@@ -85,8 +86,8 @@ def by_components(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.tree.structure(out).unflatten(apart(results))
 
 
-def _evaluate(closed: ClosedJaxpr, arguments: Sequence[Any]) -> list[Any]:
-    jaxpr = closed.jaxpr
+def _evaluate(closed: Any, arguments: Sequence[Any]) -> list[Any]:
+    jaxpr = bare(closed)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
 
     def read(variable: Any) -> Any:

@@ -1,5 +1,6 @@
 """When paths first reach a target."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
@@ -21,7 +22,7 @@ from jaxmh.ensemble.run import check_memory, run
 from jaxmh.ensemble.setup import Schedule, Setup, warn_if_rarely_accepted
 from jaxmh.ensemble.walk import State, Walk, acceptance, is_lost, over_paths
 from jaxmh.schemes.base import Step
-from jaxmh.schemes.state import Move, Site
+from jaxmh.schemes.state import Move, Site, usable
 
 _BRIDGE = np.uint32(3)  # The purpose of the bridge's own uniforms.
 
@@ -56,27 +57,45 @@ class Arrivals(Walk):
         time, x, _ = state.record
         key = _noise.streams(self.words, 1, _BRIDGE)[:, 0]
         u = _noise.uniform(_noise.threefry(key, paths, n.astype(np.uint32))[0])
-        chance = over_paths(self._chance)(state.site, move._replace(weight=None))
+        chance = over_paths(functools.partial(self._chance, n))(
+            state.site, move._replace(weight=None)
+        )
         now = jnp.where(u < chance, (n.astype(x.dtype) + 0.5) * self.step.dt, jnp.inf)
         now, waiting = jnp.where(jnp.isnan(chance), jnp.nan, now), time == jnp.inf
         return jnp.where(waiting, now, time), jnp.where(waiting, move.site.x, x), n + 1
 
-    def _chance(self, here: Site, move: Move) -> Array:
+    def _chance(self, n: Array, here: Site, move: Move) -> Array:
         """That the step touched the target.
 
         A step that a wall or a mask turned back has been there: the target may lie on either.
         """
-        start, slope = jax.value_and_grad(self.target)(here.x)
-        end, end_slope = jax.value_and_grad(self.target)(move.site.x)
-        slope = jnp.where(end < start, end_slope, slope)  # What counts is the slope at the target.
         box = self.step.model and self.step.model.domain
+        start, end = self.target(here.x), self.target(move.site.x)
         tried = self.target(clip(box, here.x + move.delta, seams=True))
         moved = (move.accepted | move.masked) & ~jnp.isnan(tried)
         nearest = jnp.where(move.accepted, jnp.minimum(end, tried), tried)
-        spread = _tensor.times(here.root.T, slope / start)  # Over g, so that its units cancel.
-        bridge = jnp.where(nearest > 0, jnp.exp(-2 * nearest / start / jnp.sum(spread**2)), 1)
-        chance = jnp.where(moved & ~jnp.isnan(bridge), bridge, 0)
-        return jnp.where(end > 0, chance, jnp.where(jnp.isnan(end), jnp.nan, 1))
+
+        # The slope that counts is the one near the target, and so is D: it may jump on the way.
+        near = jnp.where(end < start, move.site.x, here.x)
+        slope = jax.grad(self.target)(near)
+        scale = jnp.max(jnp.abs(slope))
+        direction, foot = slope / scale, near
+        for _ in range(2):  # Newton's steps towards g = 0.
+            gap = self.target(foot) / scale
+            foot = clip(box, foot - gap * direction / jnp.sum(direction**2), seams=True)
+        rim = self.step._site(foot + (near - foot) / 100, self.params_at(n + 0.5))
+
+        def in_steps(gap: Array, site: Site) -> Array:
+            roots = site.root, jnp.where(usable(rim), rim.root, site.root)
+            squares = [jnp.sum(_tensor.times(root.T, direction) ** 2) for root in roots]
+            return gap / scale * (lax.rsqrt(squares[0]) + lax.rsqrt(squares[1])) / 2
+
+        bridge = jnp.exp(-2 * in_steps(start, here) * in_steps(nearest, move.site))
+        chance = jnp.where(nearest > 0, jnp.where(jnp.isnan(bridge), 0, bridge), 1)
+        for edge, likely, hit in move.touches:  # What the step has decided is not drawn again.
+            given = jnp.where(hit, 1, (chance - likely) / jnp.maximum(1 - likely, 1e-6))
+            chance = jnp.where((self.target(edge) <= 0) & (nearest > 0), given, chance)
+        return jnp.where(end > 0, chance * moved, jnp.where(jnp.isnan(end), jnp.nan, 1))
 
     def is_over(self, state: State) -> Array:
         return ~jnp.any(state.record[0] == jnp.inf)
@@ -103,7 +122,8 @@ def first_passage(
     """Follow the paths of `simulate` until each has reached a target.
 
     A crossing within a step from x to y is caught by the Brownian bridge, with probability
-    `exp(-g(x) g(y) / (dt grad g . D grad g))`. It stops when all have arrived, so a generous
+    `exp(-g(x) g(y) / (dt grad g . D grad g))`, where `1 / sqrt(D)` is averaged between the path and
+    the target, so that D may jump there. It stops when all have arrived, so a generous
     `n_steps` costs nothing. The arguments not listed here are those of `simulate`.
 
     Args:

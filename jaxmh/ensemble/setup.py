@@ -14,7 +14,7 @@ from jaxmh._pytree import is_traced, replace
 from jaxmh._staging import Rebuild, Staged, split_params
 from jaxmh.ensemble.plain import Plain
 from jaxmh.ensemble.run import Job
-from jaxmh.ensemble.walk import Walk
+from jaxmh.ensemble.walk import SCHEDULE_PROBES, Walk
 from jaxmh.schemes import start
 from jaxmh.schemes.base import Step
 
@@ -68,6 +68,10 @@ class Setup:
         staged_schedule = None if schedule is None else self._stage_schedule(schedule)
         staged = step._staged(self.point, self._leaves, self._rebuild)
         start.check(step, staged, "x0", x0, many, self._leaves, self._rebuild)
+        if staged_schedule is not None and not is_traced((staged, staged_schedule, leaves)):
+            with jax.ensure_compile_time_eval():
+                for t in np.linspace(0, n_steps * float(staged.dt), SCHEDULE_PROBES)[1:]:
+                    staged._check(staged_schedule(np.asarray(t, x0.dtype), leaves))
         self._shared = {
             "step": staged,
             "words": words,

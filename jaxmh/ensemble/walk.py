@@ -19,6 +19,7 @@ from jaxmh.schemes import start
 from jaxmh.schemes.base import Step
 from jaxmh.schemes.state import Estimator, Move, Site
 
+SCHEDULE_PROBES = 9  # Times at which a scheme is asked whether it can serve the parameters.
 _FORCED_REJECTIONS = 0.25  # On a path whose every step is a tie; see `estimators.decide`.
 
 
@@ -85,6 +86,10 @@ class Walk(Node):
             x = jnp.moveaxis(self.x0[paths], 0, -1)
         else:
             x = jnp.broadcast_to(self.x0[..., None], self.x0.shape + paths.shape)
+        if self.schedule is not None:
+            times = self.n_steps * np.linspace(0, 1, SCHEDULE_PROBES, dtype=x.dtype)
+            sound = jax.vmap(lambda n: self.step._sound(self.params_at(n)))(times)
+            x = jnp.where(jnp.all(sound), x, jnp.nan)
         site = over_paths(lambda x: start.site(self.step, x, self.params_at(0)))(x + shift)
         weight = None if self.estimator is None else jnp.ones(paths.shape, x.dtype)
         return State(site, jnp.zeros(paths.shape, np.int32), weight, self.open_record(site))

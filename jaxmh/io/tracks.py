@@ -51,6 +51,15 @@ class Tracks(NamedTuple):
     period: float | None
 
 
+class _Part(NamedTuple):
+    """One table. `stride` is the rise from row to row of what counts its frames. NaN is unknown."""
+
+    positions: list[np.ndarray]
+    dt: float = np.nan
+    period: float | None = None
+    stride: float = np.nan
+
+
 def read_tracks(
     *paths: files.PathLike, column: Column | Sequence[Column] | None = None, dt: float | None = None
 ) -> Tracks:
@@ -67,16 +76,16 @@ def read_tracks(
     if not paths:
         raise TypeError("read_tracks needs the name of a file.")
     dt = None if dt is None else _checks.positive("dt", dt)
-    parts = [(path, part) for path in paths for part in _read(path, column)]
+    parts = [(path, part) for path in paths for part in _read(path, column, dt)]
     timed = [(path, part) for path, part in parts if sum(map(len, part.positions)) > 1] or parts
     first = timed[0][1]
     for path, part in timed:
         if dt is None and np.isnan(part.dt):
             raise ValueError(f"{path}: holds no times. Give the time between saved frames (--dt).")
-        if abs(part.dt / first.dt - 1) > 0.01 or part.period != first.period:
+        if abs(part.stride / first.stride - 1) > 0.01 or part.period != first.period:
             raise ValueError(
-                f"{path}: has frames {part.dt:g} apart and the period {part.period}, after "
-                f"{first.dt:g} and {first.period} before. Fit each by itself."
+                f"{path}: has frames {part.stride:g} apart and the period {part.period}, after "
+                f"{first.stride:g} and {first.period} before. Fit each by itself."
             )
     if dt is not None and abs(first.dt / dt - 1) > 0.01:
         _checks.warn(
@@ -87,7 +96,7 @@ def read_tracks(
     return Tracks([piece for _, part in parts for piece in part.positions], dt, first.period)
 
 
-def _read(path: files.PathLike, column: Any) -> list[Tracks]:
+def _read(path: files.PathLike, column: Any, dt: float | None) -> list[_Part]:
     data = files.read_bytes(path)
     if data.startswith(files.NPY):
         return [_array(path, data, column)]
@@ -95,12 +104,12 @@ def _read(path: files.PathLike, column: Any) -> list[Tracks]:
     parts, names = [], None
     for table in dialects.tables(path, data, _KNOWN):
         # A restart may reorder the fields: a number means the column that it meant at first.
-        part, names = _table(table, column if names is None else names)
+        part, names = _table(table, column if names is None else names, dt)
         parts.append(part)
     return parts
 
 
-def _array(path: files.PathLike, data: bytes, column: Any) -> Tracks:
+def _array(path: files.PathLike, data: bytes, column: Any) -> _Part:
     try:
         array = np.load(io.BytesIO(data), allow_pickle=False)
     except Exception as error:  # NumPy passes on whatever its parser of the header meets.
@@ -118,7 +127,7 @@ def _array(path: files.PathLike, data: bytes, column: Any) -> Tracks:
     x = array[:, wanted.astype(int) - 1].astype(float)
     for index in np.argwhere(np.isinf(x))[:1]:
         raise ValueError(f"{path}, row {index[0] + 1}: the position is infinite.")
-    return Tracks([x], np.nan, None)
+    return _Part([x])
 
 
 def _roles(table: Table) -> dict[str, int]:
@@ -139,7 +148,7 @@ def _roles(table: Table) -> dict[str, int]:
     return roles
 
 
-def _table(table: Table, column: Any) -> tuple[Tracks, Any]:
+def _table(table: Table, column: Any, given: float | None) -> tuple[_Part, Any]:
     """The table's tracks, and the names of the chosen columns."""
     roles, several = _roles(table), isinstance(column, list | tuple)
     if column is None:
@@ -175,16 +184,19 @@ def _table(table: Table, column: Any) -> tuple[Tracks, Any]:
         x, clock, same = x[order], [c[order] for c in clock], np.diff(track[order]) == 0
         for row in order[1:][same & (np.diff(clock[0]) == 0)][:1] if clock else ():
             raise table.fault(row, clocks[0], "this track has two spots at once. Undo its splits.")
-    dt = np.nan
+    dt = stride = np.nan
     if clock and same.any():
-        same = _regular(table, clocks[0], np.diff(clock[0]), same)
+        gaps = np.diff(clock[0])
+        regular = _regular(table, clocks[0], gaps, same)
+        same = regular if "frame" in roles else _unrounded(table, gaps, same, regular, given)
+        stride = float(np.mean(gaps[same]))
         dt = float(np.mean(np.diff(clock[-1])[same])) if "time" in roles else np.nan
         dt = dt if dt > 0 else np.nan
     period = None if several else dialects.period_of(table, chosen[0])
     names = [table.names[i] if table.names else i + 1 for i in chosen]
-    return Tracks(np.split(x, np.flatnonzero(~same) + 1), dt, period), names if several else names[
-        0
-    ]
+    return _Part(
+        np.split(x, np.flatnonzero(~same) + 1), dt, period, stride
+    ), names if several else names[0]
 
 
 def _regular(table: Table, column: int, gaps: np.ndarray, same: np.ndarray) -> np.ndarray:
@@ -200,6 +212,21 @@ def _regular(table: Table, column: int, gaps: np.ndarray, same: np.ndarray) -> n
             f"{table.path}: {table.label(column)} does not rise in even steps. Sort the rows, "
             "write the times with more digits, or name the column of tracks 'track'."
         )
-    if (lost := int(np.sum(same & ~regular))) > max(2, 0.1 * same.sum()):
-        _checks.warn(f"{table.path}: {lost} gaps in time were left out.", UserWarning)
     return regular
+
+
+def _unrounded(
+    table: Table, gaps: np.ndarray, same: np.ndarray, regular: np.ndarray, dt: float | None
+) -> np.ndarray:
+    """Double gaps at even intervals are lost frames or coarse rounding. Only `dt` can tell."""
+    usual = np.mean(gaps[regular])
+    double = same & (np.abs(gaps / usual - 2) < 0.1)
+    if double.sum() < 4 or np.ptp(np.diff(np.flatnonzero(double))) > 1:
+        return regular
+    rounded = np.mean(gaps[regular | double])
+    if dt is None:
+        raise ValueError(
+            f"{table.path}: its frames are {usual:g} apart and some are lost, or {rounded:.5g} "
+            "apart with rounded times. Give the time between saved frames (--dt)."
+        )
+    return regular | double if abs(dt - rounded) < abs(dt - usual) else regular

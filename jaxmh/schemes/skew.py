@@ -143,7 +143,9 @@ class Skew(Step):
         y, _ = fold(self.model.domain, free)
         move = Move(self._site(y, params), jnp.asarray(True), free - x, jnp.asarray(False))
         if estimator is None:
-            return move
+            ends = [fold(self.model.domain, end)[0] for end in (below, above)]
+            hits = hit & ~upper, hit & upper
+            return move._replace(touches=tuple(zip(ends, (down, up), hits, strict=True)))
         way = jnp.where(upper, edge - x, x - edge) / root + jnp.abs(free - edge) / new_root
         way = jnp.where(hit, way, (free - x) / root)
         side = jax.nn.log_sigmoid(jnp.where(crosses, odds, -odds))

@@ -28,6 +28,7 @@ class Move(NamedTuple):
     delta: Point  # The proposed displacement, before folding.
     masked: Array  # Whether the proposal fell where no path may go.
     weight: Any = 1.0  # A likelihood ratio, whose derivative is the score.
+    touches: Any = ()  # For each interface that it tested: where, how likely, and whether it hit.
 
 
 class Estimator(NamedTuple):

@@ -7,7 +7,7 @@ from scipy import signal, stats
 import jaxmh
 from jaxmh import Box, Model, calibrate
 from jaxmh.calibrate import data as transitions_data
-from jaxmh.calibrate import propagator
+from jaxmh.calibrate import propagator, screening
 from tests.sampling import misses
 
 FLAT = Model(lambda x, p: p)
@@ -122,3 +122,38 @@ def test_it_says_when_it_did_not_converge():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call(calibrate.transitions(walk(999), dt=1))
+
+
+def test_a_steady_drift_and_one_that_is_too_fast():
+    model = Model(lambda x, p: p[0], lambda x, p: p[1] * x)
+
+    def fitted(speed, shape):
+        tracks = walk(shape, 2**0.5) + speed * np.arange(shape[1])
+        return calibrate.fit(model, np.array([0.5, 0.0]), calibrate.transitions(tracks, dt=1))
+
+    assert off(fitted(1, (500, 100)), [1, 1]) < 4
+    with pytest.warns(jaxmh.AccuracyWarning) as caught:
+        assert not fitted(10, (500, 3)).converged
+    assert "drift too fast" in str(caught[0].message)
+
+
+def test_short_tracks_over_a_wide_field_with_a_wild_value():
+    tracks = walk((2000, 6), 2**0.5) + 500.0 * np.arange(2000)[:, None]
+    tracks[7, 3] = -9999
+    with pytest.warns(jaxmh.AccuracyWarning, match="2 steps are far longer"):
+        result = calibrate.fit(FLAT, 3.0, calibrate.transitions(tracks, dt=1))
+    assert abs(result.params - 1) < 4 * result.stderr < 0.07
+
+
+def test_a_parameter_that_moves_a_jump_is_not_passed_off_as_fitted():
+    track = walk(5000) % 40
+    model = Model(lambda x, p: jnp.where(x < p[1], p[0], 2.0), domain=Box(0, 40, periodic=True))
+    with pytest.warns(jaxmh.AccuracyWarning, match="no derivative"):
+        result = calibrate.fit(model, np.array([1.0, 20.0]), calibrate.transitions(track, dt=1))
+    assert not result.converged
+
+
+def test_windows_about_different_centres_are_still_uncorrelated():
+    data = calibrate.transitions(trapped(0, (2, 5000)) + np.array([[0], [2]]), dt=1)
+    with pytest.warns(jaxmh.AccuracyWarning, match="uncorrelated"):
+        assert screening.diffusivity_bound(data, transitions_data.pairs(data), None) > 2

@@ -82,3 +82,12 @@ def test_an_exact_scheme_is_not_extrapolated():
     result = jaxmh.extrapolate(moments, scheme, LAYERED_BOX, KEY, 0.0, **sizes)
     assert misses(result, EXAMPLES[4].exact) < 4
     assert np.all(result.stderr < 5e-4)
+
+
+def test_refine_passes_the_steps_at_which_paths_blow_up():
+    wells = jaxmh.Model(lambda x, p: 1.0, lambda x, p: -5 * (x * x - 1) ** 2)
+    result = jaxmh.refine(
+        lambda x: x, jaxmh.euler_maruyama, wells, KEY, 1.0, t=2.0, tolerance=0.03, budget=5e8
+    )
+    assert result.converged
+    assert abs(result.mean - 0.858) < 0.03

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -58,3 +60,12 @@ def test_starts_that_have_arrived_or_are_bad():
         jaxmh.first_passage(FREE, KEY, 0.0, target=lambda x: x > 1, n_steps=1, n_paths=1)
     with pytest.raises(ValueError, match="mean_first_passage_time"):
         jax.grad(lambda x0: to_one(x0=x0).time.mean())(0.0)
+
+
+def test_a_target_behind_a_jump_and_on_one():
+    model = Model(lambda x, p: jnp.where(x < 0, 1.0, 0.01), domain=Box(-1, 1))
+    step = jaxmh.skew(model, 0.02, [0.0])
+    for target, exact in ((0.1, 0.375 + 10.5), (0.0, 0.375)):
+        sizes = {"target": functools.partial(jnp.subtract, jnp.asarray(target)), "n_steps": 10**6}
+        time = jaxmh.first_passage(step, KEY, -0.5, n_paths=2**14, **sizes).time
+        assert sample_misses(time, exact) < 4

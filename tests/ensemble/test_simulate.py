@@ -158,3 +158,26 @@ print(abs(e.mean - 1) / e.stderr, peak_bytes())
     miss, peak = map(float, out.stdout.split())
     assert miss < 4
     assert peak < 1e9
+
+
+def test_each_step_uses_the_parameters_of_its_middle():
+    """With D = t^2 in two steps, the variance is 2 (1/16 + 9/16) / 2. A stale D would give 1/8."""
+    step = jaxmh.metropolis(jaxmh.Model(lambda x, p: p), 0.5)
+    paths = jaxmh.simulate(
+        *(step, KEY, 0.0, 1e-9),
+        n_steps=2,
+        n_paths=10**5,
+        save_every=1,
+        schedule=lambda t, p: p + t * t,
+        integrand=lambda x, p: {"x": x, "p": p, "above": x > 0},
+    )
+    assert sample_misses(paths.x**2, 0.625) < 4
+    np.testing.assert_allclose(paths.acceptance, 1)
+    for name, values in (
+        ("x", paths.trajectory),
+        ("p", paths.times**2),
+        ("above", paths.trajectory > 0),
+    ):
+        np.testing.assert_allclose(
+            paths.integral[name], np.trapezoid(1.0 * values, dx=0.5), atol=1e-6
+        )

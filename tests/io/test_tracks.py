@@ -123,3 +123,16 @@ def test_counts(write):
             io.read_counts(write(COUNTS.replace(old, new)))
     with pytest.raises(ValueError, match="another lag"):
         io.read_counts(write(COUNTS), write(COUNTS.replace("lt 2", "lt 4"), "b"))
+
+
+def test_times_that_are_rounded_to_about_one_frame(write):
+    path = write("t x\n" + "".join(f"{0.107 * i:.1f} {np.sin(i):.3f}\n" for i in range(300)))
+    with pytest.raises(ValueError, match=r"or 0\.107\d* apart with rounded times"):
+        io.read_tracks(path)
+    assert len(io.read_tracks(path, dt=0.107).positions) == 1
+
+
+def test_files_with_different_strides(write):
+    paths = [write(f"# step x\n0 1.5\n{n} 2.5\n{2 * n} 1.5\n", f"{n}.traj") for n in (10, 100)]
+    with pytest.raises(ValueError, match="Fit each by itself"):
+        io.read_tracks(*paths, dt=1)

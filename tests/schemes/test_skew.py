@@ -69,3 +69,14 @@ def test_it_says_when_it_does_not_hold():
     for interfaces in ([], [2.0], [np.nan], [[0.0]]):
         with pytest.raises(ValueError, match="interfaces must list positions"):
             jaxmh.skew(LAYERED_BOX, 0.1, interfaces)
+
+
+def test_a_schedule_that_moves_a_jump():
+    step = jaxmh.skew(Model(lambda x, p: jnp.where(x < p, 1.0, 2.0), domain=Box(-1, 1)), 0.01, [0])
+
+    def ends(speed):
+        return jaxmh.simulate(step, KEY, 0, n_steps=9, n_paths=1, schedule=lambda t, p: speed * t).x
+
+    with pytest.raises(ValueError, match="needs a layered model"):
+        ends(2.0)
+    np.testing.assert_array_equal(np.isnan(jax.vmap(ends)(jnp.array([0.0, 2.0]))), [[0], [1]])
