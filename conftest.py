@@ -1,5 +1,10 @@
 """Set-up for all tests, the docstrings' examples among them."""
 
+import gc
+import os
+import shutil
+import tempfile
+
 import jax
 import jax.numpy as jnp
 import matplotlib
@@ -7,8 +12,23 @@ import pytest
 
 import jaxmh
 from experiments.common import data_file
+from jaxmh.ensemble import backend
 
 matplotlib.use("Agg")
+
+
+def pytest_configure(config):
+    """Most of the time goes into compiling. So workers and commands share a cache, for one run."""
+    gc.set_threshold(100_000, 50, 100)
+    if not hasattr(config, "workerinput"):
+        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
+        config.add_cleanup(lambda: shutil.rmtree(folder))
+    elif hasattr(os, "sched_setaffinity"):
+        # With a core to itself, XLA starts no threads that spin. jaxmh still uses two.
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, {cores[int(config.workerinput["workerid"][2:]) % len(cores)]})
+        backend.n_cores = lambda: 2
 
 
 @pytest.fixture(autouse=True)

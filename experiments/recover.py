@@ -83,10 +83,9 @@ def plane(n_paths: int) -> tuple[Any, np.ndarray]:
     return descend(sampled, target, 3, 100), truth
 
 
-def run(out: Path, quick: bool) -> list[tuple[np.ndarray, np.ndarray]]:
+def run(out: Path, quick: bool) -> None:
     """Recover a layered and a two-dimensional D with optax."""
     figure, (left, *others) = common.panels(1, 3)
-    results = []
     for problem, ax in zip((layered, plane), others, strict=True):
         (losses, values), truth = problem(2**14 if quick else 2**17)
         left.semilogy(losses, label=problem.__name__)
@@ -94,11 +93,9 @@ def run(out: Path, quick: bool) -> list[tuple[np.ndarray, np.ndarray]]:
         ax.hlines(truth, 0, len(values), "k", ":")
         ax.set(xlabel="update", ylabel="parameter", title=f"{problem.__name__}: truth dotted")
         print(f"{problem.__name__}: found {np.round(values[-1], 3)}, truth {truth}")
-        results.append((np.asarray(values[-1]), truth))
     left.set(xlabel="update", ylabel="loss")
     left.legend(frameon=False)
     common.save(figure, out, "recover")
-    return results
 
 
 if __name__ == "__main__":

@@ -84,7 +84,7 @@ def test_hexadecane_follows_the_exact_law(data, capsys):
 def test_fit_and_simulate_what_it_wrote(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     x = np.cumsum(np.random.default_rng(0).normal(0, 0.5, 20_000)) % 10
-    np.savetxt("ring.dat", np.column_stack([np.arange(len(x)) / 4, x]), "%.4f")
+    np.savetxt("ring.dat", np.column_stack([np.arange(len(x)) / 4, x]))
     words = ["fit", "ring.dat", "--period", "10", "--out", "p.csv"]
     assert main([*words, "--plot", "p.png", "--json"]) == 0
     result = json.loads(capsys.readouterr().out)

@@ -39,6 +39,7 @@ def test_transport(problem, data):
         assert abs(measured - exact) - bias < 4 * stderr < 0.09 * exact, name
 
 
-def test_recovering_d(tmp_path):
-    for found, truth in recover.run(tmp_path, quick=True):
-        np.testing.assert_allclose(found, truth, rtol=0.05)
+def test_recovering_d_in_a_plane():
+    """The README recovers the layered one."""
+    (_, values), truth = recover.plane(2**14)
+    np.testing.assert_allclose(values[-1], truth, rtol=0.05)

@@ -16,6 +16,7 @@ from jaxmh.analysis.line import N_CELLS, Lattice, Line, cell_count, lattice, spr
 from jaxmh.model import Model
 
 _DAMPED = 2  # Time steps that are taken as two implicit half steps each (Rannacher).
+_DENSE = 128  # So few cells are solved by an inverse: each further halving is slow to compile.
 
 
 class Density(NamedTuple):
@@ -184,8 +185,9 @@ def _implicit(stay: Array, down: Array, up: Array) -> Callable[[Array], Array]:
     a general tridiagonal solver has none left in float32.
     """
     n = len(stay)
-    if n == 1:
-        return lambda b: b / stay
+    if n <= _DENSE:
+        inverse = _inverse(stay, down, up)
+        return lambda b: jnp.sum(inverse * b[None], axis=1)
     total = (stay + down + up)[1::2]
 
     def padded(odd: Array, fill: float) -> Array:
@@ -205,3 +207,19 @@ def _implicit(stay: Array, down: Array, up: Array) -> Callable[[Array], Array]:
         return jnp.stack([even, odd], axis=1).ravel()[:n]
 
     return solve
+
+
+def _inverse(stay: Array, down: Array, up: Array) -> Array:
+    """The inverse of `_implicit`'s matrix, by Gauss-Jordan elimination that never subtracts."""
+    index, identity = jnp.arange(len(stay)), jnp.eye(len(stay), dtype=stay.dtype)
+
+    def eliminate(state: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], Array]:
+        hops, stay, sources = state  # hops[j, i] leads from cell i to cell j.
+        total = stay[k] + jnp.sum(jnp.where(index > k, hops[:, k], 0))
+        share, row = jnp.where(index == k, 0, hops[:, k] / total), jnp.where(index > k, hops[k], 0)
+        changes = jnp.outer(share, row), row * (stay[k] / total), jnp.outer(share, sources[k])
+        return tuple(map(jnp.add, state, changes)), total
+
+    hops = jnp.roll(jnp.diag(up), 1, axis=0) + jnp.roll(jnp.diag(down), -1, axis=0)
+    (*_, sources), totals = lax.scan(eliminate, (hops, stay, identity), index)
+    return sources / totals[:, None]

@@ -25,9 +25,21 @@ def test_the_papers_examples(number, model):
 
 
 def test_second_order_wherever_the_jumps_lie(x64):
-    for model, t in ((WIDE, 1.0), (LAYERED_BOX, 0.1), (ROUGH, 0.1)):
+    """Examples 2 and 4, and jumps inside cells, as one model that compiles once."""
+
+    def diffusivity(x, p):
+        return jnp.where(x < p[0], p[1], 2.0) + p[2] * jnp.sin(x)
+
+    for wall, params, t in (
+        (15, (0, 2, 1, 0), 1),
+        (1, (0, 1, 0, 0), 0.1),
+        (1, (0.1234, 0.3, 0, 1), 0.1),
+    ):
+        model = Model(diffusivity, lambda x, p: p[3] * ROUGH.log_density(x, p), Box(-wall, wall))
         coarse, fine, finest = (
-            analysis.fokker_planck(model, 0.0, 0.5, t=t, n_cells=n).expect(jnp.square)
+            analysis.fokker_planck(model, 0.0, np.array(params, float), t=t, n_cells=n).expect(
+                jnp.square
+            )
             for n in (100, 400, 4000)  # The constant differs between odd and even counts.
         )
         assert 10 < abs((coarse - finest) / (fine - finest)) < 26

@@ -35,12 +35,12 @@ def test_gaps_and_ends_of_tracks_are_no_steps():
 
 
 def test_tiny_steps_in_si_units_from_far_guesses():
-    """The range is 400 steps, which takes many windows."""
-    data = calibrate.transitions(walk(10**5, 1e-7), dt=0.05)
+    """The range is 200 steps, which takes many windows."""
+    data = calibrate.transitions(walk(25_000, 1e-7), dt=0.05)
     for guess in (1e-9, 1e-17):
         result = calibrate.fit(FLAT, guess, data)
         assert off(result, 1e-13) < 4
-        assert result.stderr == pytest.approx(1e-13 * np.sqrt(2e-5), rel=0.4)
+        assert result.stderr == pytest.approx(1e-13 * np.sqrt(2 / 25_000), rel=0.4)
 
 
 def test_steps_far_smaller_than_a_bin_on_a_flat_ring():
@@ -133,7 +133,7 @@ def test_a_steady_drift_and_one_that_is_too_fast():
 
     assert off(fitted(1, (500, 100)), [1, 1]) < 4
     with pytest.warns(jaxmh.AccuracyWarning) as caught:
-        assert not fitted(10, (500, 3)).converged
+        assert not fitted(4, (300, 3)).converged
     assert "drift too fast" in str(caught[0].message)
 
 

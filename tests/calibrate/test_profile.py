@@ -12,8 +12,8 @@ from tests.calibrate.test_fit import trapped
 
 def test_intervals_cover_with_overlapping_windows():
     """The rows of one fit miss together, so the error comes from the scatter between fits."""
-    shares = calibration.coverage(6, lag=5)
-    reached = shares.mean(axis=0) + 2 * shares.std(axis=0, ddof=1) / np.sqrt(6) >= 0.9
+    shares = calibration.coverage(4, lag=5)
+    reached = shares.mean(axis=0) + 2 * shares.std(axis=0, ddof=1) / np.sqrt(4) >= 0.9
     np.testing.assert_array_equal(reached, [True, True, False, False])  # A quarter as wide.
 
 

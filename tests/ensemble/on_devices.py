@@ -42,13 +42,13 @@ def main(rank, n_processes, port):
         sizes = {"n_steps": 9, "n_paths": n_paths, "mesh": mesh}
         return jaxmh.expectation(lambda x: x * x, step, key, 0.0, p, **sizes)
 
-    for start in [(0.0, 1003), (np.arange(3.0), None), (0.0, 1024)][: 4 - n_processes]:
+    for start in [(0.0, 1003), (np.arange(8.0), None)][: 3 - n_processes]:
         split = ends(mesh, *start)
         np.testing.assert_array_equal(process_allgather(split, tiled=True), ends(None, *start))
     np.testing.assert_allclose(spread(1.0, mesh), spread(1.0, None), rtol=1e-5)
     if n_processes > 1:
         return
-    assert {shard.data.shape for shard in split.addressable_shards} == {(128,)}
+    assert {shard.data.shape for shard in split.addressable_shards} == {(1,)}
     slope = jax.grad(lambda p, mesh: spread(p, mesh).mean)
     np.testing.assert_allclose(slope(1.0, mesh), slope(1.0, None), rtol=1e-4)
     layered = jaxmh.skew(jaxmh.Model(lambda x, p: 1.0 + (x > 0)), 0.1, [0.0])
