@@ -78,3 +78,8 @@ def test_counters_cannot_wrap(counts):
     step = jaxmh.metropolis(jaxmh.Model(lambda x, p: 1.0), 1.0)
     with pytest.raises(ValueError, match="counters would wrap"):
         jaxmh.expectation(lambda x: x, step, KEY, 0.0, n_paths=counts[0], n_steps=counts[1])
+
+
+def test_each_purpose_has_streams_of_its_own():
+    words = _noise.key_words(jax.random.key(0))
+    assert len(np.unique([_noise.streams(words, 3, purpose) for purpose in range(4)])) == 24

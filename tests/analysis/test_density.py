@@ -28,12 +28,12 @@ def test_second_order_wherever_the_jumps_lie(x64):
     """Examples 2 and 4, and jumps inside cells, as one model that compiles once."""
 
     def diffusivity(x, p):
-        return jnp.where(x < p[0], p[1], 2.0) + p[2] * jnp.sin(x)
+        return jnp.where(x < p[0], p[1], 2.0 + p[3]) + p[2] * jnp.sin(x)
 
     for wall, params, t in (
         (15, (0, 2, 1, 0), 1),
         (1, (0, 1, 0, 0), 0.1),
-        (1, (0.1234, 0.3, 0, 1), 0.1),
+        (1, (0.1234, 0.5, 0, 1), 0.1),
     ):
         model = Model(diffusivity, lambda x, p: p[3] * ROUGH.log_density(x, p), Box(-wall, wall))
         coarse, fine, finest = (

@@ -157,3 +157,12 @@ def test_windows_about_different_centres_are_still_uncorrelated():
     data = calibrate.transitions(trapped(0, (2, 5000)) + np.array([[0], [2]]), dt=1)
     with pytest.warns(jaxmh.AccuracyWarning, match="uncorrelated"):
         assert screening.diffusivity_bound(data, transitions_data.pairs(data), None) > 2
+
+
+def test_overlapping_windows_widen_the_errors_of_counts():
+    x, edges = walk(20_000, 0.4) % 20, np.arange(21)
+    counts = np.histogram2d(x[20:], x[:-20], [edges, edges])[0]
+    ring = Model(lambda x, p: p, domain=Box(0, 20, True))
+    data = calibrate.transitions_from_counts(counts, edges, dt=0.08, lag=20, periodic=True)
+    # The variance of overlapping sums of m steps has the relative error sqrt(4 m / (3 n)).
+    assert calibrate.fit(ring, 2.0, data).stderr == pytest.approx(np.sqrt(80 / 60_000), rel=0.2)

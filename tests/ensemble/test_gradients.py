@@ -202,3 +202,15 @@ def test_a_masked_proposal_makes_the_smooth_estimators_nan():
 def test_what_would_be_wrong_is_refused(function, message):
     with pytest.raises(ValueError, match=message):
         jax.eval_shape(jax.grad(function), 1.0)
+
+
+def test_a_loss_that_squares_the_mean_has_an_unbiased_gradient():
+    """E X is 0 for every D. With the value's own paths, the gradient would be Var X / (D n)."""
+    step = jaxmh.metropolis(Model(lambda x, p: p), 1.0)
+
+    def loss(p, key):
+        sizes = {"n_steps": 1, "n_paths": 4, "gradient": "hybrid"}
+        return jaxmh.expectation(lambda x: x, step, key, 0.0, p, **sizes).mean ** 2
+
+    slopes = jax.vmap(jax.grad(loss), (None, 0))(1.0, jax.random.split(KEY, 2000))
+    assert sample_misses(slopes, 0) < 4 < sample_misses(slopes, 2 / 4)

@@ -2,12 +2,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxmh
 from experiments.models import EXAMPLES, LAYERED_BOX, TWO_LAYERS, moments
 from jaxmh import Box, Model, analysis
 from jaxmh.fields import layers
-from tests.sampling import KEY, misses
+from tests.sampling import KEY, misses, sample_misses
 
 EDGES = [-0.5, 0.1, 0.6]
 
@@ -80,3 +81,13 @@ def test_a_schedule_that_moves_a_jump():
     with pytest.raises(ValueError, match="needs a layered model"):
         ends(2.0)
     np.testing.assert_array_equal(np.isnan(jax.vmap(ends)(jnp.array([0.0, 2.0]))), [[0], [1]])
+
+
+def test_an_interface_just_across_the_seam():
+    """From 0.01 beyond it, 3 of 4 steps that touch it end on the far side."""
+    edges = [-0.5, 0.0, 0.995]
+    model = Model(lambda x, p: layers(x, edges, [1.0, 0.1, 9.0, 1.0]), domain=Box(-1, 1, True))
+    step = jaxmh.skew(model, 1e-3, edges)
+    x = jaxmh.simulate(step, KEY, -0.995, n_steps=1, n_paths=10**5).x
+    touches = 2 * stats.norm.sf(0.01 / np.sqrt(2e-3))
+    assert sample_misses((x > 0) & (x < 0.995), 0.75 * touches) < 4
