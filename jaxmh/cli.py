@@ -78,6 +78,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
+            warnings.simplefilter("ignore", DeprecationWarning)  # pyparsing's are both kinds.
             summary, lines = arguments.command(arguments)
     except OSError as error:
         _say("error", f"{error.filename}: {error.strerror}." if error.filename else str(error))

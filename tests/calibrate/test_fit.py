@@ -166,3 +166,10 @@ def test_overlapping_windows_widen_the_errors_of_counts():
     data = calibrate.transitions_from_counts(counts, edges, dt=0.08, lag=20, periodic=True)
     # The variance of overlapping sums of m steps has the relative error sqrt(4 m / (3 n)).
     assert calibrate.fit(ring, 2.0, data).stderr == pytest.approx(np.sqrt(80 / 60_000), rel=0.2)
+
+
+def test_hops_between_two_states_are_no_seam():
+    x = np.repeat(np.resize([1.0, -1.0], 60), 300) + 0.03 * trapped(0, 18_100)
+    screening.check_seam(transitions_data.pairs(calibrate.transitions(x, dt=1)))
+    with pytest.raises(ValueError, match="Give the period"):
+        screening.check_seam(transitions_data.pairs(calibrate.transitions(x % 1, dt=1)))
