@@ -60,7 +60,8 @@ def fit(model: Model, params: Any, data: Transitions, *, cells_per_bin: int | No
         params: The first guess. Close over whatever is to stay fixed.
         data: The transitions.
         cells_per_bin: For counted data, use the plain nearest-neighbour lattice with so many cells
-            in each bin; mcdiff's has 1. By default the width of a bin leaves no bias.
+            in each bin; mcdiff's has 1. By default the width of a bin leaves no bias in D,
+            though bins wider than a step bias a force in data far from equilibrium.
 
     Example:
         >>> track = jnp.cumsum(jax.random.normal(jax.random.key(0), (5000,)))
