@@ -26,6 +26,7 @@ nav:
   - analysis.md
   - calibration.md
   - command-line.md
+  - files.md
   - speed.md
   - devices.md
   - paper.md

@@ -121,11 +121,11 @@ def _write(
     """Both outputs, or neither."""
     with contextlib.ExitStack() as stack:
         if arguments.out:
-            out(stack.enter_context(files.whole(arguments.out)))
+            out(stack.enter_context(files.atomic_write(arguments.out)))
         if arguments.plot:
             figure = Figure(layout="constrained")
             draw(figure)
-            figure.savefig(stack.enter_context(files.whole(arguments.plot)), dpi=130)
+            figure.savefig(stack.enter_context(files.atomic_write(arguments.plot)), dpi=130)
 
 
 def _simulate(arguments: argparse.Namespace) -> Report:

@@ -23,6 +23,8 @@ class Profile:
         free_energy_stderr: The standard error of F, if it was fitted. F is compared with its mean
             over the data. Both errors are infinite where the data say nothing.
         diffusivity_bound: If the frames were uncorrelated, a lower bound on D, which is then NaN.
+        length_unit: The unit of x, if it is known.
+        time_unit: The unit of time, if it is known. D is in `length_unit` squared over it.
     """
 
     x: np.ndarray
@@ -32,6 +34,16 @@ class Profile:
     diffusivity_stderr: np.ndarray | None = None
     free_energy_stderr: np.ndarray | None = None
     diffusivity_bound: float | None = None
+    length_unit: str | None = None
+    time_unit: str | None = None
+
+    @property
+    def diffusivity_unit(self) -> str | None:
+        """The unit of D, if those of the length and of the time are both known."""
+        length = self.length_unit
+        if length is None or self.time_unit is None:
+            return None
+        return f"{length if length.isalpha() else f'({length})'}^2/{self.time_unit}"
 
     @property
     def domain(self) -> Box:
@@ -39,7 +51,9 @@ class Profile:
         if self.period is None:
             return Box(self.x[0], self.x[-1])
         centre = (self.x[0] + self.x[-1]) / 2
-        return Box(centre - self.period / 2, centre + self.period / 2, periodic=True)
+        ends = centre + np.array([-0.5, 0.5]) * self.period
+        ends[np.abs(ends) < 1e-12 * self.period] = 0  # What rounding has left of a bound at 0.
+        return Box(*ends, periodic=True)
 
     @property
     def model(self) -> Model:

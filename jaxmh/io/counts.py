@@ -1,5 +1,7 @@
 """mcdiff's matrices of transition counts."""
 
+import math
+import os
 import re
 
 import numpy as np
@@ -9,16 +11,18 @@ from jaxmh.io import files
 from jaxmh.io.layout import is_number
 from jaxmh.io.table import Table
 
-_NOTE = re.compile(rb'^["\s]*#\s*(lt|count|dt|dn|edges)\b(.*)$', re.I | re.M)
+_NOTE = re.compile(rb'^["\s]*#\s*(lt|count|dt|dn|r?edges)\b(.*)$', re.I | re.M)
 _HEAD = 2**18  # Bytes in which the notes must lie.
+_DIGITS = 1e-4  # The relative error of a time that was printed with few digits.
 
 
 def is_counts(path: files.PathLike) -> bool:
+    """Whether the file has mcdiff's header. A pipe is not looked into, which would drain it."""
+    if os.path.exists(path) and not os.path.isfile(path):
+        return False
     head = files.read_bytes(path, _HEAD)
-    return (
-        not head.startswith(files.NPY)
-        and {"lt", "edges"} <= _notes(files.as_text(path, head)).keys()
-    )
+    notes = {} if head.startswith(files.NPY) else _notes(files.as_text(path, head))
+    return "edges" in notes and bool(notes.keys() & {"lt", "dt", "dn"})
 
 
 def _notes(text: bytes) -> dict[str, list[str]]:
@@ -36,8 +40,9 @@ def _notes(text: bytes) -> dict[str, list[str]]:
 def read_counts(*paths: files.PathLike) -> Transitions:
     """Read transition counts in mcdiff's format. Several files are independent replicas.
 
-    A file has the lines `#lt` (the lag time), `#count` (`pbc` if periodic), `#dn` (the lag in
-    frames) and `#edges`, and then the matrix, with a row for each end bin.
+    A file has the lines `#count` (`pbc` if periodic) and `#edges`, and any two of `#lt` (the lag
+    time), `#dt` (the time between frames) and `#dn` (the lag in frames). With `#lt` alone the
+    windows do not overlap. The matrix follows, with a row for each end bin.
     """
     if not paths:
         raise TypeError("read_counts needs the name of a file.")
@@ -57,7 +62,9 @@ def read_counts(*paths: files.PathLike) -> Transitions:
 
 def _read(path: files.PathLike) -> tuple[np.ndarray, np.ndarray, tuple[float, int, bool]]:
     text = files.as_text(path, files.read_bytes(path))
-    notes = {"dn": ["1"]} | _notes(text)
+    notes = _notes(text)
+    if "redges" in notes:
+        raise ValueError(f"{path}: holds mcdiff's radial counts (#redges). Give those along z.")
 
     def numbers(name: str) -> np.ndarray:
         cells = notes.get(name, [])
@@ -65,9 +72,8 @@ def _read(path: files.PathLike) -> tuple[np.ndarray, np.ndarray, tuple[float, in
             raise ValueError(f"{path}: needs a line #{name} of numbers, as mcdiff writes it.")
         return np.array([cell.replace("d", "e") for cell in cells], float)
 
-    edges, (time,), (lag,) = numbers("edges"), numbers("lt"), numbers("dn")
-    if not (0 < time < np.inf and 1 <= lag < 1e9 and lag % 1 == 0):
-        raise ValueError(f"{path}: #lt must be a positive time, and #dn a number of frames.")
+    edges = numbers("edges")
+    time, lag = _lag(path, {name: numbers(name)[0] for name in ("lt", "dt", "dn") if name in notes})
     if notes.get("count") not in (["pbc"], ["cut"]):
         raise ValueError(f"{path}: needs the line #count pbc (periodic), or #count cut.")
     if (n := len(edges) - 1) > MAX_BINS:
@@ -81,4 +87,19 @@ def _read(path: files.PathLike) -> tuple[np.ndarray, np.ndarray, tuple[float, in
     matrix = np.column_stack(table.numbers(range(n)))
     for row, column in np.argwhere(~((matrix >= 0) & (matrix < np.inf)))[:1]:
         raise table.fault(row, column, f"{matrix[row, column]:g} is not a count.")
-    return matrix, edges, (float(time), int(lag), notes["count"] == ["pbc"])
+    return matrix, edges, (time, lag, notes["count"] == ["pbc"])
+
+
+def _lag(path: files.PathLike, stated: dict[str, float]) -> tuple[float, int]:
+    """The lag as a time and in frames, from `lt = dn dt`."""
+    if "lt" not in stated and len(stated) < 2:
+        raise ValueError(f"{path}: needs a line #lt, or both #dt and #dn, as mcdiff writes them.")
+    if not all(0 < value < np.inf for value in stated.values()):
+        raise ValueError(f"{path}: #lt, #dt and #dn must be positive and finite.")
+    time = stated["lt"] if "lt" in stated else stated["dt"] * stated["dn"]
+    frames = stated.get("dn", time / stated.get("dt", time))
+    if not (frames < 1e9 and math.isclose(frames, round(frames), rel_tol=_DIGITS)):
+        raise ValueError(f"{path}: its lag of {frames:g} frames is not a whole number.")
+    if "dt" in stated and not math.isclose(time, frames * stated["dt"], rel_tol=_DIGITS):
+        raise ValueError(f"{path}: #lt is {time:g}, but #dn times #dt is not. Correct one of them.")
+    return float(time), round(frames)

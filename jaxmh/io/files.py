@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import gzip
 import os
+import re
 import secrets
 import zlib
 from collections.abc import Iterator, Sequence
@@ -13,6 +14,10 @@ PathLike = str | os.PathLike[str]
 
 MAX_BYTES = 4 * 2**30
 NPY = b"\x93NUMPY"
+
+# A gzip file does not state its size. Past this much, it is measured first and then read again.
+_HELD_BYTES = 2**26
+_unfinished: set[Path] = set()  # The temporary files of the writes that are under way.
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -39,12 +44,15 @@ def read_bytes(path: PathLike, head: int = -1) -> bytes:
             with gzip.open(file) as unpacked:
                 if head >= 0:
                     return unpacked.read(head)
-                chunks, size = [], 0
-                while chunk := unpacked.read(2**26):
-                    chunks.append(chunk)
+                content = unpacked.read(_HELD_BYTES)
+                size = len(content)
+                while chunk := unpacked.read(2**20):
                     if (size := size + len(chunk)) > MAX_BYTES:
                         raise too_large
-                return b"".join(chunks)
+                if size == len(content):
+                    return content
+                unpacked.seek(0)
+                return unpacked.read(size)
         except (EOFError, OSError, zlib.error) as error:
             raise ValueError(f"{path}: the gzip data are damaged or cut short ({error}).") from None
 
@@ -67,6 +75,11 @@ def as_text(path: PathLike, data: bytes) -> bytes:
     if b"\0" in data:
         kind = "a spreadsheet or zip archive" if data.startswith(b"PK") else "binary data"
         raise ValueError(f"{path}: holds {kind}, not a text table. Save it as CSV.")
+    if re.match(rb"\s*(<\?xml|<TrackMate\b|<Tracks\b)", data):
+        raise ValueError(
+            f"{path}: holds XML, not a text table. If it is TrackMate's, load it in Fiji, open the "
+            'tables with the button "Tracks", choose "Spots", and press "Export to CSV".'
+        )
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data.removesuffix(b"\x1a")
@@ -88,13 +101,21 @@ def check_outputs(outputs: Sequence[PathLike], inputs: Sequence[PathLike] = ()) 
 
 
 @contextlib.contextmanager
-def whole(path: PathLike) -> Iterator[Path]:
+def atomic_write(path: PathLike) -> Iterator[Path]:
     """A temporary name to write to, which becomes `path` if the block ends without an error."""
     check_outputs([path])
     target = Path(path).resolve()
     temporary = target.with_name(f".{secrets.token_hex(4)}.{target.name}")
+    _unfinished.add(temporary)
     try:
         yield temporary
         temporary.replace(target)
     finally:
+        temporary.unlink(missing_ok=True)
+        _unfinished.discard(temporary)
+
+
+def discard_unfinished() -> None:
+    """Remove what `atomic_write` has begun, for a process that is about to end at once."""
+    for temporary in list(_unfinished):
         temporary.unlink(missing_ok=True)

@@ -6,6 +6,8 @@ import re
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
+from jaxmh.io.units import from_suffix
+
 # What starts a comment. A spreadsheet's error, such as #DIV/0!, is a bad value instead.
 COMMENT = r"""[ \t"]*(?:#(?![A-Z/0]+[!?]|[Nn]/[Aa]|##+["\t,;])|[@%!&]|//|```)"""
 MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none")
@@ -25,7 +27,7 @@ class Layout(NamedTuple):
     first_line: int  # Of the data, counted from 1.
     offset: int  # Of that line, in bytes.
     names: list[str] | None
-    units: list[str]
+    units: list[str]  # From a row of their own.
     named_in_comment: bool  # So the names may be mere prose.
     preamble: list[str]  # All lines above the data.
 
@@ -142,8 +144,11 @@ def _header(
     for line in preamble:
         comment = is_comment(line)
         text = line.lstrip(" \t#%!/") if comment else line
-        for mark in dict.fromkeys([separator, *(_SEPARATORS if comment else ())]):
-            cells = split(text, mark)
+        marks = dict.fromkeys([separator, *(_SEPARATORS if comment else ())])
+        readings = [split(text, mark) for mark in marks]
+        if comment or separator is None:  # Names of several words, set apart by space or a unit.
+            readings += [re.split(gap, text.strip()) for gap in (r"\s{2,}", r"(?<=[)\]])\s+(?=\w)")]
+        for cells in readings:
             while len(cells) > width and not cells[-1]:
                 cells.pop()
             if len(cells) == width and not line.lstrip().startswith("@"):
@@ -168,9 +173,13 @@ def _header(
         return None, [""] * width, False
     best = max(headers, key=rank)
     names, comment = candidates[best]
-    below = [c for c, noted in candidates[best + 1 :] if is_units(c) or not noted]
+    below = [
+        cells
+        for cells, noted in candidates[best + 1 :]
+        if is_units(cells) or all(from_suffix(cell) for cell in cells) or not noted
+    ]
     units = [
-        match[1] if (match := _UNIT.search(name) or _UNIT.search(unit)) else unit
-        for name, unit in zip(names, below[-1] if below else [""] * width, strict=True)
+        match[1] if (match := _UNIT.fullmatch(unit)) else unit
+        for unit in (below[-1] if below else [""] * width)
     ]
     return names, [unit.strip() for unit in units], comment

@@ -1,38 +1,31 @@
 """Tables of position, D, and F or rho."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import constants
 
 from jaxmh import _checks
 from jaxmh.calibrate.profile import Profile
-from jaxmh.io import files
-from jaxmh.io.layout import plain_name
-from jaxmh.io.table import Table
+from jaxmh.io import dialects, files, profile_columns, profile_units
+from jaxmh.io.table import Column, Table, first_true
 
 _FORMAT = 1
-_ROLES = {
-    "x": ("x", "y", "z", "r", "q", "position", "pos", "depth", "height", "coordinate", "gap"),
-    "D": ("d", "diffusivity", "diffusion", "k", "kz", "kappa", "dz", "dx"),
-    "F": ("f", "free_energy", "freeenergy", "pmf", "fe", "g", "dg", "df", "u", "w", "energy"),
-    "rho": ("rho", "\u03c1", "density"),
-}
-_KNOWN = {name for names in _ROLES.values() for name in names}
-_ERROR = re.compile(r"(^|_)(stderr|std|sd|se|err|error|sigma|uncertainty)(_|$)")
-_JOULES_PER_MOLE = {"kj_mol": 1e3, "kcal_mol": 1e3 * constants.calorie}
-_UNITS = {"kt": "kt", "kbt": "kt", "k_bt": "kt", "k_b_t": "kt", "rt": "kt"} | {
-    spelling: f"{unit}_mol"
-    for unit in ("kj", "kcal")
-    for spelling in (
-        f"{unit}_mol",
-        f"{unit}mol",
-        f"{unit}_per_mol",
-        f"{unit}_mol_1",
-        f"{unit}_mole",
-    )
-}
+_NOTE = re.compile(
+    r"""^["\s]*#\s*(period|jaxmh profile format|diffusivity bound|length unit|time unit):"""
+    r"""[ \t]*(.*?)[ \t,;|"]*$""",
+    re.I | re.M,
+)
+_ROLE_NAMES = {"x": "position"}
+
+
+class ProfileReading(NamedTuple):
+    """A profile, with what a summary says of how it was read."""
+
+    profile: Profile
+    columns: dict[str, list[str]]  # For each role, the columns that had it.
+    energy_unit: str | None  # As the file has it.
 
 
 def read_profile(
@@ -42,45 +35,124 @@ def read_profile(
     period: float | None = None,
     energy_unit: str | None = None,
     temperature: float | None = None,
+    position_unit: str | None = None,
+    diffusivity_unit: str | None = None,
+    position_column: Column | None = None,
+    diffusivity_column: Column | None = None,
+    free_energy_column: Column | None = None,
+    density_column: Column | None = None,
 ) -> Profile:
     """Read a table of position, `D`, and optionally `F` or `rho`.
+
+    Where the position and D have units, D is converted to the position's length and keeps its own
+    time. Where a column's role is in doubt, an error lists the columns and names the argument.
 
     Args:
         path: A text table, which may be gzipped. Its header names the columns.
         periodic: Take the period to be the table's span plus one spacing, which must be even.
         period: The period, for an uneven grid or a repeated end point. A table that
             `write_profile` wrote holds its own.
-        energy_unit: `"kT"`, `"kJ/mol"` or `"kcal/mol"`. By default the unit in F's header, or kT.
+        energy_unit: Such as `"kT"`, `"kJ/mol"` or `"eV"`. By default the unit in F's header, or kT.
         temperature: In kelvin; needed with a unit other than kT.
+        position_unit: Such as `"nm"`, if the header does not say.
+        diffusivity_unit: Such as `"1e-5 cm^2/s"`, if the header does not say.
+        position_column: The position's name, or its number from 1.
+        diffusivity_column: Likewise for D.
+        free_energy_column: Likewise for F, or `"none"`.
+        density_column: Likewise for rho, or `"none"`.
     """
-    table = Table(path, files.as_text(path, files.read_bytes(path)), _KNOWN)
-    noted = _notes(table)
-    roles = _roles(table)
-    values = dict(zip(roles, table.numbers(list(roles.values())), strict=True))
-    for role in _ROLES.keys() & roles.keys():
-        column, numbers = roles[role], values[role]
-        for row in np.flatnonzero(np.isnan(numbers))[:1]:
-            raise table.fault(row, column, "the value is missing. Fill it in, or delete the row.")
-        for row in np.flatnonzero(np.isinf(numbers) & ~((role == "F") & (numbers > 0)))[:1]:
-            raise table.fault(row, column, f"{numbers[row]} is not finite.")
-        for row in np.flatnonzero((numbers < 0) & (role in ("D", "rho")))[:1]:
-            raise table.fault(row, column, f"{role} = {numbers[row]:g} is negative.")
+    columns = (position_column, diffusivity_column, free_energy_column, density_column)
+    return read_with_report(
+        path,
+        dict(zip(profile_columns.KEYWORDS, columns, strict=True)),
+        {"x": position_unit, "D": diffusivity_unit, "F": energy_unit},
+        periodic=periodic,
+        period=period,
+        temperature=temperature,
+    ).profile
 
-    order = _order(table, roles["x"], values["x"])
-    values = {role: numbers[order] for role, numbers in values.items()}
-    x, scale = values["x"], _in_kt(table, roles.get("F"), energy_unit, temperature)
+
+def read_with_report(
+    path: files.PathLike,
+    columns: dict[str, Column | None],
+    given_units: dict[str, str | None],
+    *,
+    periodic: bool,
+    period: float | None,
+    temperature: float | None,
+) -> ProfileReading:
+    """`read_profile`, with the columns and the units that the user gave listed by their role."""
+    return _from_table(read_table(path), columns, given_units, periodic, period, temperature)
+
+
+def read_table(path: files.PathLike) -> Table:
+    """The one table that a profile's file holds."""
+    text = files.as_text(path, files.read_bytes(path))
+    table, *others = dialects.tables(path, text, profile_columns.KNOWN)
+    if others:
+        raise ValueError(f"{path}: holds {len(others) + 1} tables. Keep the one that you mean.")
+    return table
+
+
+def _from_table(
+    table: Table,
+    columns: dict[str, Column | None],
+    given_units: dict[str, str | None],
+    periodic: bool,
+    period: float | None,
+    temperature: float | None,
+) -> ProfileReading:
+    path, notes = table.path, read_notes(table)
+    roles = profile_columns.assign(table, columns)
+    values = _values(table, roles, is_ours="jaxmh profile format" in notes)
+    x = values["x"]
+    length = profile_units.position_unit(table, roles["x"], given_units.get("x"))
+    unit = profile_units.diffusivity_unit(
+        table, roles["D"], given_units.get("D"), length or notes.get("length unit")
+    )
+    for name, own in (("length unit", unit.length), ("time unit", unit.time)):
+        if own is not None and notes.get(name, own) != own:
+            raise ValueError(f"{path}: its {name} is {notes[name]}, not {own}.")
+    energy_unit, to_kt = None, 1.0
+    if "F" in roles:
+        energy_unit = profile_units.energy_unit(table, roles["F"], given_units.get("F"))
+        to_kt = profile_units.to_kt(path, energy_unit, temperature)
+    elif given_units.get("F") is not None or temperature is not None:
+        _checks.warn(
+            f"{path}: has no column for F, so the energy unit and the temperature had no effect.",
+            UserWarning,
+        )
     with np.errstate(divide="ignore"):
-        energy = -np.log(values["rho"]) if "rho" in values else values.get("F", 0 * x) * scale
+        energy = -np.log(values["rho"]) if "rho" in values else values.get("F", 0 * x) * to_kt
     if not np.isfinite(energy).any():
         raise ValueError(f"{path}: rho is 0 in every row.")
-    return Profile(
+    if period is None:
+        period = _noted_number(notes, "period") or table.periods.get(roles["x"])
+
+    def error(role: str, factor: float) -> np.ndarray | None:
+        """An error that states another unit than its column does is left out."""
+        column = roles.get(f"{role}_stderr")
+        if column is None or table.headings[column].unit not in (
+            None,
+            table.headings[roles[role]].unit,
+        ):
+            return None
+        return values[f"{role}_stderr"] * factor
+
+    profile = Profile(
         x=x,
-        diffusivity=values["D"],
+        diffusivity=values["D"] * unit.factor,
         free_energy=energy,
-        period=_period(path, x, periodic, noted.get("period") if period is None else period),
-        diffusivity_stderr=values.get("D_stderr"),
-        free_energy_stderr=values["F_stderr"] * scale if "F_stderr" in values else None,
+        period=_period(path, x, periodic, period),
+        diffusivity_stderr=error("D", unit.factor),
+        free_energy_stderr=error("F", to_kt),
+        diffusivity_bound=_noted_number(notes, "diffusivity bound"),
+        length_unit=unit.length,
+        time_unit=unit.time or notes.get("time unit"),
     )
+    used = {_ROLE_NAMES.get(role, role): [table.label(i)] for role, i in roles.items()}
+    unused = [table.label(i) for i in range(table.width) if i not in roles.values()]
+    return ProfileReading(profile, used | ({"not used": unused} if unused else {}), energy_unit)
 
 
 def write_profile(path: files.PathLike, profile: Profile) -> None:
@@ -92,104 +164,72 @@ def write_profile(path: files.PathLike, profile: Profile) -> None:
         "D_stderr": profile.diffusivity_stderr,
         "F_stderr": profile.free_energy_stderr,
     }
+    notes = {
+        "period": profile.period and float(profile.period),
+        "diffusivity bound": None
+        if profile.diffusivity_bound is None
+        else float(profile.diffusivity_bound),
+        "length unit": profile.length_unit,
+        "time unit": profile.time_unit,
+    }
     frame = pd.DataFrame({k: np.asarray(v, float) for k, v in columns.items() if v is not None})
-    with files.whole(path) as temporary, open(temporary, "w", encoding="utf-8", newline="") as file:
-        file.write(f"# jaxmh profile format: {_FORMAT}\n# F is in kT.\n")
-        if profile.period is not None:
-            file.write(f"# period: {float(profile.period)!r}\n")
-        frame.to_csv(file, index=False, lineterminator="\n", na_rep="nan")
+    text = f"# jaxmh profile format: {_FORMAT}\n# F is in kT.\n"
+    for name, value in notes.items():
+        text += "" if value is None else f"# {name}: {' '.join(str(value).split())}\n"
+    text += frame.to_csv(index=False, lineterminator="\n", na_rep="nan")
+    # What could not be read back is refused now, while the profile is still in memory.
+    table = Table(f"{path} (not written)", text.encode(), profile_columns.KNOWN)
+    _from_table(table, {}, {}, periodic=False, period=None, temperature=None)
+    with files.atomic_write(path) as temporary:
+        temporary.write_bytes(text.encode())
 
 
-def _notes(table: Table) -> dict[str, float]:
+def read_notes(table: Table) -> dict[str, str]:
     """What `write_profile` put above the header."""
-    pattern = r"""^["\s]*#\s*(period|jaxmh profile format):\s*([-+]?\d+([.,]\d+)?(e[-+]?\d+)?)"""
-    found = re.findall(pattern, "\n".join(table.layout.preamble), re.I | re.M)
-    notes = {name.lower(): float(value.replace(",", ".")) for name, value, *_ in found}
-    if notes.get("jaxmh profile format", _FORMAT) > _FORMAT:
+    notes = {name.lower(): text for name, text in _NOTE.findall("\n".join(table.layout.preamble))}
+    if (_noted_number(notes, "jaxmh profile format") or _FORMAT) > _FORMAT:
         raise ValueError(f"{table.path}: was written by a newer jaxmh. Upgrade to read it.")
     return notes
 
 
-def _role(name: str) -> str | None:
-    plain = plain_name(name)
-    for role, aliases in _ROLES.items():
-        if any(plain == alias or plain.startswith(f"{alias}_") for alias in aliases):
-            return f"{role}_stderr" if _ERROR.search(plain) else role
-    return "error" if _ERROR.search(plain) else None
+def _noted_number(notes: dict[str, str], name: str) -> float | None:
+    found = re.match(r"[-+]?(\d+([.,]\d+)?(e[-+]?\d+)?|inf\b)", notes.get(name, ""), re.I)
+    return float(found[0].replace(",", ".")) if found else None
 
 
-def _roles(table: Table) -> dict[str, int]:
-    """The column of each quantity. A column that might be F is never passed over."""
-    remedy = "Name the columns in a header line: x, D, and optionally F or rho."
-    names = table.names
-    if names is None or (table.layout.named_in_comment and "D" not in map(_role, names)):
-        if table.width != 2:
-            doubt = "a third could be F or rho" if table.width > 2 else "a profile needs two"
-            raise ValueError(f"{table.path}: has {table.width} unnamed columns; {doubt}. {remedy}")
-        return {"x": 0, "D": 1}
-    roles: dict[str, int] = {}
-    for column, role in enumerate(map(_role, names)):
-        if role in _ROLES and (role in roles or {role, *roles} >= {"F", "rho"}):
-            raise ValueError(
-                f"{table.path}: has two columns for {role}. Keep one. {table.describe()}"
-            )
-        if role in (*_ROLES, "D_stderr", "F_stderr"):
-            roles[role] = column
-    unknown = [i for i, name in enumerate(names) if name and _role(name) is None]
-    if "x" not in roles and unknown[:1] == [next(i for i, name in enumerate(names) if name)]:
-        roles["x"] = unknown.pop(0)
-    if "x" not in roles or "D" not in roles:
-        lacking = "the position" if "x" not in roles else "D"
-        raise ValueError(f"{table.path}: has no column for {lacking}. {table.describe()} {remedy}")
-    if unknown and not roles.keys() & {"F", "rho"}:
-        raise ValueError(
-            f"{table.path}: {table.label(unknown[0])} is not understood. Name it F or rho if it "
-            "is one of those, or else delete it."
-        )
-    return roles
+def _values(table: Table, roles: dict[str, int], is_ours: bool) -> dict[str, np.ndarray]:
+    """The columns, checked and by rising position. Our own files write `nan` for the unknown."""
+    values = dict(zip(roles, table.numbers(list(roles.values())), strict=True))
+    for role in (role for role in profile_columns.NAMES if role in roles):
+        column, numbers = roles[role], values[role]
+        profile_columns.check_unscaled(table, column)
+        missing = np.isnan(numbers)
+        if is_ours and role != "x" and missing.any():
+            cells = table.column(column, dtype=str, keep_default_na=False)
+            missing &= (cells.str.strip().str.lower() != "nan").to_numpy(bool)
+        if (row := first_true(missing)) is not None:
+            raise table.fault(row, column, "the value is missing. Fill it in, or delete the row.")
+        if (row := first_true(np.isinf(numbers) & ~((role == "F") & (numbers > 0)))) is not None:
+            raise table.fault(row, column, f"{numbers[row]} is not finite.")
+        if (row := first_true((numbers < 0) & (role in ("D", "rho")))) is not None:
+            raise table.fault(row, column, f"{role} = {numbers[row]:g} is negative.")
+    order = rising_order(table, roles["x"], values["x"])
+    return {role: numbers[order] for role, numbers in values.items()}
 
 
-def _order(table: Table, column: int, x: np.ndarray) -> slice:
+def rising_order(table: Table, column: int, x: np.ndarray) -> slice:
+    """The slice that makes the positions rise. They must rise or fall throughout."""
     if len(x) < 2:
         raise ValueError(f"{table.path}: has one row, and a profile needs two or more.")
     sign = 1 if np.median(np.diff(x)) >= 0 else -1
-    for row in np.flatnonzero(sign * np.diff(x) <= 0)[:1] + 1:
+    if (gap := first_true(sign * np.diff(x) <= 0)) is not None:
+        row = gap + 1
         problem = "repeats the row above" if x[row] == x[row - 1] else "is out of order"
         raise table.fault(row, column, f"{x[row]:g} {problem}. Sort the rows, without duplicates.")
     return slice(None, None, sign)
 
 
-def _in_kt(table: Table, column: int | None, given: str | None, temperature: float | None) -> float:
-    """The factor that turns F into kT."""
-    written = ""
-    if column is not None and table.names:
-        plain = plain_name(table.names[column])
-        alias = max((a for a in _ROLES["F"] if f"{plain}_".startswith(f"{a}_")), key=len)
-        written = table.units[column] or plain.removeprefix(alias).strip("_")
-        if plain_name(written) in _ROLES["x"]:  # F(z) names its argument, not its unit.
-            written = ""
-    unit = _UNITS.get(plain_name(given or written or "kT"))
-    if unit is None:
-        raise ValueError(
-            f"{table.path}: the unit of F, {given or written!r}, is not kT, kJ/mol or kcal/mol. "
-            "Convert it, or give one of those as the energy unit."
-        )
-    if _UNITS.get(plain_name(written), unit) != unit:
-        raise ValueError(f"{table.path}: its header gives F in {written}, not in {given}.")
-    if unit == "kt":
-        if temperature is not None and not (given or written):
-            raise ValueError(f"{table.path}: a temperature needs the energy unit of F as well.")
-        return 1.0
-    if temperature is None:
-        raise ValueError(
-            f"{table.path}: F is in {given or written}, which needs a temperature in kelvin."
-        )
-    return _JOULES_PER_MOLE[unit] / (constants.R * _checks.positive("temperature", temperature))
-
-
-def _period(
-    path: files.PathLike, x: np.ndarray, periodic: bool, period: float | None
-) -> float | None:
+def _period(path: object, x: np.ndarray, periodic: bool, period: float | None) -> float | None:
     span = x[-1] - x[0]
     if period is not None:
         if _checks.positive("period", period) < span * (1 - 1e-6):

@@ -1,6 +1,7 @@
 """A text table whose columns are parsed on demand, with the line of every row."""
 
 import difflib
+import functools
 import io
 import itertools
 import re
@@ -12,7 +13,10 @@ import numpy as np
 import pandas as pd
 
 from jaxmh import _checks
+from jaxmh.io.headings import Heading, is_prose, read_headings
 from jaxmh.io.layout import COMMENT, MISSING, NUMBER, is_number, plain_name, sniff, split
+
+Column = str | int  # A name, or a number from 1.
 
 _CHUNK = 2**24  # Bytes scanned at a time.
 _COMMENT = re.compile(rf"\n{COMMENT}[^\n]*".encode())
@@ -20,14 +24,26 @@ _TRAILING_COMMENT = re.compile(rb"[ \t]#[ \t][^\n]*")
 
 
 class Table:
-    """One table of numbers. `lines_before` counts the lines of the file above `data`."""
+    """One table of numbers. `lines_before` counts the lines of the file above `data`.
+
+    Attributes:
+        names: The names of the columns, or `None` if there is no header.
+        remark: A comment that has a word for each column, but reads as prose.
+        program: The program that wrote the table, if its dialect was recognised.
+        periods: The period of each column for which the file states one.
+    """
 
     def __init__(
         self, path: Any, data: bytes, known: Collection[str], lines_before: int = 0
     ) -> None:
         self.path = path
         self.layout = layout = sniff(path, data, known, lines_before)
-        self.names, self.units, self.width = layout.names, layout.units, layout.width
+        self.names, self.width = layout.names, layout.width
+        self.remark: str | None = None
+        if self.names and layout.named_in_comment and is_prose(self.names, known):
+            self.names, self.remark = None, " ".join(self.names)
+        self.program: str | None = None
+        self.periods: dict[int, float] = {}
         body = data[layout.offset :]
         if any(mark in body for mark in (b"#", b"@", b"%", b"!", b"&", b"//", b"`")):
             body = _TRAILING_COMMENT.sub(b"", _COMMENT.sub(b"\n", body))
@@ -40,7 +56,7 @@ class Table:
         self.lines = layout.first_line + np.flatnonzero(self._filled)
         if len(self.lines) == 0:
             raise ValueError(f"{path}: holds no complete row of numbers.")
-        for i in np.flatnonzero(self._filled & (counts != self.width))[:1]:
+        if (i := first_true(self._filled & (counts != self.width))) is not None:
             raise ValueError(
                 f"{path}, line {layout.first_line + i}: has {counts[i]} values where the other "
                 f"rows have {self.width}. A value is missing or extra."
@@ -61,6 +77,11 @@ class Table:
         digits = [len(re.sub(r"^[-+]?\d*", "", cell)) for cell in (*others[1:], last)]
         return len(others) > 3 and len(set(digits[:-1])) == 1 and digits[-1] < digits[0]
 
+    @functools.cached_property
+    def headings(self) -> list[Heading]:
+        notes = [line for line in self.layout.preamble[-50:] if not self.program]
+        return read_headings(self.names or [""] * self.width, self.layout.units, "\n".join(notes))
+
     def label(self, column: int) -> str:
         named = self.names is not None and self.names[column]
         return f"column {column + 1}" + (f" ({named!r})" if named else "")
@@ -70,7 +91,7 @@ class Table:
             f"{self.path}, line {self.lines[row]} (row {row + 1}), {self.label(column)}: {problem}"
         )
 
-    def find(self, wanted: str | int) -> int:
+    def find(self, wanted: Column) -> int:
         """The index of a column that is given by its name, or by its number from 1."""
         names, text = self.names or [], str(wanted).strip()
         number = int(text) if text.isascii() and text.isdigit() else None
@@ -90,6 +111,15 @@ class Table:
             f"{self.path}: has no column {text!r}. {self.describe()}"
             + (f" Did you mean {close[0]!r}?" if close else "")
         )
+
+    def choose(self, wanted: Column | None) -> int | None:
+        """The column that an option names. The word "none" says that there is no such column."""
+        absent = str(wanted).strip().casefold() == "none" and wanted not in (self.names or [])
+        return None if wanted is None or absent else self.find(wanted)
+
+    def question(self, problem: str) -> ValueError:
+        """An error that asks what a column is, and lists them."""
+        return ValueError(f"{self.path}: {problem} {self.describe()}")
 
     def describe(self) -> str:
         if self.names is None:
@@ -118,9 +148,12 @@ class Table:
                 )
         except (pd.errors.ParserError, OverflowError) as error:
             raise ValueError(f"{self.path}: cannot be parsed ({str(error).strip()}).") from None
-        if len(frame) != len(self.lines):
+        if len(frame) != min(len(self.lines), options.get("nrows", np.inf)):
             raise ValueError(f"{self.path}: a quotation mark is not closed on its line.")
         return frame
+
+    def column(self, column: int, **options: Any) -> pd.Series:
+        return self.cells([column], **options).iloc[:, 0]
 
     def numbers(self, columns: Sequence[int]) -> list[np.ndarray]:
         """Columns as floats, with NaN for an empty cell."""
@@ -133,14 +166,23 @@ class Table:
         ]
 
     def _from_text(self, column: int) -> np.ndarray:
-        raw = self.cells([column], dtype=str, keep_default_na=False)[column].fillna("").str.strip()
+        raw = self.column(column, dtype=str, keep_default_na=False).fillna("").str.strip()
         text = raw.str.lower().str.replace(r"(?<=[\d.])d(?=[-+]?\d)", "e", regex=True)
         if self.layout.decimal == ",":
             text = text.str.replace(".", "?", regex=False).str.replace(",", ".", regex=False)
         text = text.mask(text.isin(MISSING), "nan")
-        for row in np.flatnonzero(~text.str.fullmatch(NUMBER).to_numpy(bool))[:1]:
+        if (row := first_true(~text.str.fullmatch(NUMBER).to_numpy(bool))) is not None:
             raise self.fault(row, column, f"{raw.iloc[row][:40]!r} is not a number.")
         return text.to_numpy(object).astype(float)
+
+
+def first_true(flags: np.ndarray) -> int | None:
+    return int(np.argmax(flags)) if flags.any() else None
+
+
+def option(keyword: str) -> str:
+    """An argument as the command and Python spell it, for an error's remedy."""
+    return f"--{keyword.replace('_', '-')} (in Python, {keyword})"
 
 
 def _count_cells(body: bytes, separator: str | None) -> np.ndarray:

@@ -1,40 +1,21 @@
-"""Trajectories: which column is what, the time between frames, and where tracks break."""
+"""Trajectories from files: their positions, the time between frames, and where tracks break."""
 
 import io
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from jaxmh import _checks
-from jaxmh.io import dialects, files
-from jaxmh.io.layout import MISSING, plain_name
-from jaxmh.io.table import Table
+from jaxmh.io import dialects, files, track_columns
+from jaxmh.io.dialects import xvg
+from jaxmh.io.table import Column, Table, option
+from jaxmh.io.track_table import Run, read_run
 
-Column = str | int
-
-_ROLES = {
-    "time": ("time", "t", "position_t", "timestamp", "seconds"),
-    "frame": ("frame", "step", "frames", "steps", "timestep", "frame_index", "frame_number"),
-    "track": ("track_id", "particle", "trajectory", "track", "trackid", "particle_id", "traj"),
-}
-_UNITS = (
-    "fs",
-    "ps",
-    "ns",
-    "us",
-    "\u03bcs",
-    "ms",
-    "s",
-    "sec",
-    "seconds",
-    "min",
-    "h",
-    "hours",
-    "days",
-)
-_KNOWN = {"x", "y", "z", "position_x", *(name for names in _ROLES.values() for name in names)}
+_SAME_RATE = 0.01  # Frame times that differ by less than this share are the same one, rounded.
+# The columns in which each program reports a bias: its energy, or for Colvars its force too.
+_BIAS = {"PLUMED": re.compile(r"(.*[._])?r?bias", re.I), "Colvars": re.compile(r"(fa|E)_.*")}
 
 
 class Tracks(NamedTuple):
@@ -51,65 +32,157 @@ class Tracks(NamedTuple):
     period: float | None
 
 
-class _Part(NamedTuple):
-    """One table. `stride` is the rise from row to row of what counts its frames. NaN is unknown."""
+class TrackReading(NamedTuple):
+    """Tracks, with what a summary says of how they were read."""
 
-    positions: list[np.ndarray]
-    dt: float = np.nan
-    period: float | None = None
-    stride: float = np.nan
+    tracks: Tracks
+    columns: dict[str, list[str]]  # For each role, the columns that had it.
+    n_tracks: int
+    n_steps: int
+    length_unit: str | None
+    time_unit: str | None
 
 
 def read_tracks(
-    *paths: files.PathLike, column: Column | Sequence[Column] | None = None, dt: float | None = None
+    *paths: files.PathLike,
+    column: Column | Sequence[Column] | None = None,
+    dt: float | None = None,
+    track_column: Column | None = None,
+    time_column: Column | None = None,
 ) -> Tracks:
-    """Read trajectories: a text table, `.npy`, PLUMED, Colvars, `.xvg`, TrackMate or trackpy.
+    """Read trajectories: a text table, `.npy`, PLUMED, Colvars, `.xvg`, OpenMM or a tracker's.
 
-    A new file, a restart, a gap in time or another track's number each starts a new piece.
+    A new file, a restart, a gap in time or another track's number each starts a new piece. Where
+    a column's role is in doubt, an error lists the columns and names the argument to give.
 
     Args:
         *paths: The files, which may be gzipped.
         column: The position's name, or its number from 1, or a list of them for more dimensions.
             It may be left out if there is only one.
-        dt: The time between saved frames. It is needed if the file holds no times.
+        dt: The time between saved frames. It is needed if the file holds no times, or times that
+            are rounded to about a frame.
+        track_column: The column that numbers the tracks, or `"none"`.
+        time_column: The column of times or of frame numbers, or `"none"`.
     """
     if not paths:
         raise TypeError("read_tracks needs the name of a file.")
+    return read_with_report(paths, [column], dt, track_column, time_column).tracks
+
+
+def read_with_report(
+    paths: Sequence[files.PathLike],
+    columns: Sequence[Column | Sequence[Column] | None],
+    dt: float | None,
+    track_column: Column | None,
+    time_column: Column | None,
+) -> TrackReading:
+    """`read_tracks` for each of `columns`, as independent tracks of one coordinate."""
     dt = None if dt is None else _checks.positive("dt", dt)
-    parts = [(path, part) for path in paths for part in _read(path, column, dt)]
-    timed = [(path, part) for path, part in parts if sum(map(len, part.positions)) > 1] or parts
-    first = timed[0][1]
-    for path, part in timed:
-        if dt is None and np.isnan(part.dt):
-            raise ValueError(f"{path}: holds no times. Give the time between saved frames (--dt).")
-        if abs(part.stride / first.stride - 1) > 0.01 or part.period != first.period:
+    runs = [run for path in paths for run in _runs(path, columns, dt, track_column, time_column)]
+    moving = [run for run in runs if run.n_steps] or runs
+    first = moving[0]
+    for run in moving:
+        if dt is None and np.isnan(run.dt):
             raise ValueError(
-                f"{path}: has frames {part.stride:g} apart and the period {part.period}, after "
-                f"{first.stride:g} and {first.period} before. Fit each by itself."
+                f"{run.path}: holds no times. Give the time between saved frames (--dt), or name "
+                f"the column of times with {option('time_column')}. {run.all_columns}".strip()
             )
-    if dt is not None and abs(first.dt / dt - 1) > 0.01:
+        _check_alike(first, run)
+    length_unit = _common_unit([(run.path, run.length_unit) for run in moving])
+    time_unit = _common_unit([(run.path, run.time_unit) for run in moving])
+    if dt is not None and abs(first.dt / dt - 1) > _SAME_RATE:
+        stated = f"{first.dt:g} {time_unit or ''}".strip()
         _checks.warn(
-            f"{paths[0]}: its frames are {first.dt:g} apart, but dt = {dt:g} is used.", UserWarning
+            f"{first.path}: its frames are {stated} apart, but dt = {dt:g} is used.", UserWarning
         )
-    sizes = [sum(map(len, part.positions)) for _, part in timed]
-    dt = dt or float(np.average([part.dt for _, part in timed], weights=sizes))
-    return Tracks([piece for _, part in parts for piece in part.positions], dt, first.period)
+        time_unit = None
+    weights = [max(1, run.n_steps) for run in moving]
+    dt = dt or float(np.average([run.dt for run in moving], weights=weights))
+    used: dict[str, list[str]] = {}
+    for run in runs:
+        for role, label in run.columns:
+            used[role] = list(dict.fromkeys([*used.get(role, []), label]))
+    return TrackReading(
+        Tracks([piece for run in runs for piece in run.positions], dt, first.period),
+        used,
+        sum(run.n_tracks for run in runs),
+        sum(run.n_steps for run in runs),
+        length_unit,
+        time_unit,
+    )
 
 
-def _read(path: files.PathLike, column: Any, dt: float | None) -> list[_Part]:
+def _check_alike(first: Run, run: Run) -> None:
+    differs = any(
+        abs(a / b - 1) > _SAME_RATE for a, b in ((run.stride, first.stride), (run.dt, first.dt))
+    )
+    if differs or run.period != first.period:
+        gaps = [r.dt if np.isfinite(run.dt + first.dt) else r.stride for r in (run, first)]
+        raise ValueError(
+            f"{run.path}: has frames {gaps[0]:g} apart and the period {run.period}, after "
+            f"{gaps[1]:g} and {first.period} before. Fit each by itself."
+        )
+
+
+def _common_unit(stated: list[tuple[object, str | None]]) -> str | None:
+    """The unit of all runs, or `None` if one states none. Two different ones are an error."""
+    known = [(path, unit) for path, unit in stated if unit is not None]
+    for path, unit in known:
+        if unit != known[0][1]:
+            raise ValueError(
+                f"{path}: has a column in {unit}, after one in {known[0][1]}. Convert them to one "
+                "unit, or fit each by itself."
+            )
+    return known[0][1] if len(known) == len(stated) else None
+
+
+def _runs(
+    path: files.PathLike,
+    columns: Sequence[Column | Sequence[Column] | None],
+    dt: float | None,
+    track_column: Column | None,
+    time_column: Column | None,
+) -> list[Run]:
     data = files.read_bytes(path)
     if data.startswith(files.NPY):
-        return [_array(path, data, column)]
-    data = files.as_text(path, data)
-    parts, names = [], None
-    for table in dialects.tables(path, data, _KNOWN):
-        # A restart may reorder the fields: a number means the column that it meant at first.
-        part, names = _table(table, column if names is None else names, dt)
-        parts.append(part)
-    return parts
+        if any(str(named).lower() != "none" for named in (track_column, time_column)):
+            raise ValueError(f"{path}: an array has no column of tracks or times. Save it as CSV.")
+        runs = [_array_run(path, data, column) for column in columns]
+        chosen = [run.columns[0] for run in runs]
+    else:
+        tables = dialects.tables(path, files.as_text(path, data), track_columns.KNOWN)
+        _warn_of_bias(tables)
+        runs, chosen = [], []
+        for column in columns:
+            is_vector = isinstance(column, list | tuple)
+            wanted: Any = column if is_vector or column is None else [column]
+            sets, wanted = xvg.pick_sets(tables, wanted)
+            for table in sets:
+                run, indices = read_run(table, wanted, is_vector, dt, track_column, time_column)
+                runs.append(run)
+                if table is sets[0]:
+                    chosen.append((table, *indices))
+                if table.names and table.program in _BIAS:
+                    # A restart may reorder the fields: a number means what it meant at first.
+                    wanted = [table.names[i] for i in indices]
+    if len(set(chosen)) < len(chosen):
+        raise ValueError(f"{path}: a column is named twice, which would make the errors too small.")
+    return runs
 
 
-def _array(path: files.PathLike, data: bytes, column: Any) -> _Part:
+def _warn_of_bias(tables: list[Table]) -> None:
+    for table in tables:
+        pattern = _BIAS.get(table.program or "")
+        for column, name in enumerate(table.names or []):
+            if pattern and pattern.fullmatch(name) and table.column(column).to_numpy().any():
+                return _checks.warn(
+                    f"{table.path}: {table.label(column)} shows that the run was biased. A fitted "
+                    "F includes the bias, so rates that follow from it are not the system's own.",
+                    UserWarning,
+                )
+
+
+def _array_run(path: files.PathLike, data: bytes, column: Column | Sequence[Column] | None) -> Run:
     try:
         array = np.load(io.BytesIO(data), allow_pickle=False)
     except Exception as error:  # NumPy passes on whatever its parser of the header meets.
@@ -125,108 +198,8 @@ def _array(path: files.PathLike, data: bytes, column: Any) -> _Part:
             f"{path}: has {array.shape[1]} columns. Give the position's number (--column)."
         )
     x = array[:, wanted.astype(int) - 1].astype(float)
-    for index in np.argwhere(np.isinf(x))[:1]:
-        raise ValueError(f"{path}, row {index[0] + 1}: the position is infinite.")
-    return _Part([x])
-
-
-def _roles(table: Table) -> dict[str, int]:
-    names = [plain_name(name) for name in table.names or []]
-    names = [
-        stem if stem in ("t", "time") and unit in _UNITS else name
-        for name, (stem, _, unit) in ((name, name.partition("_")) for name in names)
-    ]
-    roles = {
-        role: names.index(found)
-        for role, aliases in _ROLES.items()
-        if (found := next((alias for alias in aliases if alias in names), None))
-    }
-    if table.width > 1 and not roles.keys() & {"time", "frame"} and 0 not in roles.values():
-        unnamed = table.names is None or table.layout.named_in_comment
-        if unnamed and np.mean(np.diff(table.numbers([0])[0], prepend=-np.inf) > 0) > 0.8:
-            roles["time"] = 0
-    return roles
-
-
-def _table(table: Table, column: Any, given: float | None) -> tuple[_Part, Any]:
-    """The table's tracks, and the names of the chosen columns."""
-    roles, several = _roles(table), isinstance(column, list | tuple)
-    if column is None:
-        chosen = [i for i in range(table.width) if i not in roles.values()]
-        if len(chosen) != 1:
-            raise ValueError(
-                f"{table.path}: say which column is the position (--column). {table.describe()}"
-            )
-    else:
-        chosen = [table.find(one) for one in (column if several else [column])]
-    for role in (role for role, i in roles.items() if i in chosen):
-        raise ValueError(f"{table.path}: {table.label(roles[role])} is the {role}, not a position.")
-    clocks = [roles[role] for role in ("frame", "time") if role in roles]
-    values = table.numbers(chosen + clocks)
-    for i, numbers in zip(chosen + clocks, values, strict=True):
-        for row in np.flatnonzero(np.isinf(numbers) | (np.isnan(numbers) & (i in clocks)))[:1]:
-            raise table.fault(row, i, "the value is missing or infinite.")
-        if np.isnan(numbers).all():
-            raise ValueError(f"{table.path}: {table.label(i)} is empty.")
-    x, clock = (
-        np.column_stack(values[: len(chosen)]) if several else values[0],
-        values[len(chosen) :],
-    )
-
-    same = np.ones(len(x) - 1, bool)
-    if "track" in roles:
-        labels = table.cells([roles["track"]], na_values=[m.title() for m in MISSING])
-        track = pd.factorize(labels[roles["track"]], sort=False)[0]
-        order = np.lexsort([*clock[:1], track])
-        order = order[track[order] >= 0]  # A spot that belongs to no track.
-        if not len(order):
-            raise ValueError(f"{table.path}: no row belongs to a track.")
-        x, clock, same = x[order], [c[order] for c in clock], np.diff(track[order]) == 0
-        for row in order[1:][same & (np.diff(clock[0]) == 0)][:1] if clock else ():
-            raise table.fault(row, clocks[0], "this track has two spots at once. Undo its splits.")
-    dt = stride = np.nan
-    if clock and same.any():
-        gaps = np.diff(clock[0])
-        regular = _regular(table, clocks[0], gaps, same)
-        same = regular if "frame" in roles else _unrounded(table, gaps, same, regular, given)
-        stride = float(np.mean(gaps[same]))
-        dt = float(np.mean(np.diff(clock[-1])[same])) if "time" in roles else np.nan
-        dt = dt if dt > 0 else np.nan
-    period = None if several else dialects.period_of(table, chosen[0])
-    names = [table.names[i] if table.names else i + 1 for i in chosen]
-    return _Part(
-        np.split(x, np.flatnonzero(~same) + 1), dt, period, stride
-    ), names if several else names[0]
-
-
-def _regular(table: Table, column: int, gaps: np.ndarray, same: np.ndarray) -> np.ndarray:
-    """Which rows follow the row above by one frame. Stamps may be rounded, or jitter."""
-    forward = gaps[same & (gaps > 0)]
-    regular = np.zeros_like(same)
-    if len(forward):
-        typical = np.quantile(forward, 0.5, method="lower")
-        usual = np.mean(forward[(forward < 1.6 * typical) & (forward > 0.45 * typical)])
-        regular = same & (np.abs(gaps / usual - 1) < 0.5)
-    if regular.sum() < 0.7 * same.sum() or len(forward) < 0.9 * same.sum() - 1:
+    if np.isinf(x).any():
         raise ValueError(
-            f"{table.path}: {table.label(column)} does not rise in even steps. Sort the rows, "
-            "write the times with more digits, or name the column of tracks 'track'."
+            f"{path}, row {np.argwhere(np.isinf(x))[0, 0] + 1}: the position is infinite."
         )
-    return regular
-
-
-def _unrounded(
-    table: Table, gaps: np.ndarray, same: np.ndarray, regular: np.ndarray, dt: float | None
-) -> np.ndarray:
-    """Double gaps at even intervals are lost frames or coarse rounding. Only `dt` can tell."""
-    usual = np.mean(gaps[regular])
-    double = same & (np.abs(gaps / usual - 2) < 0.1)
-    if double.sum() < 4 or np.ptp(np.diff(np.flatnonzero(double))) > 1:
-        return regular
-    rounded = np.mean(gaps[regular | double])
-    if dt is None:
-        raise ValueError(
-            f"{table.path}: its frames are {usual:g} apart and some are lost, or {rounded:.5g} "
-            "apart with rounded times. Give the time between saved frames (--dt)."
-        )
-    return regular | double if abs(dt - rounded) < abs(dt - usual) else regular
+    return Run(path, [x], [("position", f"column {int(c)}") for c in wanted.flat])

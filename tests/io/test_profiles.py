@@ -71,7 +71,7 @@ def test_files_as_people_save_them(tmp_path, name):
         (CLEAN.replace("F", "thing"), {}, "'thing'.*not understood"),
         (CLEAN.replace("D", "thing"), {}, "no column for D"),
         (CLEAN.replace("F", "F (kJ/mol)"), {}, "needs a temperature"),
-        (CLEAN.replace("F", "F_eV"), {}, "not kT"),
+        (CLEAN.replace("F", "F_Ry"), {}, "not kT"),
         (CLEAN.replace("F", "F (kT)"), {"energy_unit": "kJ/mol"}, "header gives F in kT"),
         (CLEAN, {"temperature": 300}, "needs the energy unit"),
         (CLEAN.replace("3.0", "3.5"), {"periodic": True}, "not evenly spaced"),

@@ -10,15 +10,6 @@ CLEAN = "time,x\n" + "".join(f"{i / 60:.4f},{x:.4f}\n" for i, x in enumerate(X))
 COUNTS = "#lt 2.0\n#count pbc\n#dt 1.0\n#dn 2\n#edges 0.0 0.5 1.0 1.5\n5 1 0\n2 6 1\n0 1 7\n"
 
 
-@pytest.fixture
-def write(tmp_path):
-    def write(content, name="a.txt"):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return write
-
-
 @pytest.mark.parametrize(
     ("name", "column", "dt", "lengths", "ends", "period"),
     [
@@ -32,6 +23,7 @@ def write(tmp_path):
         ("pullx.xvg", "1 ref", 2, [3], (0.428422, 0.428422), None),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*the run was biased")
 def test_real_samples(data, name, column, dt, lengths, ends, period):
     path = data(f"formats/{name}")
     if dt is None:
@@ -117,12 +109,16 @@ def test_counts(write):
     for old, new, message in [
         ("0 1 7\n", "", "2 rows of 3 counts"),
         ("6", "-6", "line 7 .*column 2"),
-        ("#lt 2.0\n", "", "needs a line #lt"),
+        ("#dt 1.0\n#dn 2\n", "#dt 0.3\n", "not a whole number"),
+        ("#dn 2", "#dn 3", "but #dn times #dt is not"),
+        ("#lt 2.0\n#count pbc\n#dt 1.0\n", "#count pbc\n", "needs a line #lt"),
     ]:
         with pytest.raises(ValueError, match=message):
             io.read_counts(write(COUNTS.replace(old, new)))
     with pytest.raises(ValueError, match="another lag"):
-        io.read_counts(write(COUNTS), write(COUNTS.replace("lt 2", "lt 4"), "b"))
+        io.read_counts(
+            write(COUNTS), write(COUNTS.replace("t 2", "t 4").replace("t 1", "t 2"), "b")
+        )
 
 
 def test_times_that_are_rounded_to_about_one_frame(write):

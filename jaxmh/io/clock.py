@@ -1,0 +1,150 @@
+"""Which rows follow each other by one frame, from their frame numbers or their time stamps.
+
+Each function takes `linked`, which says for every two neighbouring rows whether they belong to one
+track, and returns the same for whether they are also one frame apart.
+"""
+
+import numpy as np
+
+_NEAR = 0.2  # A gap within this share of a frame of a whole number of frames is that number.
+_STRAYS = 0.03  # The share of gaps that may be odd, as at a restart.
+_LONGEST_JUDGED = 10  # In frames. A longer gap is a pause, which may have any length.
+_UNSEEN = 0.005  # The share of the time that rounding may hide: D is off by no more than this.
+_SAMPLE = 20_000  # Stamps from which their number of digits is told.
+
+
+class UnevenError(ValueError):
+    """The column is no clock with a steady frame rate. The message continues its name."""
+
+
+class RoundedError(ValueError):
+    """The stamps are too coarse to tell the frame rate. The message continues their name."""
+
+
+def steps_by_frames(frames: np.ndarray, linked: np.ndarray, *, exact: bool) -> np.ndarray:
+    """With `exact`, whole numbers count camera frames, and the least gap is a step however rare.
+
+    Else they may count the steps of a simulation, which is saved off its stride at a restart.
+    """
+    gaps = np.diff(frames)
+    forward = gaps[linked & (gaps > 0)]
+    if exact and len(forward) and np.all(frames % 1 == 0) and np.abs(frames).max() < 2**53:
+        _check_rising(forward, linked)
+        stride = np.gcd.reduce(forward.astype(np.int64))
+        if stride == forward.min():
+            return linked & (gaps == stride)
+    return _steps(gaps, linked)
+
+
+def steps_by_times(times: np.ndarray, linked: np.ndarray, dt: float | None) -> np.ndarray:
+    """Stamps may jitter or be rounded. Where rounding could be lost frames, only `dt` can tell."""
+    gaps, resolution = np.diff(times), _resolution(times)
+    if dt is not None and (steps := _rounded_steps(gaps, linked, resolution, dt)) is not None:
+        return steps
+    ties = linked & (gaps == 0)
+    if dt is None and ties.sum() >= 4 and ties.sum() > _UNSEEN * linked.sum() and _is_even(ties):
+        raise RoundedError(
+            "repeats its values, as rounded times do. Give the time between saved frames (--dt)."
+        )
+    steps = _steps(gaps, linked)
+    usual = np.mean(gaps[steps])
+    double, longer = (linked & (np.abs(gaps / usual - n) < _NEAR) for n in (2, 3))
+    # Frames that are lost at random are also lost twice in a row.
+    never_twice = not longer.any() and double.sum() ** 2 > 10 * linked.sum()
+    coarse = resolution.max() > usual / 2
+    if dt is None and coarse and double.sum() >= 4 and (never_twice or _is_even(double)):
+        raise RoundedError(
+            f"has frames {usual:g} apart of which some are lost, or "
+            f"{np.mean(gaps[steps | double]):.5g} apart with rounded times. Give the time between "
+            "saved frames (--dt)."
+        )
+    return steps
+
+
+def frame_time(times: np.ndarray, steps: np.ndarray) -> float:
+    """The mean time of a step, if the steps agree on it as far as the stamps can show."""
+    gaps = np.diff(times)[steps]
+    mean = float(np.mean(gaps))
+    slack = np.maximum(mean / 2, _resolution(times)[steps])
+    if np.mean(np.abs(gaps - mean) > slack) > _STRAYS or mean < 0:
+        raise UnevenError("does not rise in even steps with the frames.")
+    return mean if mean > 0 else np.nan
+
+
+def other_stride(clock: np.ndarray, linked: np.ndarray, steps: np.ndarray) -> float | None:
+    """The gap of a long stretch that was saved at a lower rate, and so holds no step."""
+    gaps, length = np.diff(clock), 20
+    skipped = linked & ~steps & (gaps > 0)
+    alike = skipped[1:] & skipped[:-1] & np.isclose(gaps[1:], gaps[:-1], rtol=0.05, atol=0)
+    totals = np.cumsum(alike)
+    stretches = np.flatnonzero(totals[length:] - totals[:-length] == length)
+    return float(gaps[stretches[0] + length]) if len(stretches) else None
+
+
+def _check_rising(forward: np.ndarray, linked: np.ndarray) -> None:
+    if not len(forward) or len(forward) < 0.9 * linked.sum() - 1:
+        raise UnevenError("does not rise in even steps.")
+
+
+def _steps(gaps: np.ndarray, linked: np.ndarray) -> np.ndarray:
+    """A frame is the longest time of which nearly all gaps are whole multiples."""
+    forward = gaps[linked & (gaps > 0)]
+    _check_rising(forward, linked)
+    trials = np.quantile(forward, [0.5, 0.25, 0.1, 0.03, 0.01, 0], method="lower")
+    for trial in trials:
+        frame = np.mean(forward[np.abs(forward / trial - 1) < _NEAR])
+        multiples = forward[forward < _LONGEST_JUDGED * frame] / frame
+        odd = np.abs(multiples - np.maximum(1, np.round(multiples))) > _NEAR
+        # A few stray short gaps are multiples of themselves, and prove nothing.
+        if np.mean(odd) <= _STRAYS and len(multiples) >= 0.1 * len(forward):
+            return linked & (np.abs(gaps / frame - 1) < 0.5)
+    # The stamps jitter too much for that. Then most gaps must be one frame.
+    frame = np.mean(forward[(forward < 1.6 * trials[0]) & (forward > 0.55 * trials[0])])
+    steps = linked & (np.abs(gaps / frame - 1) < 0.5)
+    if steps.sum() < 0.7 * linked.sum():
+        raise UnevenError("does not rise in even steps.")
+    return steps
+
+
+def _is_even(flags: np.ndarray) -> bool:
+    """Whether the flags come at even intervals, as the carries of rounding do."""
+    intervals = np.diff(np.flatnonzero(flags))
+    low = np.quantile(intervals, _STRAYS, method="lower")
+    return bool(np.mean((intervals >= low) & (intervals <= low + 1)) >= 1 - 2 * _STRAYS)
+
+
+def _rounded_steps(
+    gaps: np.ndarray, linked: np.ndarray, resolution: np.ndarray, dt: float
+) -> np.ndarray | None:
+    """The steps, if the stamps are coarsely rounded multiples of `dt`."""
+    ticks = dt / resolution
+    rounded = (ticks < 3) & ~np.isclose(ticks, np.round(ticks), rtol=1e-6, atol=0)
+    if not (rounded & linked).any():
+        return None
+    steps = linked & (gaps >= 0) & (np.abs(gaps - dt) < np.where(rounded, resolution, dt / 2))
+    n_pieces = np.sum(np.diff(steps.astype(int), prepend=0) > 0)
+    slack = _UNSEEN * dt * steps.sum() + resolution.max() * np.sqrt(n_pieces)
+    adds_up = abs(np.sum(gaps[steps]) - dt * steps.sum()) <= slack
+    return steps if adds_up and steps.sum() > linked.sum() / 2 else None
+
+
+def _resolution(times: np.ndarray) -> np.ndarray:
+    """The last digit of the stamps at each gap, with fixed decimals or fixed significant digits."""
+
+    def last_digit(values: np.ndarray) -> float:
+        for digit in 10.0 ** np.arange(12, -19, -1):
+            ticks = values / digit
+            if np.all(np.abs(ticks - np.round(ticks)) <= 1e-14 * np.abs(ticks)):
+                return digit
+        return 1e-300
+
+    size = np.maximum(np.abs(times), 1e-200)
+    decade = 10.0 ** np.floor(np.log10(size))
+    rows = np.random.default_rng(0).integers(len(times), size=_SAMPLE)
+    rows = rows if len(times) > _SAMPLE else slice(None)
+    resolution = np.maximum(last_digit(times[rows]), last_digit((times / decade)[rows]) * decade)
+    if size.max() < 1e38:  # GROMACS keeps its time in float32, and may print more digits than that.
+        single = size.astype(np.float32)
+        if np.all(np.abs(single - size) <= resolution / 2):
+            resolution = np.maximum(resolution, np.spacing(single))
+    return np.maximum(resolution[1:], resolution[:-1])

@@ -1,0 +1,97 @@
+"""The units of a profile: D is converted to the position's length, and F to kT."""
+
+from typing import NamedTuple
+
+from jaxmh import _checks
+from jaxmh.io import units
+from jaxmh.io.profile_columns import NAMES
+from jaxmh.io.table import Table, option
+
+
+class DiffusivityUnit(NamedTuple):
+    factor: float  # Turns D into the position's unit squared, over `time`.
+    length: str | None
+    time: str | None
+
+
+def position_unit(table: Table, column: int, given: str | None) -> str | None:
+    heading = table.headings[column]
+    is_subscript = heading.unit_is_suffix and heading.kind not in ("length", "angle", "count")
+    return units.single_word(_agreed(table, column, None if is_subscript else heading.unit, given))
+
+
+def diffusivity_unit(
+    table: Table, column: int, given: str | None, length: str | None
+) -> DiffusivityUnit:
+    """How D relates to a position that is in `length`."""
+    heading = table.headings[column]
+    # A lone word that is no unit is a remark, as in "D (fitted)".
+    is_remark = heading.unit_is_suffix or ((heading.unit or "").isalpha() and heading.kind is None)
+    text = _agreed(table, column, None if is_remark else heading.unit, given)
+    if text is None:
+        return DiffusivityUnit(1.0, length, None)
+    if (parts := units.split_diffusivity(text)) is None:
+        raise ValueError(
+            f"{table.path}: the unit of D, {text!r}, is not a length squared over a time, such as "
+            "cm^2/s."
+        )
+    scale, own_length, time = parts
+    if length is None:
+        if own_length is not None:
+            _checks.warn(
+                f"{table.path}: D is in {text}, but the position has no unit, so it is taken to be "
+                f"in {own_length}. State it with {option('position_unit')}.",
+                UserWarning,
+            )
+        return DiffusivityUnit(scale, own_length, time)
+    if (ratio := units.ratio(own_length or "rad", length)) is None:
+        raise ValueError(
+            f"{table.path}: D in {text} cannot be converted to a position in {length}. Give both "
+            "in units of length, or in the same unit."
+        )
+    return DiffusivityUnit(scale * ratio**2, length, time)
+
+
+def energy_unit(table: Table, column: int, given: str | None) -> str | None:
+    """The unit of F, from its heading or from the user."""
+    heading = table.headings[column]
+    written = heading.unit
+    if written is None:  # The rest of a name such as `F_Ry` may be a unit that we do not know.
+        aliases = [a for a in NAMES["F"] if heading.name.startswith(f"{a}_")]
+        rest = heading.name.removeprefix(max(aliases, key=len) + "_") if aliases else None
+        written = None if rest in NAMES["x"] or heading.name in NAMES["F"] else rest
+    if given and written and units.kind(written) is None:
+        return given  # The heading holds a remark, as in "F (total)".
+    return _agreed(table, column, written, given, "F")
+
+
+def to_kt(path: object, unit: str | None, temperature: float | None) -> float:
+    """The factor that turns an energy in `unit` into kT."""
+    if unit is None and temperature is not None:
+        raise ValueError(f"{path}: a temperature needs the energy unit of F as well.")
+    if unit is None or units.is_thermal(unit):
+        if temperature is not None:
+            _checks.warn(f"{path}: F is in kT, so the temperature had no effect.", UserWarning)
+        return 1.0
+    if (kelvin := units.in_kelvin(unit)) is None:
+        raise ValueError(
+            f"{path}: the unit of F, {unit!r}, is not kT or an energy such as kJ/mol, kcal/mol or "
+            "eV. If it is no unit, give the unit with --energy-unit."
+        )
+    if temperature is None:
+        raise ValueError(
+            f"{path}: F is in {unit}, which needs a temperature in kelvin (--temperature)."
+        )
+    return kelvin / _checks.positive("temperature", temperature)
+
+
+def _agreed(
+    table: Table, column: int, written: str | None, given: str | None, quantity: str = ""
+) -> str | None:
+    """The unit in the header, or the one that the user gave. Two that differ are an error."""
+    if written and given and units.ratio(written, given) != 1:
+        raise ValueError(
+            f"{table.path}: its header gives {quantity or table.label(column)} in {written}, not "
+            f"in {given}."
+        )
+    return written or given

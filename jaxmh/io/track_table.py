@@ -1,0 +1,198 @@
+"""One table of a trajectory, put in order and cut into unbroken pieces."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxmh import _checks
+from jaxmh.io import clock, track_columns, units
+from jaxmh.io.table import Column, Table, first_true, option
+from jaxmh.io.track_columns import Roles
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    """The tracks of one table or array. NaN and `None` are what the file does not say."""
+
+    path: object
+    positions: list[np.ndarray]
+    columns: list[tuple[str, str]]  # Each role, with the column that has it.
+    n_tracks: int = 1
+    dt: float = np.nan
+    stride: float = np.nan  # The rise in one step of the column that counts the frames.
+    period: float | None = None
+    length_unit: str | None = None
+    time_unit: str | None = None
+    all_columns: str = ""  # For an error that asks about them.
+
+    @functools.cached_property
+    def n_steps(self) -> int:
+        x = np.concatenate(self.positions)
+        seen = ~np.isnan(x.reshape(len(x), -1).sum(axis=1))
+        joined = seen[1:] & seen[:-1]
+        joined[np.cumsum([len(piece) for piece in self.positions[:-1]], dtype=int) - 1] = False
+        return int(joined.sum())
+
+
+def read_run(
+    table: Table,
+    wanted: Sequence[Column] | None,
+    is_vector: bool,
+    dt: float | None,
+    track_column: Column | None,
+    time_column: Column | None,
+) -> tuple[Run, list[int]]:
+    """The table's tracks, and the columns of their positions."""
+    roles = track_columns.assign(table, wanted, time_column, track_column, dt)
+    clocks = [column for column in (roles.frame, roles.time) if column is not None]
+    values = _numbers(table, roles.positions, clocks)
+    x = (
+        np.column_stack([values[i] for i in roles.positions])
+        if is_vector
+        else values[roles.positions[0]]
+    )
+    ticks = values[clocks[0]] if clocks else None
+    rows, labels = _rows_in_order(table, roles.track, ticks, x)
+    linked = np.diff(labels) == 0
+    steps, frame_time, stride = linked, np.nan, np.nan
+    if ticks is not None and linked.any():
+        steps, frame_time = _steps(
+            table, roles, {i: values[i][rows] for i in clocks}, rows, linked, dt
+        )
+        stride = float(np.mean(np.diff(ticks[rows])[steps]))
+    if roles.track is None and linked.any() and table.program not in ("PLUMED", "GROMACS"):
+        ask = {"track"} if track_column is None else set()
+        ask |= {"time"} if time_column is None and not clocks else set()
+        in_file = np.zeros(len(x) - 1, bool)
+        in_file[rows[1:][steps] - 1] = True
+        track_columns.check_unused(table, roles, x, in_file, ask)
+
+    named = [
+        *(("position", i) for i in roles.positions),
+        *zip(Roles._fields[1:], roles[1:], strict=True),
+    ]
+    run = Run(
+        table.path,
+        np.split(x[rows], np.flatnonzero(~steps) + 1),
+        [(role, table.label(column)) for role, column in named if column is not None],
+        n_tracks=len(np.unique(labels)),
+        dt=frame_time,
+        stride=stride,
+        period=None if is_vector else table.periods.get(roles.positions[0]),
+        length_unit=_length_unit(table, roles.positions),
+        time_unit=None
+        if roles.time is None
+        else units.single_word(table.headings[roles.time].unit),
+        all_columns=table.describe(),
+    )
+    return run, roles.positions
+
+
+def _numbers(table: Table, positions: list[int], clocks: list[int]) -> dict[int, np.ndarray]:
+    values = dict(zip(positions + clocks, table.numbers(positions + clocks), strict=True))
+    for column, numbers in values.items():
+        bad = ~np.isfinite(numbers) if column in clocks else np.isinf(numbers)
+        if (row := first_true(bad)) is not None:
+            raise table.fault(row, column, "the value is missing or infinite.")
+        if np.isnan(numbers).all():
+            raise ValueError(f"{table.path}: {table.label(column)} is empty.")
+    return values
+
+
+def _length_unit(table: Table, positions: list[int]) -> str | None:
+    headings = [table.headings[column] for column in positions]
+    stated = {
+        units.single_word(heading.unit)
+        for heading in headings
+        if heading.unit
+        and (not heading.unit_is_suffix or heading.kind in ("length", "angle", "count"))
+    }
+    if len(stated) > 1:
+        listed = " and ".join(sorted(map(str, stated)))
+        _checks.warn(f"{table.path}: the axes are in {listed}, and are left so.", UserWarning)
+    return stated.pop() if len(stated) == 1 else None
+
+
+def _rows_in_order(
+    table: Table, track: int | None, ticks: np.ndarray | None, x: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows to use, by track and by time, and the track of each."""
+    rows, labels = np.arange(len(x)), np.zeros(len(x), int)
+    if track is not None:
+        labels = track_columns.track_labels(table, track)
+        rows = np.lexsort([labels] if ticks is None else [ticks, labels])
+        rows = rows[labels[rows] >= 0]
+        if not len(rows):
+            raise ValueError(f"{table.path}: no row belongs to a track.")
+    if ticks is not None:
+        rows = rows[~_repeats(labels[rows], ticks[rows], x[rows].reshape(len(rows), -1))]
+    return rows, labels[rows]
+
+
+def _repeats(labels: np.ndarray, ticks: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The rows that were written before, once more or as the overlap of a restart."""
+    linked, gaps = np.diff(labels) == 0, np.diff(ticks)
+    ties = linked & (gaps == 0)
+    twins = ties & np.all((x[1:] == x[:-1]) | np.isnan(x[1:] + x[:-1]), axis=1)
+    # Under rounded stamps, a few rows are equal by chance.
+    repeats = np.append(False, twins & (2 * twins.sum() > ties.sum()))
+    if (linked & (gaps < 0)).any() and len(np.unique(x[:, 0])) > len(x) / 10:
+        # The last row of an overlap stays, since the next step starts from it.
+        seen = pd.DataFrame(np.column_stack([ticks, x])).duplicated().to_numpy()
+        repeats |= seen & np.append(seen[1:] & (gaps > 0), False)
+    return repeats
+
+
+def _steps(
+    table: Table,
+    roles: Roles,
+    values: dict[int, np.ndarray],
+    rows: np.ndarray,
+    linked: np.ndarray,
+    dt: float | None,
+) -> tuple[np.ndarray, float]:
+    """Which neighbouring rows are one frame apart, and the time of a frame if there are times."""
+    column = next(iter(values))  # The frames if there are any, and else the times.
+    ticks, frame_time, steps = values[column], np.nan, None
+    try:
+        if roles.frame is None:
+            steps = clock.steps_by_times(ticks, linked, dt)
+        else:
+            exact = track_columns.is_camera_frame(table, column)
+            steps = clock.steps_by_frames(ticks, linked, exact=exact)
+        if (stride := clock.other_stride(ticks, linked, steps)) is not None:
+            _checks.warn(
+                f"{table.path}: a stretch in which {table.label(column)} rises by {stride:g} was "
+                "left out, since other frames are closer. Put it in a file of its own to fit it.",
+                UserWarning,
+            )
+        if roles.time is not None:
+            column = roles.time
+            frame_time = clock.frame_time(values[column], steps)
+    except clock.RoundedError as error:
+        raise ValueError(f"{table.path}: {table.label(column)} {error}") from None
+    except clock.UnevenError as error:
+        _check_one_spot_at_a_time(table, roles, ticks, rows, linked)
+        raise table.question(
+            f"{table.label(column)} {error} If the rows hold several tracks, give "
+            f"{option('track_column')}; if it is not the time, --time-column; if the times are "
+            "rounded, --dt. Else sort the rows."
+        ) from None
+    _check_one_spot_at_a_time(table, roles, ticks, rows, linked & ~steps)
+    return steps, frame_time
+
+
+def _check_one_spot_at_a_time(
+    table: Table, roles: Roles, ticks: np.ndarray, rows: np.ndarray, linked: np.ndarray
+) -> None:
+    tie = first_true(linked & (np.diff(ticks) == 0))
+    if roles.track is not None and tie is not None:
+        raise table.fault(
+            rows[tie + 1],
+            roles.track,
+            "this track has two spots at once. Undo its splits, give each movie a file of its "
+            f"own, or name another column with {option('track_column')}.",
+        )
