@@ -47,6 +47,12 @@ def _legend(ax: Axes) -> None:
             text.set(text=label, parse_math=False)
 
 
+def _label(ax: Axes, profile: Profile, y_label: str) -> None:
+    """A unit may come from a user's file, so it is never read as TeX."""
+    ax.set_xlabel(f"x ({profile.length_unit})" if profile.length_unit else "x", parse_math=False)
+    ax.set_ylabel(y_label, parse_math=False)
+
+
 def _curve(profile: Profile, values: Any) -> tuple[np.ndarray, np.ndarray]:
     x = np.linspace(profile.domain.lower, profile.domain.upper, 2001)
     return x, np.interp(x, profile.x, values, period=profile.period)
@@ -112,7 +118,7 @@ def positions(x: ArrayLike, profile: Profile, *, ax: Axes | None = None) -> Axes
     bins = np.linspace(grid[0], grid[-1], int(np.clip(np.sqrt(x.size), 10, 100)) + 1)
     ax.stairs(np.histogram(x, bins, density=True)[0], bins, fill=True, alpha=0.5, label="paths")
     ax.plot(grid, np.exp(-energy) / np.trapezoid(np.exp(-energy), grid), "k", label="equilibrium")
-    ax.set(xlabel="x", ylabel="density")
+    _label(ax, profile, "density")
     _legend(ax)
     return ax
 
@@ -132,7 +138,7 @@ def diffusivity(profile: Profile, *, ax: Axes | None = None) -> Axes:
     if profile.diffusivity_bound is not None:
         ax.axhline(profile.diffusivity_bound, ls=":", label="lower bound")
         _legend(ax)
-    ax.set(xlabel="x", ylabel="D")
+    _label(ax, profile, f"D ({profile.diffusivity_unit})" if profile.diffusivity_unit else "D")
     return ax
 
 
@@ -146,7 +152,7 @@ def free_energy(profile: Profile, *, ax: Axes | None = None) -> Axes:
         error,
         energy + np.outer([-1.96, 1.96], 0 if error is None else error),
     )
-    ax.set(xlabel="x", ylabel="F (kT)")
+    _label(ax, profile, "F (kT)")
     return ax
 
 
