@@ -105,3 +105,39 @@ def test_uncorrelated_frames_give_no_d(data, capsys):
     assert "only a lower bound" in err
     assert {*result["diffusivity"], result["permeability"]} == {None}
     assert result["diffusivity_bound"] > 0
+
+
+def test_the_step_is_chosen_for_the_tolerance(tmp_path, capsys):
+    """In a harmonic trap the mean is `x0 e^-t` and the variance `1 - e^-2t`."""
+    x = np.linspace(-8, 8, 801)
+    np.savetxt(tmp_path / "p.dat", np.column_stack([x, 1 + 0 * x, x * x / 2]), header="x D F")
+    words = ["simulate", str(tmp_path / "p.dat"), "--x0", "3", "--time", "1", "--json"]
+    mean, variance = 3 / np.e, 1 - np.exp(-2)
+    assert main([*words, "--tolerance", "0.02"]) == 0
+    out, err = capsys.readouterr()
+    result = json.loads(out)
+    assert result["mean_exact"] == pytest.approx(mean, rel=1e-3)
+    assert result["second_moment_exact"] == pytest.approx(mean**2 + variance, rel=1e-3)
+    allowed = 0.02 * variance**0.5 + 4 * result["mean_stderr"]
+    assert (abs(result["mean"] - mean) < allowed, err) == (True, "")
+    assert main([*words, "--dt", "0.1"]) == 0
+    out, err = capsys.readouterr()
+    assert abs(json.loads(out)["mean"] - mean) > allowed
+    assert "the time step's error" in err
+
+
+def test_several_columns_are_independent_tracks(tmp_path, capsys):
+    walks = np.cumsum(np.random.default_rng(0).normal(0, [1, 1], (3000, 2)), axis=0) % 20
+    table = np.column_stack([np.arange(3000), walks])
+    np.savetxt(tmp_path / "a.csv", table, delimiter=",", header="t (ps),a (nm),b (nm)", comments="")
+    words = ["fit", str(tmp_path / "a.csv"), "--period", "20", "--column", "a", "--column"]
+    assert main([*words, "b", "--out", str(tmp_path / "p.csv")]) == 0
+    out = capsys.readouterr().out
+    assert "position: column 2 ('a (nm)'), column 3 ('b (nm)'); time: column 1" in out
+    assert "2, with 5,998 steps of 1 ps" in out
+    assert "domain         0 to 20 nm" in out
+    assert main(["rates", str(tmp_path / "p.csv"), "--json"]) == 0
+    # D / L = 0.025 nm/ps, and a nm/ps is 1e5 cm/s.
+    assert json.loads(capsys.readouterr().out)["permeability"] == pytest.approx(2500, rel=0.3)
+    assert main([*words, "2"]) == 1
+    assert "named twice" in capsys.readouterr().err

@@ -1,0 +1,79 @@
+"""The `jaxmh` command: it parses, calls the command's own module, and prints."""
+
+import importlib
+import json
+import math
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from jaxmh.cli import arguments, interrupt
+
+_CLOSED_PIPE = 141  # What a shell reports for a program that wrote to a closed pipe.
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status. Without `argv`, it is the process's own."""
+    if argv is None:
+        interrupt.end_at_once()
+    try:
+        try:
+            return _run(sys.argv[1:] if argv is None else argv)
+        finally:
+            sys.stdout.flush()
+    except KeyboardInterrupt:
+        return interrupt.STATUS
+    except BrokenPipeError:
+        # Python flushes both streams again as it exits, and would complain.
+        for stream in (sys.stdout, sys.stderr):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        return _CLOSED_PIPE
+
+
+def _run(words: Sequence[str]) -> int:
+    options = arguments.parse(words)
+    # A command imports JAX, which help and a mistyped option need not wait for.
+    command = importlib.import_module(f"jaxmh.cli.{options.command}")
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            warnings.simplefilter("ignore", DeprecationWarning)  # pyparsing's are both kinds.
+            report = command.run(options)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        _say("error", f"{error.filename}: {error.strerror}." if error.filename else str(error))
+        return 1
+    except (ValueError, TypeError, MemoryError) as error:
+        _say("error", str(error) or repr(error))
+        return 1
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        _say("warning", message)
+    if options.json:
+        print(json.dumps(_for_json(report.values)))
+    else:
+        print("\n".join(map(_printable, report.lines)))
+    return 0
+
+
+def _printable(text: str) -> str:
+    """A file's text cannot steer the terminal, or fail in its encoding."""
+    plain = "".join(c if c.isprintable() else " " for c in text)
+    encoding = sys.stdout.encoding or "utf-8"
+    return plain.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def _say(kind: str, message: str) -> None:
+    print(f"jaxmh: {kind}: {_printable(message)}", file=sys.stderr)
+
+
+def _for_json(value: Any) -> Any:
+    """JSON has no NaN or infinity: they become null."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {key: _for_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_for_json(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

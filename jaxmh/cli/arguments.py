@@ -1,0 +1,92 @@
+"""The commands' options. This module imports no JAX, so that help comes at once."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from typing import NoReturn
+
+import jaxmh
+
+SCHEMES = (
+    *("metropolis", "adjusted_milstein", "barker", "mala", "bou_rabee"),
+    *("euler_maruyama", "milstein", "labolle"),
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}. See `{self.prog} --help`.\n")
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser = _Parser(prog="jaxmh", description="Diffusion whose speed varies from place to place.")
+    parser.add_argument("--version", action="version", version=f"jaxmh {jaxmh.__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND", dest="command")
+    for name, about, add_options in (
+        ("fit", "Fit D(x) and F(x) to trajectories or counts, in the files' own units.", _fit),
+        ("rates", "The permeability, relaxation time and passage time of a profile.", _rates),
+        ("simulate", "Simulate a profile, and compare with the Fokker-Planck equation.", _simulate),
+    ):
+        command = commands.add_parser(name, help=about, description=about)
+        # argparse would take a value such as -1e-9 for an option.
+        command._negative_number_matcher = re.compile(r"-\.?\d")
+        add_options(command)
+        command.add_argument("--json", action="store_true", help="print one JSON object")
+    return parser.parse_args(argv)
+
+
+def _fit(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("files", nargs="+", metavar="FILE", help="trajectories, or mcdiff's counts")
+    add("--column", action="append", metavar="C", help="the position; repeat it for several tracks")
+    add("--track-column", metavar="C", help="the number of the track, or none")
+    add("--time-column", metavar="C", help="the time or the frame, or none")
+    add("--lag", type=int, metavar="FRAMES", help="the lag (default 1)")
+    add("--dt", type=float, help="the time between saved frames, if the files do not fix it")
+    add("--period", type=float, metavar="P", help="the period of the coordinate")
+    add("--reference", type=float, metavar="X", help="the bulk, for the permeability")
+    add("--plot", metavar="PNG", help="draw D, F, D against the lag, and the displacements")
+    add("--out", metavar="PROFILE", help="write the profile, for `jaxmh rates` and `simulate`")
+    command.epilog = "A column C is given by its name, or by its number from 1."
+
+
+def _rates(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--reference", type=float, metavar="X", help="the bulk (default: the lower end)")
+    add("--passage", type=float, nargs=2, metavar=("FROM", "TO"), help="a mean first passage time")
+    _profile(command)
+
+
+def _simulate(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--x0", type=float, required=True, metavar="X", help="where the paths start")
+    add("--time", type=float, required=True, metavar="T", help="how long the paths run")
+    add("--paths", type=float, default=1e5, metavar="N", help="how many paths (default 100,000)")
+    add("--tolerance", type=float, metavar="REL", help="the step's relative error (default 0.01)")
+    add("--dt", type=float, help="a time step of your own; shortened to divide T")
+    add("--scheme", choices=SCHEMES, metavar="NAME", help=f"one of {', '.join(SCHEMES)}")
+    add("--seed", type=int, default=0, metavar="S", help="the random seed (default 0)")
+    add("--plot", metavar="PNG", help="draw the final density, sampled and exact, and D")
+    add("--out", metavar="FILE", help="write the final positions, as text or .npy")
+    # These two short forms of --dt and --seed are the start of other options too.
+    add("--d", dest="dt", type=float, help=argparse.SUPPRESS)
+    add("--s", dest="seed", type=int, default=argparse.SUPPRESS, help=argparse.SUPPRESS)
+    _profile(command)
+
+
+def _profile(command: argparse.ArgumentParser) -> None:
+    command.add_argument("profile", metavar="PROFILE", help="a table of position, D, and F or rho")
+    about = "A column C is given by its name, or by its number from 1."
+    add = command.add_argument_group("how to read the profile", about).add_argument
+    add("--free-energy", metavar="FILE", help="take F from this file, which has its own grid")
+    add("--periodic", action="store_true", help="the period is the span plus one spacing")
+    add("--period", type=float, metavar="P", help="the period; without either, the ends reflect")
+    add("--energy-unit", metavar="UNIT", help="of F: kT (the default), kJ/mol, kcal/mol, eV, ...")
+    add("--temperature", type=float, metavar="K", help="in kelvin, for a unit other than kT")
+    add("--position-unit", metavar="UNIT", help="such as nm, if the header does not say")
+    add("--diffusivity-unit", metavar="UNIT", help="such as cm^2/s, if the header does not say")
+    add("--free-energy-position-unit", metavar="UNIT", help="of the positions in F's own file")
+    add("--position-column", metavar="C", help="the position")
+    add("--diffusivity-column", metavar="C", help="D")
+    add("--free-energy-column", metavar="C", help="F, in its own file if it has one; or none")
+    add("--density-column", metavar="C", help="rho, or none")

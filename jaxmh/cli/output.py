@@ -1,0 +1,111 @@
+"""What the commands share in showing their results: summaries, files and progress."""
+
+import argparse
+import contextlib
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from tqdm import tqdm
+
+from jaxmh.calibrate import Profile
+from jaxmh.io import files
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Report(NamedTuple):
+    """A command's result: `values` for `--json`, and `lines` for people."""
+
+    values: dict[str, Any]
+    lines: list[str]
+
+    def then(self, other: "Report") -> "Report":
+        return Report(self.values | other.values, self.lines + other.lines)
+
+
+def line(label: str, text: str) -> str:
+    return f"{label:<15}{text}"
+
+
+def with_unit(number: str, unit: str | None) -> str:
+    return f"{number} {unit}" if unit else number
+
+
+def position(x: float, profile: Profile) -> str:
+    """A position to six digits, without what rounding has left of a 0."""
+    return f"{0 if abs(x) < 1e-12 * (profile.x[-1] - profile.x[0]) else x:.6g}"
+
+
+def columns(used: dict[str, list[str]]) -> Report:
+    """Which columns were read as what."""
+    said = "; ".join(f"{role}: {', '.join(labels)}" for role, labels in used.items())
+    return Report({"columns": used}, [line("columns", said)])
+
+
+def domain(profile: Profile) -> str:
+    box, period = profile.domain, profile.period
+    span = f"{position(float(box.lower), profile)} to {position(float(box.upper), profile)}"
+    ends = "reflecting walls" if period is None else f"periodic, period {period:.6g}"
+    return line("domain", f"{with_unit(span, profile.length_unit)}, {ends}")
+
+
+def units(profile: Profile) -> Report:
+    length, time = profile.length_unit, profile.time_unit
+    values = {"length": length, "time": time, "diffusivity": profile.diffusivity_unit}
+    if length and time:
+        said = f"lengths in {length}, times in {time}, D in {profile.diffusivity_unit}"
+    elif length or time:
+        known, other = (
+            (f"lengths in {length}", "time") if length else (f"times in {time}", "length")
+        )
+        said = f"{known}; the unit of {other} is the input's own"
+    else:
+        said = "none stated: lengths and times are the input's own, and D is length^2/time"
+    return Report({"units": values}, [line("units", said)])
+
+
+def check_outputs(options: argparse.Namespace, inputs: list[str]) -> None:
+    """Refuse `--out` and `--plot` before the work, if they could not be written after it."""
+    files.check_outputs([path for path in (options.out, options.plot) if path], inputs)
+    if options.plot and Path(options.plot).suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise ValueError(f"--plot {options.plot}: the name must end in .png, .pdf or .svg.")
+
+
+def write(
+    options: argparse.Namespace, out: Callable[[Path], Any], draw: Callable[["Figure"], Any]
+) -> None:
+    """Write both `--out` and `--plot`, or neither."""
+    with contextlib.ExitStack() as stack:
+        if options.out:
+            out(stack.enter_context(files.atomic_write(options.out)))
+        if options.plot:
+            from matplotlib.figure import Figure  # It takes half a second to import.
+
+            figure = Figure(layout="constrained")
+            draw(figure)
+            figure.savefig(stack.enter_context(files.atomic_write(options.plot)), dpi=130)
+
+
+@contextlib.contextmanager
+def working(task: str) -> Iterator[Callable[[str], None]]:
+    """Show a task of unknown length on a terminal, with a clock. It yields a way to rename it."""
+    layout = "{desc} [{elapsed}]"
+    status = tqdm(desc=task, bar_format=layout, leave=False, disable=not sys.stderr.isatty())
+    done = threading.Event()
+
+    def tick() -> None:
+        while not done.wait(0.5):
+            status.refresh()
+
+    ticker = threading.Thread(target=tick, daemon=True)
+    ticker.start()
+    try:
+        yield status.set_description_str
+    finally:
+        done.set()
+        ticker.join()
+        status.close()

@@ -1,0 +1,150 @@
+"""`jaxmh simulate`: paths in a profile, beside the Fokker-Planck answer."""
+
+import argparse
+import math
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+import jaxmh
+from jaxmh import _checks
+from jaxmh.calibrate import Profile
+from jaxmh.cli import output, step_choice
+from jaxmh.cli import profile as profile_input
+from jaxmh.cli.output import Report, line, with_unit
+from jaxmh.cli.step_choice import Exact
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_TOLERANCE = 0.01
+
+
+def run(options: argparse.Namespace) -> Report:
+    dt = None if options.dt is None else _checks.positive("--dt", options.dt)
+    time = _checks.positive("--time", options.time)
+    tolerance = _TOLERANCE if options.tolerance is None else options.tolerance
+    if not 0 < tolerance < 1:
+        raise ValueError(
+            f"--tolerance must be a share between 0 and 1, not {tolerance:g}. 1% is 0.01."
+        )
+    n_paths = _checks.count("--paths", options.paths, least=1)
+    seed = _checks.count("--seed", options.seed, 0, 2**32 - 1)
+    output.check_outputs(options, [name for name in (options.profile, options.free_energy) if name])
+    profile, head = profile_input.read(options)
+
+    with output.working("solving the Fokker-Planck equation") as show:
+        exact = _exact(profile, options.x0, time, tolerance, needed=dt is None)
+        if dt is not None:
+            scheme, n_steps = (
+                options.scheme or "metropolis",
+                math.ceil(min(time / dt, 1e18) * (1 - 1e-9)),
+            )
+        else:
+            assert exact is not None
+            schemes = [options.scheme] if options.scheme else list(step_choice.CANDIDATES)
+            scheme, n_steps = step_choice.choose(
+                profile, options.x0, time, exact, tolerance, schemes, seed, show
+            )
+    chosen = "" if dt is not None else f", chosen for a tolerance of {tolerance:g}"
+    if dt is not None and options.tolerance is not None:
+        _checks.warn("--tolerance did not choose the step, since --dt is given.", UserWarning)
+    dt = time / n_steps
+    with jax.enable_x64(step_choice.needs_float64(profile, dt)):
+        paths = jaxmh.simulate(
+            getattr(jaxmh, scheme)(profile.model, dt),
+            jax.random.key(seed),
+            options.x0,
+            profile.params,
+            n_steps=n_steps,
+            n_paths=n_paths,
+            progress=sys.stderr.isatty(),
+        )
+    x, acceptance = np.asarray(paths.x), float(np.mean(np.asarray(paths.acceptance, float)))
+    output.write(
+        options, lambda path: _save(path, x), lambda figure: _draw(figure, x, profile, exact, time)
+    )
+    values = {"scheme": scheme, "dt": dt, "n_steps": n_steps, "n_paths": n_paths}
+    values |= {"acceptance": acceptance, "period": profile.period}
+    lines = [
+        line("paths", f"{n_paths:,} from x = {options.x0:g}"),
+        line(
+            "time", f"{with_unit(f'{time:g}', profile.time_unit)}, in {n_steps:,} steps of {dt:g}"
+        ),
+        line("scheme", scheme + chosen),
+        line("acceptance", f"{acceptance:.2%}"),
+    ]
+    return head.then(Report(values, lines)).then(_moments(x.astype(float), exact, tolerance))
+
+
+def _exact(
+    profile: Profile, x0: float, time: float, tolerance: float, needed: bool
+) -> Exact | None:
+    """The Fokker-Planck answer. With a step of the user's own, the run goes on without one."""
+    try:
+        exact = step_choice.solve(profile, x0, time, tolerance)
+        if not np.all(exact.errors < tolerance / 2 * exact.scales):
+            raise ValueError(
+                "The Fokker-Planck equation did not converge, so nothing checks the time step. Cut "
+                "the profile to the range that the paths reach, or give --dt."
+            )
+    except ValueError as error:
+        if needed:
+            raise
+        _checks.warn(f"There is no exact answer to compare with. {error}")
+        return None
+    return exact
+
+
+def _moments(x: np.ndarray, exact: Exact | None, tolerance: float) -> Report:
+    values: dict[str, Any] = {}
+    lines, excess = [], []
+    for i, (name, samples) in enumerate((("mean", x), ("second_moment", x * x))):
+        mean = float(samples.mean())
+        stderr = math.sqrt(samples.var(ddof=1) / x.size) if x.size > 1 else math.nan
+        values |= {name: mean, f"{name}_stderr": stderr, f"{name}_exact": None}
+        said = (
+            f"{mean:.6g} +- {stderr:.2g}" if x.size > 1 else f"{mean:.6g} (one path has no error)"
+        )
+        if exact is not None:
+            values[f"{name}_exact"] = truth = float(exact.moments[i])
+            # An answer of 0 comes out as the solver's rounding error.
+            error = max(exact.errors[i], 1e-6 * exact.scales[i])
+            said += f"; Fokker-Planck {0 if abs(truth) < error else truth:.6g} +- {error:.1g}"
+            # Few paths know their own standard error poorly.
+            if x.size >= 100 and abs(mean - truth) > max(
+                4 * stderr + error, tolerance * exact.scales[i]
+            ):
+                excess.append(abs(mean - truth) / exact.scales[i])
+        lines.append(line(name.replace("_", " "), said))
+    if excess:
+        _checks.warn(
+            f"The paths differ from the Fokker-Planck answer by {max(excess):.1%}, more than their "
+            "sampling error: that is the time step's error. Lower --dt, or leave it out."
+        )
+    return Report(values, lines)
+
+
+def _save(path: Path, x: np.ndarray) -> None:
+    if path.suffix == ".npy":
+        np.save(path, x.astype(float))
+    else:
+        np.savetxt(path, x, "%.9g" if x.dtype == np.float32 else "%.17g", header="x", comments="")
+
+
+def _draw(
+    figure: "Figure", x: np.ndarray, profile: Profile, exact: Exact | None, time: float
+) -> None:
+    from jaxmh import plot  # It imports Matplotlib.
+
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=[2, 1])
+    plot.positions(x, profile, ax=top)
+    if exact is not None:
+        plot.density(exact.density, ax=top, label="Fokker-Planck").lines[-1].set_color("C1")
+        top.legend(frameon=False)
+    top.set_xlabel("")
+    top.set_title(f"At time {with_unit(f'{time:g}', profile.time_unit)}", parse_math=False)
+    plot.diffusivity(profile, ax=bottom)

@@ -1,0 +1,131 @@
+"""The scheme and the step that meet a tolerance, found by trial runs against the exact moments."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxmh
+from jaxmh import _checks, analysis
+from jaxmh.calibrate import Profile
+
+# What a step costs on a table, in steps of `metropolis`. Both keep rho exact: the first has the
+# higher order, and the second copes better with a steep table.
+CANDIDATES = {"adjusted_milstein": 2, "metropolis": 1}
+
+_FEWEST_STEPS = 16  # With fewer, two moments may be right by chance while the density is not.
+_FEWEST_PATHS = 2**12
+_CONFIDENCE = 3  # Standard errors by which a trial must pass or fail.
+_FINEST_NOISE = 1 / 8  # Of the tolerance. A trial that is still open then counts as failed.
+_BUDGET = 1e10  # Steps of all trials at a tolerance of 1%: a minute or two.
+_TRIALS = 1  # Folded into the key, so that the trials share no path with the final run.
+
+
+class Exact(NamedTuple):
+    """The Fokker-Planck answer. Its errors are those of the mean and of the second moment."""
+
+    density: analysis.Density
+    moments: np.ndarray
+    errors: np.ndarray
+    deviation: float
+
+    @property
+    def scales(self) -> np.ndarray:
+        """What a tolerance is relative to: the standard deviation, and the second moment."""
+        return np.array([self.deviation, self.moments[1]])
+
+
+def solve(profile: Profile, x0: float, time: float, tolerance: float) -> Exact:
+    """Refine the cells and the time steps until the moments are well within the tolerance."""
+    previous, refinement = np.full(2, np.inf), 1
+    while True:
+        sizes = {"n_cells": 2000 * refinement**2, "n_steps": 100 * refinement}
+        with jax.enable_x64(True):
+            density = analysis.fokker_planck(profile.model, x0, profile.params, t=time, **sizes)
+        x, pdf = density = jax.device_get(density)
+        moments = np.average([x, x * x], axis=1, weights=pdf)
+        deviation = math.sqrt(np.average((x - moments[0]) ** 2, weights=pdf))
+        exact = Exact(density, moments, np.abs(moments - previous), deviation)
+        if np.all(exact.errors <= tolerance / 20 * exact.scales) or refinement == 8:
+            return exact
+        previous, refinement = moments, 2 * refinement
+
+
+def needs_float64(profile: Profile, dt: float) -> bool:
+    """float32 is faster, where it holds the numbers and resolves a step."""
+    typical, reach = float(np.median(profile.diffusivity)), np.abs(profile.x).max()
+    in_range = all(1e-30 < value < 1e30 for value in (typical, dt, typical * dt))
+    return not (in_range and math.sqrt(typical * dt) > 1e-4 * reach)
+
+
+def choose(
+    profile: Profile,
+    x0: float,
+    time: float,
+    exact: Exact,
+    tolerance: float,
+    schemes: Sequence[str],
+    seed: int,
+    show: Callable[[str], None],
+) -> tuple[str, int]:
+    """The cheapest of `schemes`, and its number of steps, that is shown to meet the tolerance."""
+    budget = _BUDGET * max(1, (0.01 / tolerance) ** 2)
+    trials = sorted(
+        ((name, _FEWEST_STEPS * 2**k) for name in schemes for k in range(26)),
+        key=lambda trial: trial[1] * CANDIDATES.get(trial[0], 1),
+    )
+    best = (math.inf, *trials[0])
+    for number, (name, n_steps) in enumerate(trials):
+        show(f"trying {name} with {n_steps:,} steps")
+        key = jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), _TRIALS), number)
+        n_paths = _FEWEST_PATHS
+        while (budget := budget - n_paths * n_steps) > 0:
+            error, noise = _trial(profile, x0, time, exact, name, n_steps, n_paths, key)
+            most = float(np.max(error + _CONFIDENCE * noise))
+            if most <= tolerance:
+                return name, n_steps
+            best = min(best, (most, name, n_steps))
+            failed = not np.all(error - _CONFIDENCE * noise <= tolerance)
+            if failed or noise.max() < _FINEST_NOISE * tolerance or 4 * n_paths >= 2**32:
+                break
+            n_paths *= 4
+        if budget <= 0:
+            break
+    raise ValueError(
+        f"No step was found that meets the tolerance of {tolerance:g}. The best, {best[1]} with "
+        f"dt = {time / best[2]:.3g}, may be off by {best[0]:.2g}. Raise --tolerance, shorten "
+        "--time, or give --dt."
+    )
+
+
+def _trial(
+    profile: Profile,
+    x0: float,
+    time: float,
+    exact: Exact,
+    scheme: str,
+    n_steps: int,
+    n_paths: int,
+    key: jax.Array,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The relative errors of both moments, and their standard errors."""
+    (mean, second), (deviation, _) = exact.moments.tolist(), exact.scales.tolist()
+    with warnings.catch_warnings(), jax.enable_x64(needs_float64(profile, time / n_steps)):
+        warnings.simplefilter(
+            "ignore", _checks.AccuracyWarning
+        )  # Most trials are meant to be poor.
+        estimate = jaxmh.expectation(
+            lambda x: jnp.stack([(x - mean) / deviation, (x / math.sqrt(second)) ** 2 - 1]),
+            getattr(jaxmh, scheme)(profile.model, time / n_steps),
+            key,
+            x0,
+            profile.params,
+            n_steps=n_steps,
+            n_paths=n_paths,
+        )
+    error = np.abs(np.asarray(estimate.mean, float)) + exact.errors / exact.scales
+    return error, np.asarray(estimate.stderr, float)
