@@ -10,6 +10,8 @@ _NEAR = 0.2  # A gap within this share of a frame of a whole number of frames is
 _STRAYS = 0.03  # The share of gaps that may be odd, as at a restart.
 _LONGEST_JUDGED = 10  # In frames. A longer gap is a pause, which may have any length.
 _UNSEEN = 0.005  # The share of the time that rounding may hide: D is off by no more than this.
+_SAME_RATE = 0.02  # Stretches whose frame times differ by less than this share have one rate.
+_STRETCH = 32  # Steps over which a frame time is averaged.
 _SAMPLE = 20_000  # Stamps from which their number of digits is told.
 
 
@@ -17,8 +19,8 @@ class UnevenError(ValueError):
     """The column is no clock with a steady frame rate. The message continues its name."""
 
 
-class RoundedError(ValueError):
-    """The stamps are too coarse to tell the frame rate. The message continues their name."""
+class RateError(ValueError):
+    """The stamps do not show one frame rate. The message continues their name."""
 
 
 def steps_by_frames(frames: np.ndarray, linked: np.ndarray, *, exact: bool) -> np.ndarray:
@@ -39,21 +41,26 @@ def steps_by_frames(frames: np.ndarray, linked: np.ndarray, *, exact: bool) -> n
 def steps_by_times(times: np.ndarray, linked: np.ndarray, dt: float | None) -> np.ndarray:
     """Stamps may jitter or be rounded. Where rounding could be lost frames, only `dt` can tell."""
     gaps, resolution = np.diff(times), _resolution(times)
-    if dt is not None and (steps := _rounded_steps(gaps, linked, resolution, dt)) is not None:
+    is_coarse = resolution.max() > np.median(np.abs(gaps[:: 1 + len(gaps) // _SAMPLE])) / 3
+    likely = (dt or _rate_of_fine_stamps(gaps, linked, resolution)) if is_coarse else None
+    if likely and (steps := _rounded_steps(gaps, linked, resolution, likely)) is not None:
         return steps
     ties = linked & (gaps == 0)
     if dt is None and ties.sum() >= 4 and ties.sum() > _UNSEEN * linked.sum() and _is_even(ties):
-        raise RoundedError(
-            "repeats its values, as rounded times do. Give the time between saved frames (--dt)."
+        raise RateError(
+            "repeats its values. If the rows hold several tracks, name their number with "
+            "--track-column. If the times are rounded, give the time between saved frames (--dt)."
         )
-    steps = _steps(gaps, linked)
+    steps = _steps(gaps, linked, dt)
     usual = np.mean(gaps[steps])
-    double, longer = (linked & (np.abs(gaps / usual - n) < _NEAR) for n in (2, 3))
-    # Frames that are lost at random are also lost twice in a row.
-    never_twice = not longer.any() and double.sum() ** 2 > 10 * linked.sum()
-    coarse = resolution.max() > usual / 2
-    if dt is None and coarse and double.sum() >= 4 and (never_twice or _is_even(double)):
-        raise RoundedError(
+    double, triple = (linked & (np.abs(gaps / usual - n) < _NEAR) for n in (2, 3))
+    # Frames that are lost at random are also lost twice in a row, and seldom at even intervals.
+    never_twice = not triple.any() and double.sum() ** 2 > 10 * linked.sum()
+    is_coarse &= resolution.max() > usual / 2
+    if dt is None and is_coarse and double.sum() >= 4 and (never_twice or _is_even(double)):
+        if never_twice and double.sum() > 1.1 * steps.sum():  # Loss leaves single gaps commonest.
+            return steps | double
+        raise RateError(
             f"has frames {usual:g} apart of which some are lost, or "
             f"{np.mean(gaps[steps | double]):.5g} apart with rounded times. Give the time between "
             "saved frames (--dt)."
@@ -63,12 +70,43 @@ def steps_by_times(times: np.ndarray, linked: np.ndarray, dt: float | None) -> n
 
 def frame_time(times: np.ndarray, steps: np.ndarray) -> float:
     """The mean time of a step, if the steps agree on it as far as the stamps can show."""
-    gaps = np.diff(times)[steps]
+    gaps, resolution = np.diff(times)[steps], _resolution(times)[steps]
     mean = float(np.mean(gaps))
-    slack = np.maximum(mean / 2, _resolution(times)[steps])
-    if np.mean(np.abs(gaps - mean) > slack) > _STRAYS or mean < 0:
+    if np.mean(np.abs(gaps - mean) > np.maximum(mean / 2, resolution)) > _STRAYS or mean < 0:
         raise UnevenError("does not rise in even steps with the frames.")
+    # Over a stretch of steps, jitter and rounding average out, and another frame rate does not.
+    follows = np.diff(np.flatnonzero(steps), prepend=-2) == 1
+    stretch = np.cumsum(~follows | (np.arange(len(gaps)) % _STRETCH == 0)) - 1
+    sizes = np.bincount(stretch)
+    rates = np.bincount(stretch, gaps) / sizes
+    jitter = np.sqrt(np.sum((gaps - rates[stretch]) ** 2) / max(1, len(gaps) - len(sizes)))
+    noise = 3 * jitter / np.sqrt(sizes) + np.bincount(stretch, resolution) / sizes**2
+    is_off = (sizes > 2) & (np.abs(rates - mean) > _SAME_RATE * mean + noise)
+    if sizes[is_off].sum() > _STRAYS * len(gaps):
+        raise RateError(
+            f"has frames {rates[sizes > 2].min():.4g} apart in some stretches, and "
+            f"{rates[sizes > 2].max():.4g} apart in others. Fit each frame rate by itself."
+        )
+    # Rounding leaves an error of one last digit in the sum. Finer stamps alone may leave less.
+    is_fine = resolution < resolution.max()
+    if resolution.max() > mean / 2 and is_fine.mean() > 0.2:
+        mean = float(np.mean(gaps[is_fine & np.append(is_fine[1:], True)]))
     return mean if mean > 0 else np.nan
+
+
+def _rate_of_fine_stamps(
+    gaps: np.ndarray, linked: np.ndarray, resolution: np.ndarray
+) -> float | None:
+    """With a fixed number of digits, the early stamps show the rate that the later ones blur."""
+    forward = linked & (gaps > 0)
+    is_fine = linked & (resolution < resolution.max())
+    if (is_fine & forward).sum() < _STRETCH:
+        return None
+    is_fine &= resolution <= 0.51 * np.median(gaps[is_fine & forward])
+    try:
+        return float(np.mean(gaps[_steps(gaps, is_fine)])) if is_fine.sum() >= _STRETCH else None
+    except UnevenError:
+        return None
 
 
 def other_stride(clock: np.ndarray, linked: np.ndarray, steps: np.ndarray) -> float | None:
@@ -86,7 +124,7 @@ def _check_rising(forward: np.ndarray, linked: np.ndarray) -> None:
         raise UnevenError("does not rise in even steps.")
 
 
-def _steps(gaps: np.ndarray, linked: np.ndarray) -> np.ndarray:
+def _steps(gaps: np.ndarray, linked: np.ndarray, dt: float | None = None) -> np.ndarray:
     """A frame is the longest time of which nearly all gaps are whole multiples."""
     forward = gaps[linked & (gaps > 0)]
     _check_rising(forward, linked)
@@ -98,7 +136,11 @@ def _steps(gaps: np.ndarray, linked: np.ndarray) -> np.ndarray:
         # A few stray short gaps are multiples of themselves, and prove nothing.
         if np.mean(odd) <= _STRAYS and len(multiples) >= 0.1 * len(forward):
             return linked & (np.abs(gaps / frame - 1) < 0.5)
-    # The stamps jitter too much for that. Then most gaps must be one frame.
+    # The stamps jitter too much for that. Then dt must fit them, or most gaps be one frame.
+    if dt is not None and np.median(np.abs(forward / dt - np.round(forward / dt))) < _NEAR / 1.5:
+        steps = linked & (np.abs(gaps / dt - 1) < 0.5)
+        if steps.any():
+            return steps
     frame = np.mean(forward[(forward < 1.6 * trials[0]) & (forward > 0.55 * trials[0])])
     steps = linked & (np.abs(gaps / frame - 1) < 0.5)
     if steps.sum() < 0.7 * linked.sum():
@@ -139,10 +181,13 @@ def _resolution(times: np.ndarray) -> np.ndarray:
         return 1e-300
 
     size = np.maximum(np.abs(times), 1e-200)
-    decade = 10.0 ** np.floor(np.log10(size))
+    powers = 10.0 ** np.arange(-200, 309)
+    decade = powers[np.searchsorted(powers, size, "right") - 1]
     rows = np.random.default_rng(0).integers(len(times), size=_SAMPLE)
     rows = rows if len(times) > _SAMPLE else slice(None)
-    resolution = np.maximum(last_digit(times[rows]), last_digit((times / decade)[rows]) * decade)
+    resolution = np.maximum(
+        last_digit(times[rows]), last_digit(times[rows] / decade[rows]) * decade
+    )
     if size.max() < 1e38:  # GROMACS keeps its time in float32, and may print more digits than that.
         single = size.astype(np.float32)
         if np.all(np.abs(single - size) <= resolution / 2):

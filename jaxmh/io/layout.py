@@ -14,7 +14,13 @@ MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none")
 
 NUMBER = r"[-+]?(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[ed][-+]?[0-9]+)?|inf(?:inity)?|nan)"
 
-_UNIT = re.compile(r"\s*[(\[{]([^()\[\]{}]*)[)\]}]\s*$")
+# A date and a time of day in ISO form, or either alone.
+_STAMP = (
+    r"\d{4}-\d\d-\d\d(?:[t ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:z|[-+]\d\d:?\d\d)?)?"
+    r"|\d+:\d\d:\d\d(?:\.\d+)?"
+)
+
+_UNIT = re.compile(r"\s*[(\[{\uff08]([^()\[\]{}]*)[)\]}\uff09]\s*$")
 _SEPARATORS = ("\t", ";", ",", "|", None)  # None is any run of blanks.
 _SAMPLE = 300  # Lines that decide the layout.
 _LONGEST_LINE = 100_000
@@ -54,6 +60,10 @@ def is_number(cell: str) -> bool:
     return re.fullmatch(NUMBER, cell.lower().replace(",", ".")) is not None
 
 
+def is_stamp(cell: str) -> bool:
+    return re.fullmatch(_STAMP, cell.strip().lower()) is not None
+
+
 def _lines(data: bytes, before: int) -> Iterator[tuple[int, int, str]]:
     for number, match in enumerate(re.finditer(rb"[^\n]*\n|[^\n]+", data), before + 1):
         yield number, match.start(), match[0].decode().rstrip("\n")
@@ -61,7 +71,7 @@ def _lines(data: bytes, before: int) -> Iterator[tuple[int, int, str]]:
 
 def _share_of_numbers(cells: list[str]) -> float:
     filled = [cell for cell in cells if cell]
-    return sum(map(is_number, filled)) / max(1, len(filled))
+    return sum(is_number(c) or is_stamp(c) for c in filled) / max(1, len(filled))
 
 
 def sniff(path: object, data: bytes, known: Collection[str], lines_before: int) -> Layout:

@@ -14,7 +14,7 @@ import pandas as pd
 
 from jaxmh import _checks
 from jaxmh.io.headings import Heading, is_prose, read_headings
-from jaxmh.io.layout import COMMENT, MISSING, NUMBER, is_number, plain_name, sniff, split
+from jaxmh.io.layout import COMMENT, MISSING, NUMBER, is_number, is_stamp, plain_name, sniff, split
 
 Column = str | int  # A name, or a number from 1.
 
@@ -165,8 +165,23 @@ class Table:
             for c in columns
         ]
 
+    def holds_stamps(self, column: int) -> bool:
+        """Whether the column holds dates or times of day, which `numbers` gives in seconds."""
+        return is_stamp(str(self.column(column, dtype=str, nrows=1).iloc[0]))
+
+    def _seconds(self, column: int, text: pd.Series) -> np.ndarray:
+        if "-" in text.iloc[0]:
+            times = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
+        else:
+            times = pd.to_timedelta(text, errors="coerce")
+        if (row := first_true(times.isna().to_numpy())) is not None:
+            raise self.fault(row, column, f"{text.iloc[row][:40]!r} is not a time.")
+        return (times - times.iloc[0]).dt.total_seconds().to_numpy()
+
     def _from_text(self, column: int) -> np.ndarray:
         raw = self.column(column, dtype=str, keep_default_na=False).fillna("").str.strip()
+        if self.holds_stamps(column):
+            return self._seconds(column, raw)
         text = raw.str.lower().str.replace(r"(?<=[\d.])d(?=[-+]?\d)", "e", regex=True)
         if self.layout.decimal == ",":
             text = text.str.replace(".", "?", regex=False).str.replace(",", ".", regex=False)

@@ -17,7 +17,7 @@ from jaxmh.io.layout import MISSING
 from jaxmh.io.table import Column, Table, option
 
 _NUMBERED = "(_?(id|idx|index|no|nr|n|num|number|label))?"
-_TIME = re.compile("time|t|position_t|time_?stamp|seconds")
+_TIME = re.compile("time|t|position_t|time_?stamp|seconds|date_?time")
 _FRAME = re.compile(f"frames?{_NUMBERED}")
 _STEP = re.compile(f"(time_?)?steps?{_NUMBERED}")
 _TRACK = re.compile(f"(track|traj|trajectory|particle){_NUMBERED}")
@@ -71,6 +71,8 @@ def assign(
             raise ValueError(f"{table.path}: {table.label(column)} is the {role}, not a position.")
     if positions is None:
         chosen = [i for i in free if i not in (time, frame)]
+        if len(chosen) > 1:  # Remarks and empty columns are no positions.
+            chosen = [i for i in chosen if _holds_numbers(table, i)] or chosen
         if len(chosen) != 1:
             raise table.question("say which column is the position (--column).")
     return Roles(chosen, time, frame, track)
@@ -100,6 +102,10 @@ def _counts_frames(table: Table, column: int) -> bool:
     heading = table.headings[column]
     named = _FRAME.fullmatch(heading.name) or _STEP.fullmatch(heading.name)
     return bool(named) and heading.kind in (None, "count", "time")
+
+
+def _holds_numbers(table: Table, column: int) -> bool:
+    return bool(pd.Series(pd.to_numeric(table.column(column), errors="coerce")).notna().any())
 
 
 def _holds_labels(table: Table, column: int) -> bool:

@@ -56,6 +56,10 @@ def read_run(
     )
     ticks = values[clocks[0]] if clocks else None
     rows, labels = _rows_in_order(table, roles.track, ticks, x)
+    if roles.track is None and ticks is None:
+        # Blank lines part the tracks, unless they stand between most rows.
+        is_apart = np.diff(table.lines) > 1
+        labels = np.cumsum(np.append(0, is_apart & (is_apart.sum() < len(x) / 4)))
     linked = np.diff(labels) == 0
     steps, frame_time, stride = linked, np.nan, np.nan
     if ticks is not None and linked.any():
@@ -83,9 +87,7 @@ def read_run(
         stride=stride,
         period=None if is_vector else table.periods.get(roles.positions[0]),
         length_unit=_length_unit(table, roles.positions),
-        time_unit=None
-        if roles.time is None
-        else units.single_word(table.headings[roles.time].unit),
+        time_unit=None if roles.time is None else _time_unit(table, roles.time),
         all_columns=table.describe(),
     )
     return run, roles.positions
@@ -100,6 +102,10 @@ def _numbers(table: Table, positions: list[int], clocks: list[int]) -> dict[int,
         if np.isnan(numbers).all():
             raise ValueError(f"{table.path}: {table.label(column)} is empty.")
     return values
+
+
+def _time_unit(table: Table, column: int) -> str | None:
+    return "s" if table.holds_stamps(column) else units.single_word(table.headings[column].unit)
 
 
 def _length_unit(table: Table, positions: list[int]) -> str | None:
@@ -172,7 +178,7 @@ def _steps(
         if roles.time is not None:
             column = roles.time
             frame_time = clock.frame_time(values[column], steps)
-    except clock.RoundedError as error:
+    except clock.RateError as error:
         raise ValueError(f"{table.path}: {table.label(column)} {error}") from None
     except clock.UnevenError as error:
         _check_one_spot_at_a_time(table, roles, ticks, rows, linked)

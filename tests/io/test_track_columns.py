@@ -120,13 +120,7 @@ def test_a_stretch_at_another_rate_is_reported(write):
 
 @pytest.mark.parametrize(
     ("start", "dt", "form"),
-    [
-        (999_600, 2, "g"),
-        (2e6, 8, "g"),
-        (0, 1 / 60, ".2f"),
-        (0, 0.04, ".1f"),
-        (2**21, 0.1, "single"),
-    ],
+    [(2e6, 8, "g"), (0, 1 / 75, ".2f"), (0, 0.04, ".1f"), (2**21, 0.1, "single")],
 )
 def test_dt_settles_rounded_times(write, start, dt, form):
     times = start + dt * np.arange(400)
@@ -135,6 +129,47 @@ def test_dt_settles_rounded_times(write, start, dt, form):
     with pytest.raises(ValueError, match="--dt"):
         io.read_tracks(path)
     assert n_steps(io.read_tracks(path, dt=dt)) == 399
+
+
+@pytest.mark.parametrize(
+    ("start", "dt", "form"),
+    [(999_600, 2, "g"), (0, 0.0125, ".3E"), (99e3, 0.75, "g"), (0, 1 / 60, ".2f")],
+)
+def test_rounded_times_that_show_their_rate(write, start, dt, form):
+    stamps = [format(start + dt * i, form) for i in range(2000)]
+    tracks = io.read_tracks(write(text("time,x", stamps, walk(2000))))
+    assert (n_steps(tracks), tracks.dt) == (1999, pytest.approx(dt, rel=2e-3))
+
+
+def test_two_frame_rates_in_one_file(write):
+    times = (FRAME % 10) * np.where(TRACK < 10, 2, 3)
+    with pytest.raises(ValueError, match="2 apart in some stretches, and 3 apart in others"):
+        io.read_tracks(write(text("track,t,x", TRACK, times, X)))
+
+
+def test_dt_settles_jitter_with_lost_frames(write):
+    rng = np.random.default_rng(0)
+    frames = np.flatnonzero(rng.random(3000) < 0.4)
+    times = (0.1 * frames + rng.normal(0, 0.008, len(frames))).round(4)
+    tracks = io.read_tracks(write(text("t,x", times, walk(len(frames)))), dt=0.1)
+    assert n_steps(tracks) == np.sum(np.diff(frames) == 1)
+
+
+@pytest.mark.parametrize("day", ["", "2024-02-29T", "2024-02-29 "])
+def test_times_of_day(write, day):
+    stamps = [f"{day}12:{i // 12:02}:{5 * (i % 12):02}" for i in FRAME]
+    assert io.read_tracks(write(text("time,x", stamps, X))).dt == 5
+
+
+def test_blank_lines_part_tracks_that_have_no_times(write):
+    blocks = "\n\n".join(text("", track) for track in X.reshape(20, 10))
+    assert n_steps(io.read_tracks(write(blocks), dt=1)) == 180
+
+
+def test_remarks_are_no_position(write):
+    assert (
+        n_steps(io.read_tracks(write(text("t,x,note,", FRAME, X, ["ok"] * 200, [""] * 200)))) == 199
+    )
 
 
 def test_repeated_rows_are_dropped(write):
