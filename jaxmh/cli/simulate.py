@@ -77,7 +77,9 @@ def run(options: argparse.Namespace) -> Report:
         line("scheme", scheme + chosen),
         line("acceptance", f"{acceptance:.2%}"),
     ]
-    return head.then(Report(values, lines)).then(_moments(x.astype(float), exact, tolerance))
+    return head.then(Report(values, lines)).then(
+        _moments(x.astype(float), exact, tolerance, bool(chosen))
+    )
 
 
 def _exact(
@@ -99,7 +101,7 @@ def _exact(
     return exact
 
 
-def _moments(x: np.ndarray, exact: Exact | None, tolerance: float) -> Report:
+def _moments(x: np.ndarray, exact: Exact | None, tolerance: float, is_chosen: bool) -> Report:
     values: dict[str, Any] = {}
     lines, excess = [], []
     for i, (name, samples) in enumerate((("mean", x), ("second_moment", x * x))):
@@ -114,16 +116,16 @@ def _moments(x: np.ndarray, exact: Exact | None, tolerance: float) -> Report:
             # An answer of 0 comes out as the solver's rounding error.
             error = max(exact.errors[i], 1e-6 * exact.scales[i])
             said += f"; Fokker-Planck {0 if abs(truth) < error else truth:.6g} +- {error:.1g}"
-            # Few paths know their own standard error poorly.
-            if x.size >= 100 and abs(mean - truth) > max(
-                4 * stderr + error, tolerance * exact.scales[i]
-            ):
+            noise, allowed = 4 * stderr + error, tolerance * exact.scales[i]
+            limit = noise + allowed if is_chosen else max(noise, allowed)
+            if x.size >= 100 and abs(mean - truth) > limit:  # Fewer paths misjudge their error.
                 excess.append(abs(mean - truth) / exact.scales[i])
         lines.append(line(name.replace("_", " "), said))
     if excess:
         _checks.warn(
             f"The paths differ from the Fokker-Planck answer by {max(excess):.1%}, more than their "
-            "sampling error: that is the time step's error. Lower --dt, or leave it out."
+            "sampling error: that is the time step's error. "
+            + ("Lower --tolerance." if is_chosen else "Lower --dt, or leave it out.")
         )
     return Report(values, lines)
 
