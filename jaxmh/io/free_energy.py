@@ -12,6 +12,9 @@ from jaxmh.io import files, profile_columns, profile_units, units
 from jaxmh.io.profiles import read_notes, read_table, rising_order
 from jaxmh.io.table import Column, Table, first_true, option
 
+# Colvars writes `A(xi)` or a bare grid. PLUMED writes `file.free`, or `projection` once other
+# variables are integrated out.
+_TOOLS_NAMES = re.compile(r"a|e|value|.*_free|projection")
 _LONGEST_BRIDGE = 2  # Empty bins in a row over which F is still interpolated.
 _UNIT_SLIP = 5  # Spans in this ratio or more suggest nm for angstroms, or radians for degrees.
 _MARGIN = 1.5  # Tables whose ends lie within so many spacings cover the same range.
@@ -36,12 +39,13 @@ def read_free_energy(
     energy_unit: str | None,
     temperature: float | None,
 ) -> FreeEnergy:
-    """Read the position, which comes first, and F. Bins that were never visited are left out."""
+    """Read the position and F. Bins that were never visited are left out."""
     table = read_table(path)
-    chosen = table.choose(column) if column is not None else _energy_column(table)
-    if not chosen:
+    first = _position_column(table)
+    chosen = _energy_column(table, first) if column is None else table.choose(column)
+    if chosen is None or chosen == first:
         raise table.question(
-            f"its first column is the position. Name F with {option('free_energy_column')}."
+            f"{table.label(first)} is the position. Name F with {option('free_energy_column')}."
         )
     profile_columns.check_unscaled(table, chosen)
     unit = profile_units.energy_unit(table, chosen, energy_unit)
@@ -50,40 +54,49 @@ def read_free_energy(
             f"{path}: does not state the unit of F, and the programs that write such a file differ "
             "in it. Give --energy-unit, and --temperature unless that is kT."
         )
-    x, energy = table.numbers([0, chosen])
+    x, energy = table.numbers([first, chosen])
     if (row := first_true(~np.isfinite(x))) is not None:
-        raise table.fault(row, 0, "the position is missing or infinite.")
-    order = rising_order(table, 0, x)
+        raise table.fault(row, first, "the position is missing or infinite.")
+    order = rising_order(table, first, x)
     seen = np.isfinite(energy)
     _check_gaps(table, chosen, seen)
     return FreeEnergy(
         path,
         x[seen][order],
         energy[seen][order] * profile_units.to_kt(path, unit, temperature),
-        table.periods.get(0),
+        table.periods.get(first),
         profile_units.position_unit(
-            table, 0, position_unit or read_notes(table).get("length unit")
+            table, first, position_unit or read_notes(table).get("length unit")
         ),
         unit,
-        {"F": [f"{table.label(chosen)} of {path}, against its {table.label(0)}"]},
+        {"F": [f"{table.label(chosen)} of {path}, against its {table.label(first)}"]},
     )
 
 
-def _energy_column(table: Table) -> int:
-    found, others = [], []
-    for column, heading in enumerate(table.headings[1:], 1):
-        role = profile_columns.role_by_name(heading)
-        # PLUMED calls it `file.free`, or `projection` once other variables are integrated out.
-        role = "F" if re.fullmatch(r".*_free|projection", heading.name) else role
-        if role in ("F", None) and profile_columns.fits("F", heading):
-            (found if role == "F" or heading.kind == "energy" else others).append(column)
+def _position_column(table: Table) -> int:
+    """The first column with a position's name, or else the first that has a name at all."""
+    roles = [profile_columns.role_by_name(heading) for heading in table.headings]
+    if "x" in roles:
+        return roles.index("x")
+    column = next((i for i, name in enumerate(table.names or []) if name or table.program), 0)
+    profile_columns.check_not_row_number(table, column, "Call the position x in the header.")
+    return column
+
+
+def _energy_column(table: Table, position: int) -> int:
+    found = []
+    for column, heading in enumerate(table.headings):
+        is_named = profile_columns.role_by_name(heading) == "F" or _TOOLS_NAMES.fullmatch(
+            heading.name
+        )
+        is_lone = not heading.name and (table.width == 2 or table.headings[-1].name == "error")
+        if column != position and heading.name != "error" and profile_columns.fits("F", heading):
+            found += [column] * bool(is_named or is_lone or heading.kind == "energy")
     if table.program == "PLUMED" and found and found[0] > 1:
         raise table.question("holds F over several variables. Integrate out all but one.")
-    only_column = table.width == 2 or table.headings[-1].name == "error"
-    candidates = found or (others if only_column else [])
-    if len(candidates) != 1:
+    if len(found) != 1:
         raise table.question(f"say which column is F, with {option('free_energy_column')}.")
-    return candidates[0]
+    return found[0]
 
 
 def _check_gaps(table: Table, column: int, seen: np.ndarray) -> None:

@@ -7,8 +7,9 @@ from typing import NamedTuple
 from jaxmh.io import units
 
 _BRACKETS = re.compile(
-    r"(?P<name>[^(\[{]*)(?:\((?P<argument>\w+)\))?\s*(?:[(\[{](?P<unit>.*)[)\]}])?"
+    r"(?P<name>[^(\[{]*)(?:\((?P<argument>\w+)\)\s*(?:/|in)?)?\s*(?:[(\[{](?P<unit>.*)[)\]}])?"
 )
+_WIDE_BRACKETS = str.maketrans("\uff08\uff09", "()")
 _ARGUMENTS = {"x", "y", "z", "r", "q", "t", "xi", "\u03be"}
 # A comment that holds one of these words is a sentence.
 _PROSE = {"my", "our", "the", "an", "of", "by", "for", "from", "with", "on", "is", "and", "this"}
@@ -45,6 +46,7 @@ def read_headings(names: Sequence[str], unit_row: Sequence[str], notes: str) -> 
 
 
 def _heading(text: str, arguments: Collection[str]) -> Heading:
+    text = text.translate(_WIDE_BRACKETS)
     if match := _BRACKETS.fullmatch(text):
         text, unit = match["name"], match["unit"]
         if unit is None and match["argument"]:
@@ -54,7 +56,10 @@ def _heading(text: str, arguments: Collection[str]) -> Heading:
     for joint in re.finditer(r"\s+in\s+|\s*/\s*|[\s_,.:]+", text):
         name, rest = text[: joint.start()], text[joint.end() :]
         if name and joint[0].strip() in ("in", "/"):
-            return Heading(_plain(re.sub(r"\(\w+\)", "", name)), rest)
+            # In "z/a" and "D/D0" the divisor is a scale of the user's own.
+            is_word = "/" in joint[0] and rest.isalnum()
+            unit = None if rest == "a" else rest
+            return Heading(_plain(re.sub(r"\(\w+\)", "", name)), unit, unit_is_suffix=is_word)
         if name and (unit := units.from_suffix(rest)):
             is_word = units.single_word(unit) != unit or unit.isalpha()
             return Heading(_plain(re.sub(r"\(\w+\)", "", name)), unit, unit_is_suffix=is_word)
@@ -65,7 +70,9 @@ def _noted_unit(name: str, notes: str) -> str | None:
     """From a comment such as "z is in nm, D in cm^2/s" or "z [nm]"."""
     if not name:
         return None
-    pattern = rf"(?<![\w/]){re.escape(name)}(?:\s+(?:is\s+)?in\s+([^,;\n]+)|\s*[(\[](.*?)[)\]])"
+    pattern = (
+        rf"(?<![\w/]){re.escape(name)}(?:(?:\s+(?:is\s+)?in|:)\s+([^,;\n]+)|\s*[(\[](.*?)[)\]])"
+    )
     for phrase, bracketed in re.findall(pattern, notes, re.I):
         words = (phrase or bracketed).removeprefix("units of ").rstrip('. \t"').split()
         for n in range(min(len(words), 3), 0, -1):

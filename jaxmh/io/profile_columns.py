@@ -7,6 +7,7 @@ might be F or rho is never passed over in silence.
 import re
 
 import numpy as np
+import pandas as pd
 
 from jaxmh import _checks
 from jaxmh.io import units
@@ -34,6 +35,8 @@ KEYWORDS = {
 }
 _QUANTITIES = {"x": "the position", "D": "D", "F": "F", "rho": "rho"}
 _F_BY_UNIT = ("a", "e", "v", "potential")  # These are F only with the unit of an energy.
+_SURELY_F = ("pmf", "free")  # With any unit: one that is no energy is then an error.
+_TRANSFORMED = re.compile(r"^\s*-|(?<![a-z])(ln|log)(?![a-z])", re.I)
 _ERROR = re.compile(r"(^|_)(stderr|std|sd|se|err|error|sigma|uncertainty)(_|$)")
 _SCALED = re.compile(r"\d[eE][-+]?\d|10(\^|\*\*|[\u207b\u00b2\u00b3\u2074-\u2079])")
 _NOT_D = re.compile(r"\b(pmf|free.energy|fes|potential|density|kcal|kj)\b", re.I)
@@ -66,6 +69,7 @@ def assign(table: Table, given: dict[str, Column | None]) -> dict[str, int]:
     unknown = [i for i in free if table.names[i] and i not in roles.values()]
     first = next(i for i, name in enumerate(table.names) if name or table.program)
     if "x" not in roles and first in free and named[first] is None:
+        check_not_row_number(table, first, f"Name it with {option('position_column')}.")
         roles["x"] = first
     for role in ("x", "D"):
         if role not in roles:
@@ -102,6 +106,8 @@ def fits(role: str, heading: Heading) -> bool:
         return True
     if role == "D" and units.split_diffusivity(heading.unit):
         return True
+    if role == "F" and (heading.unit == "K" or heading.name.startswith(_SURELY_F)):
+        return True
     if role == "x":  # A coordinate may be nearly anything, such as a count of contacts.
         return heading.kind not in ("diffusivity", "energy")
     allowed = {"D": (), "F": ("energy",), "rho": ("density", "mass density", "count")}[role]
@@ -111,11 +117,28 @@ def fits(role: str, heading: Heading) -> bool:
 def check_unscaled(table: Table, column: int) -> None:
     """`D x 10^5` is used both for values that were multiplied, and for those that are to be."""
     name, unit = (table.names or [""] * table.width)[column], table.headings[column].unit
+    if _TRANSFORMED.search(name) and role_by_name(table.headings[column]):
+        raise ValueError(
+            f"{table.path}: {table.label(column)} seems to hold a negative or a logarithm. Write "
+            "the quantity itself, under its plain name."
+        )
     if _SCALED.search(name.replace(unit or "", "")) and not _SCALED.search(unit or ""):
         raise ValueError(
             f"{table.path}: the factor in {table.label(column)} could multiply or divide. Put it "
             "inside the unit, as in 'D (1e-5 cm^2/s)'."
         )
+
+
+def check_not_row_number(table: Table, column: int, remedy: str) -> None:
+    """A first column that counts the rows is not taken for the position if another one rises."""
+    if table.names is None or table.program or np.any(np.diff(table.numbers([column])[0]) != 1):
+        return
+    for other, heading in enumerate(table.headings):
+        values = pd.to_numeric(table.column(other), errors="coerce")
+        if other > column and role_by_name(heading) is None and np.all(np.diff(values) > 0):  # pyright: ignore
+            raise table.question(
+                f"{table.label(column)} or {table.label(other)} could be the position. {remedy}"
+            )
 
 
 def _might_be_f_or_rho(heading: Heading, named: str | None) -> bool:

@@ -1,11 +1,15 @@
 """The units of a profile: D is converted to the position's length, and F to kT."""
 
+import re
 from typing import NamedTuple
 
 from jaxmh import _checks
 from jaxmh.io import units
 from jaxmh.io.profile_columns import NAMES
 from jaxmh.io.table import Table, option
+
+_ENERGY_NOTE = re.compile(r"\bk(j|cal)\W{0,3}mol\w*", re.I)
+_DIFFUSIVITY_NOTE = re.compile(r"\b\w{1,2}(\^?2|\u00b2)/[a-z]?s\b")
 
 
 class DiffusivityUnit(NamedTuple):
@@ -29,6 +33,12 @@ def diffusivity_unit(
     is_remark = heading.unit_is_suffix or ((heading.unit or "").isalpha() and heading.kind is None)
     text = _agreed(table, column, None if is_remark else heading.unit, given)
     if text is None:
+        if noted := _DIFFUSIVITY_NOTE.search("\n".join(table.layout.preamble)):
+            _checks.warn(
+                f"{table.path}: a comment speaks of {noted[0]}, but no column has that unit, so "
+                f"nothing was converted. State it with {option('diffusivity_unit')}.",
+                UserWarning,
+            )
         return DiffusivityUnit(1.0, length, None)
     if (parts := units.split_diffusivity(text)) is None:
         raise ValueError(
@@ -60,6 +70,12 @@ def energy_unit(table: Table, column: int, given: str | None) -> str | None:
         aliases = [a for a in NAMES["F"] if heading.name.startswith(f"{a}_")]
         rest = heading.name.removeprefix(max(aliases, key=len) + "_") if aliases else None
         written = None if rest in NAMES["x"] or heading.name in NAMES["F"] else rest
+    notes = "\n".join(table.layout.preamble)
+    if not (given or written or table.program) and (noted := _ENERGY_NOTE.search(notes)):
+        raise ValueError(
+            f"{table.path}: a comment speaks of {noted[0]}, but {table.label(column)} has no unit. "
+            f"State the unit of F, even if it is kT, with {option('energy_unit')}."
+        )
     if given and written and units.kind(written) is None:
         return given  # The heading holds a remark, as in "F (total)".
     return _agreed(table, column, written, given, "F")

@@ -203,6 +203,8 @@ def in_kelvin(text: str) -> float | None:
     unit = parse(text)
     if unit is None or unit.powers in ({"kJ": 1}, {"kcal": 1}, {"cal": 1}):
         return None  # The mole was left out, or something else is meant.
+    if unit.powers == {"K": 1}:
+        return unit.scale
     if (molar := ratio(text, "J/mol")) is not None:
         return molar / constants.R
     joules = ratio(text, "J")

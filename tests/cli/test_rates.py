@@ -99,6 +99,11 @@ def test_doubts_about_a_file_of_f(rates):
     warned = rates(f="z F\n" + rows(Z[160:], energy[160:]))[1]
     assert "for 0 to 20 alone" in warned
     assert "--reference" in warned
+    assert "say which column is F" in rates(f="z probability\n" + rows(Z, np.exp(-energy)))[0]
+    indexed = ",z,F\n" + rows(np.arange(len(Z)), Z, energy).replace(" ", ",")
+    assert (
+        rates(f=indexed)[0]["permeability"] == rates(f="z F\n" + rows(Z, energy))[0]["permeability"]
+    )
     two_variables = "#! FIELDS a b file.free\n" + rows(Z, Z, energy)
     assert "several variables" in rates(f=two_variables)[0]
 

@@ -28,6 +28,8 @@ TWO, THREE = "0.0,2.0\n1.0,2.0\n2.0,2.0\n", "0.0,2.0,1.0\n1.0,2.0,3.0\n2.0,2.0,1
         ("x (sigma),D (sigma^2/tau)", 1, "sigma^2/tau"),
         ("x (a.u.),D(x)", 1, None),
         ("x (nm),D_m", 1, None),
+        ("z/a,D/D0", 1, None),
+        ("z/um,D(z)/(nm^2/ns)", 1e-6, "um^2/ns"),
     ],
 )
 def test_d_is_converted_to_the_positions_length(write, header, factor, unit):
@@ -70,6 +72,11 @@ def test_a_column_that_is_no_energy_is_not_f(write, name):
         (f"x (px),D (um^2/s)\n{TWO}", "cannot be converted"),
         (f"z (nm),D*1e5 (cm^2/s)\n{TWO}", "could multiply or divide"),
         (f"z,D,F (kcal)\n{THREE}", "is not kT or an energy"),
+        (f"z,D,-F/kT\n{THREE}", "a negative or a logarithm"),
+        (f"z,D_log10\n{TWO}", "a negative or a logarithm"),
+        (f"# energies in kJ/mol\nz,D,F\n{THREE}", "speaks of kJ/mol.*--energy-unit"),
+        (f"z,D,F (K)\n{THREE}", "needs a temperature"),
+        ("bin,center,D\n1,5.0,1.0\n2,10.0,2.0\n", "could be the position.*--position-column"),
         (f"z,D,K\n{THREE}", "two columns for D.*--diffusivity-column"),
         (f"z,K,density (kg/m3)\n{THREE}", "mass density.*--density-column"),
         ("z,K,rho\n0,1.0,1022.1\n5,1.0,1023.5\n", "mass density"),
