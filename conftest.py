@@ -12,9 +12,17 @@ import pytest
 
 import jaxmh
 from experiments.common import data_file
-from jaxmh.ensemble import backend
+from jaxmh.engine import backend
 
 matplotlib.use("Agg")
+
+# What passes under JAX's strictest rules for types and shapes passes under its usual ones too.
+for setting, value in (
+    ("jax_numpy_dtype_promotion", "strict"),
+    ("jax_numpy_rank_promotion", "raise"),
+):
+    os.environ.setdefault(setting.upper(), value)  # For the processes that tests start.
+    jax.config.update(setting, os.environ[setting.upper()])
 
 
 def pytest_configure(config):

@@ -1,22 +1,26 @@
 from . import analysis, calibrate, fields
-from ._checks import AccuracyWarning
+from ._support.checks import AccuracyWarning
 from .domain import Box
 from .ensemble.accuracy import Extrapolated, Refined, extrapolate, refine
 from .ensemble.expectation import Estimate, expectation, sensitivity
 from .ensemble.passage import Passage, first_passage
 from .ensemble.simulate import Paths, simulate
+from .integrators.constructors import (
+    adjusted_milstein,
+    barker,
+    bou_rabee,
+    euler_maruyama,
+    labolle,
+    mala,
+    metropolis,
+    metropolized,
+    milstein,
+    skew,
+    with_flow,
+)
+from .integrators.step import Step
 from .model import Model, drift
-from .schemes.adjusted_milstein import adjusted_milstein
-from .schemes.barker import barker
-from .schemes.base import Step
-from .schemes.bou_rabee import bou_rabee
-from .schemes.euler_maruyama import euler_maruyama
-from .schemes.flow import with_flow
-from .schemes.labolle import labolle
-from .schemes.mala import mala
-from .schemes.metropolis import metropolis
-from .schemes.milstein import milstein
-from .schemes.skew import skew
+from .schemes.proposal import Proposal
 
 __version__: str
 
@@ -28,6 +32,7 @@ __all__ = [
     "Model",
     "Passage",
     "Paths",
+    "Proposal",
     "Refined",
     "Step",
     "adjusted_milstein",
@@ -44,6 +49,7 @@ __all__ = [
     "labolle",
     "mala",
     "metropolis",
+    "metropolized",
     "milstein",
     "refine",
     "sensitivity",

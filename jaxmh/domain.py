@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmh import _checks
-from jaxmh._pytree import Node, is_traced
+from jaxmh._support import checks
+from jaxmh._support.pytrees import Pytree, is_traced, static
 
 
-class Box(Node):
+class Box(Pytree):
     """A box whose finite ends reflect, or wrap around on a periodic axis.
 
     Each argument is one value, or one per axis. One per axis sets the model's dimension.
@@ -27,7 +27,10 @@ class Box(Node):
         >>> half_line = jaxmh.Box(0.0, jnp.inf)
     """
 
-    _static = ("periodic", "_kinds")
+    lower: Any
+    upper: Any
+    periodic: bool | tuple[bool, ...] = static()
+    _kinds: tuple[str, ...] = static()  # For each axis: periodic, walls, floor, ceiling or open.
 
     def __init__(
         self,
@@ -35,7 +38,7 @@ class Box(Node):
         upper: ArrayLike | Sequence[ArrayLike],
         periodic: bool | Sequence[bool] = False,
     ) -> None:
-        low, high = _checks.real("lower", lower), _checks.real("upper", upper)
+        low, high = checks.real("lower", lower), checks.real("upper", upper)
         wraps = np.asarray(periodic)
         if wraps.dtype != bool:
             raise TypeError(f"periodic must be True, False or one per axis, not {periodic!r}.")
@@ -60,9 +63,9 @@ class Box(Node):
             ["periodic", "walls", "floor", "ceiling"],
             "open",
         )
-        self.lower, self.upper = low + np.zeros(shape), high + np.zeros(shape)
+        self.lower, self.upper = (bound + np.zeros(shape, bound.dtype) for bound in (low, high))
         self.periodic = tuple(np.broadcast_to(wraps, shape).tolist()) if shape else bool(wraps)
-        self._kinds: tuple[str, ...] = tuple(np.broadcast_to(kinds, shape).ravel().tolist())
+        self._kinds = tuple(np.broadcast_to(kinds, shape).ravel().tolist())
 
     def __repr__(self) -> str:
         return f"Box({self.lower}, {self.upper}, periodic={self.periodic})"

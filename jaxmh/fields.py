@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxmh import _checks
-from jaxmh._derivatives import refuse
-from jaxmh._pytree import is_traced
+from jaxmh._support import checks
+from jaxmh._support.breakpoints import mark_breakpoints
+from jaxmh._support.derivatives import refuse_derivative
+from jaxmh._support.pytrees import is_traced
 
 __all__ = ["interpolate", "layers"]
 
@@ -46,11 +47,11 @@ def interpolate(
         >>> float(jaxmh.fields.interpolate(0.25, [0.0, 1.0], [1.0, 3.0]))
         1.5
     """
-    point = _checks.position("x", x)
+    point = checks.position("x", x)
     several = isinstance(grid, tuple) and all(np.ndim(axis) > 0 for axis in grid)
-    axes = [_checks.real("grid", axis) for axis in (grid if several else [grid])]  # pyright: ignore
+    axes = [checks.real("grid", axis) for axis in (grid if several else [grid])]  # pyright: ignore
     periods = list(period) if isinstance(period, Sequence | np.ndarray) else [period] * len(axes)
-    table = _checks.real("values", values)
+    table = checks.real("values", values)
     sizes = tuple(axis.size for axis in axes)
     if any(axis.ndim != 1 or axis.size < 2 for axis in axes):
         raise ValueError(
@@ -86,26 +87,27 @@ def layers(
         >>> jaxmh.fields.layers(jnp.array([-1.0, 0.0]), [0.0], [1.0, 2.0]).tolist()
         [1.0, 2.0]
     """
-    point = _checks.position("x", x)
-    knots, table = _checks.real("edges", edges), _checks.real("values", values)
+    point = checks.position("x", x)
+    knots, table = checks.real("edges", edges), checks.real("values", values)
     if knots.ndim > 1 or table.shape[:1] != (knots.size + 1,):
         raise ValueError(
             "layers needs a list of edges and one more value than edges, but edges has shape "
             f"{knots.shape} and values has shape {table.shape}."
         )
-    knots = refuse(
+    knots = refuse_derivative(
         knots.reshape(-1),
         "The edges of fields.layers cannot be differentiated: no estimator sees an interface "
         "move. Keep them out of the differentiated parameters, and use finite differences or a "
         "smooth ramp (fields.interpolate) to fit them.",
     )
     sound = _check_rising("edges", knots)
-    return _layers(point, jnp.asarray(knots, point.dtype), jnp.asarray(table * sound, point.dtype))
+    knots = jnp.asarray(knots, point.dtype)
+    point = mark_breakpoints(point, knots, jumps=True)
+    return _look_up_layer(point, knots, jnp.asarray(table * sound, point.dtype))
 
 
 @jax.jit
-def _layers(x: Array, edges: Array, values: Array) -> Array:
-    """Jitted, so that a traced model shows by this name that it jumps."""
+def _look_up_layer(x: Array, edges: Array, values: Array) -> Array:
     wide = x.reshape(x.shape + (1,) * (values.ndim - 1))
     if len(edges) > _FEW:
         result = values[_rank(edges, x)]
@@ -123,7 +125,8 @@ def _check_rising(name: str, knots: Any, sign: Any = 1) -> Any:
         return jnp.where(sound, 1.0, jnp.nan)
     if not np.isfinite(knots).all():
         raise ValueError(f"{name}[{np.argmin(np.isfinite(knots))}] is not finite.")
-    for i in np.flatnonzero(np.diff(knots) <= 0)[:1]:
+    if (is_bad := np.diff(knots) <= 0).any():
+        i = int(np.argmax(is_bad))
         fault = "repeats" if knots[i] == knots[i + 1] else "is out of order after"
         raise ValueError(
             f"{name}[{i + 1}] = {sign * knots[i + 1]} {fault} {name}[{i}] = {sign * knots[i]}. "
@@ -143,11 +146,11 @@ def _rank(knots: Array, x: Array) -> Array:
         return sum(
             ((x >= knots[i]).astype(np.int32) for i in range(n)), jnp.zeros_like(x, np.int32)
         )
-    padded = jnp.pad(knots, (0, 2 ** n.bit_length() - n), constant_values=jnp.nan)
+    padded = jnp.pad(knots, (0, 2 ** n.bit_length() - n), mode="edge")
     rank = jnp.zeros_like(x, np.int32)
     for bit in reversed(range(n.bit_length())):
         rank = jnp.where(x >= _take(padded, rank + (2**bit - 1)), rank + 2**bit, rank)
-    return rank
+    return jnp.minimum(rank, n)
 
 
 def _locate(x: Array, axis: Any, period: Any) -> tuple[Array, ...]:
@@ -158,7 +161,7 @@ def _locate(x: Array, axis: Any, period: Any) -> tuple[Array, ...]:
     sound = _check_rising("grid", knots, sign)
     x = x * jnp.asarray(sign * sound, x.dtype)
     if period is not None:
-        period, span = _checks.positive("period", period), knots[-1] - knots[0]
+        period, span = checks.positive("period", period), knots[-1] - knots[0]
         fits = span <= period * (1 + 1e-6)
         if xp is np and not fits:
             raise ValueError(f"period = {period} is shorter than the grid's span of {span}.")

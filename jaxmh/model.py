@@ -9,16 +9,44 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxmh import _checks, _tensor
-from jaxmh._pytree import Node, replace
-from jaxmh._staging import Rebuild, Staged
+from jaxmh._support import checks, tensors
+from jaxmh._support.pytrees import Pytree, static
 from jaxmh.domain import Box
 
 Point = Float[Array, "*dim"]
-Field = Callable[[Any, Any], Any]
+
+_TENSOR_RANKS = {None: 0, "diagonal": 1, "full": 2}
 
 
-class Model(Node):
+class Field(Pytree):
+    """A user's function of `(x, params)`, with the shape that it must return.
+
+    Attributes:
+        rank: How often the result has the axes of x: 0 for a number, 1 for a vector.
+        remedy: What to tell a user whose function returns another shape.
+    """
+
+    function: Callable[[Any, Any], Any]
+    name: str = static()
+    rank: int = static()
+    remedy: str = static()
+
+    def __init__(self, name: str, function: Any, rank: int, remedy: str) -> None:
+        # As a `Partial`, a plain function is a pytree with no leaves.
+        self.function = jax.tree_util.Partial(checks.function(name, function, "x", "params"))
+        self.name, self.rank, self.remedy = name, rank, remedy
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        """The function as the user wrote it."""
+        return self.function(*arguments, **keywords)
+
+    def at(self, x: Point, params: Any) -> Array:
+        """The value at one point, checked, and in the float type of x."""
+        value = self.function(x, params)
+        return checked_result(self.name, value, x.shape * self.rank, x, self.remedy)
+
+
+class Model(Pytree):
     """The reversible diffusion `dX = (div D + D grad ln rho) dt + sqrt(2 D) dB`.
 
     Args:
@@ -34,12 +62,16 @@ class Model(Node):
         >>> model = jaxmh.Model(lambda x, p: 2 + jnp.sin(x), lambda x, p: -p["k"] * x**2 / 2)
     """
 
-    _static = ("dim", "anisotropy")
+    diffusivity: Field
+    log_density: Field | None
+    domain: Box | None
+    dim: int | None = static()
+    anisotropy: Literal["diagonal", "full"] | None = static()
 
     def __init__(
         self,
-        diffusivity: Field,
-        log_density: Field | None = None,
+        diffusivity: Callable[[Any, Any], Any],
+        log_density: Callable[[Any, Any], Any] | None = None,
         domain: Box | None = None,
         *,
         dim: int | None = None,
@@ -48,7 +80,7 @@ class Model(Node):
         if not isinstance(domain, Box | None):
             raise TypeError(f"domain must be jaxmh.Box(lower, upper) or None, not {domain!r}.")
         if dim is not None:
-            dim = _checks.count("dim", dim, least=1)
+            dim = checks.count("dim", dim, least=1)
         if domain is not None and isinstance(domain.periodic, tuple):
             if dim not in (None, len(domain.periodic)):
                 raise ValueError(f"dim = {dim}, but {domain} has {len(domain.periodic)} axes.")
@@ -57,8 +89,17 @@ class Model(Node):
             raise ValueError(f'anisotropy must be None, "diagonal" or "full", not {anisotropy!r}.')
         if anisotropy and dim is None:
             raise ValueError(f"anisotropy = {anisotropy!r} needs a dimension: pass dim.")
-        self.diffusivity = as_field("diffusivity", diffusivity)
-        self.log_density = None if log_density is None else as_field("log_density", log_density)
+        self.diffusivity = Field(
+            "diffusivity",
+            diffusivity,
+            _TENSOR_RANKS[anisotropy],
+            'It is a function of one point: return a scalar, or declare anisotropy="diagonal" '
+            'for shape (dim,) or "full" for (dim, dim).',
+        )
+        remedy = "Return one number for one point: sum over the axes."
+        self.log_density = (
+            None if log_density is None else Field("log_density", log_density, 0, remedy)
+        )
         self.domain, self.dim, self.anisotropy = domain, dim, anisotropy
 
 
@@ -74,16 +115,11 @@ def drift(model: Model) -> Callable[..., Array]:
     check_model(model)
 
     def at(x: ArrayLike, params: Any = None) -> Array:
-        point = _checks.position("x", x)
+        point = checks.position("x", x)
         check_point(model, "x", point.shape)
         return drift_at(model, point, params)
 
     return at
-
-
-def as_field(name: str, function: Any) -> Field:
-    """A checked function of `(x, params)`, as a pytree with no leaves."""
-    return jax.tree_util.Partial(_checks.function(name, function, "x", "params"))
 
 
 def check_model(model: Any) -> None:
@@ -103,7 +139,7 @@ def check_point(model: Model, name: str, shape: tuple[int, ...], remedy: str = "
         )
 
 
-def shaped(name: str, value: Any, shape: tuple[int, ...], x: Array, remedy: str) -> Array:
+def checked_result(name: str, value: Any, shape: tuple[int, ...], x: Array, remedy: str) -> Array:
     """A function's result in the float type of x, if it has the declared shape."""
     if value is None or jnp.iscomplexobj(value := jnp.asarray(value)):
         raise TypeError(f"{name} must return real numbers, not {value!r}.")
@@ -113,19 +149,11 @@ def shaped(name: str, value: Any, shape: tuple[int, ...], x: Array, remedy: str)
 
 
 def diffusivity_at(model: Model, x: Point, params: Any) -> Array:
-    shape = x.shape * {None: 0, "diagonal": 1, "full": 2}[model.anisotropy]
-    remedy = (
-        'It is a function of one point: return a scalar, or declare anisotropy="diagonal" '
-        'for shape (dim,) or "full" for (dim, dim).'
-    )
-    return shaped("diffusivity", model.diffusivity(x, params), shape, x, remedy)
+    return model.diffusivity.at(x, params)
 
 
 def log_density_at(model: Model, x: Point, params: Any) -> Float[Array, ""]:
-    if model.log_density is None:
-        return jnp.zeros((), x.dtype)
-    remedy = "Return one number for one point: sum over the axes."
-    return shaped("log_density", model.log_density(x, params), (), x, remedy)
+    return jnp.zeros((), x.dtype) if model.log_density is None else model.log_density.at(x, params)
 
 
 def divergence_at(model: Model, x: Point, params: Any) -> Point:
@@ -134,7 +162,7 @@ def divergence_at(model: Model, x: Point, params: Any) -> Point:
         return jax.grad(diffusivity_at, 1)(model, x, params)
     slopes = jax.jacfwd(diffusivity_at, 1)(model, x, params)
     if model.anisotropy == "diagonal":
-        return _tensor.diagonal(slopes)
+        return tensors.diagonal(slopes)
     return jnp.sum(jnp.stack([slopes[:, j, j] for j in range(len(x))]), axis=0)
 
 
@@ -142,19 +170,4 @@ def drift_at(model: Model, x: Point, params: Any) -> Point:
     if model.log_density is None:
         return divergence_at(model, x, params)
     force = jax.grad(log_density_at, 1)(model, x, params)
-    return divergence_at(model, x, params) + _tensor.times(diffusivity_at(model, x, params), force)
-
-
-def stage_model(model: Model, x: Any, leaves: list[Array], rebuild: Rebuild) -> Model:
-    """The model with its functions traced. They take the numeric leaves as their `params`."""
-
-    def stage(name: str, at: Callable[..., Array]) -> Staged | None:
-        if getattr(model, name) is None:
-            return None
-        return Staged(name, lambda x, leaves: at(model, x, rebuild(leaves)), x, leaves)
-
-    return replace(
-        model,
-        diffusivity=stage("diffusivity", diffusivity_at),
-        log_density=stage("log_density", log_density_at),
-    )
+    return divergence_at(model, x, params) + tensors.times(diffusivity_at(model, x, params), force)

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pytest
 
 ROOT = Path(__file__).parent.parent
@@ -16,7 +17,14 @@ def blocks(page):
     return re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(), re.S | re.M)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name != "README.md"))
+        for page in PAGES
+        if blocks(page)
+    ],
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
@@ -24,6 +32,9 @@ def test_examples_run(page, tmp_path, monkeypatch):
     for language, code in blocks(page):
         if language == "sh":
             subprocess.run(["bash", "-ec", code], check=True)
+        elif "optax" in code:  # It mixes integers and floats.
+            with jax.numpy_dtype_promotion("standard"):
+                exec(compile(code, page.name, "exec"), names)
         else:
             exec(compile(code, page.name, "exec"), names)
 

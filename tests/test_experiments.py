@@ -7,6 +7,8 @@ from matplotlib.figure import Figure
 from experiments import recover
 from experiments.field import transport, water_column
 
+pytestmark = pytest.mark.slow
+
 
 def test_demo(tmp_path):
     chi_square = water_column.demo(tmp_path, quick=True)

@@ -9,6 +9,8 @@ import jaxmh
 from experiments.models import EXAMPLES
 from experiments.paper import figures, theorems
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def ax():

@@ -19,7 +19,8 @@ from scipy import stats
 import jaxmh
 from jaxmh import Box, Model, calibrate, io
 from jaxmh.domain import fold
-from jaxmh.ensemble import backend
+from jaxmh.engine import backend
+from jaxmh.step.acceptance import hastings_ratio
 from tests.io.test_tracks import CLEAN, COUNTS
 from tests.sampling import KEY
 
@@ -33,7 +34,7 @@ def floats(low, high, shape=None):
 
 
 def tensor(x, p):
-    root = p[:4].reshape(2, 2) + p[4] * jnp.outer(x, x) + (x[0] > p[5])
+    root = p[:4].reshape(2, 2) + p[4] * jnp.outer(x, x) + jnp.where(x[0] > p[5], 1.0, 0.0)
     return root @ root.T + 0.3 * jnp.eye(2)
 
 
@@ -45,12 +46,15 @@ def log_density(x, p):
 def there_and_back(scheme, p, upper, x, z):
     box = Box(jnp.zeros(2), upper, periodic=[False, True])
     step = scheme(Model(tensor, log_density, box, anisotropy="full"), 0.3)
-    here = step._site(x, p)
-    delta = step._propose(here, z, p)
+    proposal, medium = step.transition.proposal, step.transition.medium(p)
+    here = proposal.site(medium, x)
+    delta = proposal.propose(medium, here, z)
     y, sign = fold(box, x + delta)
-    there = step._site(y, p)
-    forth = step._rule(step._ratio(here, there, z, delta, sign))
-    back = step._rule(step._ratio(there, here, None, -sign * delta, sign))
+    there = proposal.site(medium, y)
+    z_back = proposal.invert(medium, there, -sign * delta)
+    forth = proposal.acceptance(hastings_ratio(proposal, medium, here, there, z, delta, sign))
+    ratio = hastings_ratio(proposal, medium, there, here, z_back, -sign * delta, sign)
+    back = proposal.acceptance(ratio)
     ends = [(log_density(a, p), tensor(a, p), jaxmh.drift(step.model)(a, p)) for a in (x, y)]
     return (forth, back), (delta, -sign * delta), ends, fold(box, y - sign * delta)[0]
 
@@ -201,7 +205,7 @@ def test_importing_is_light():
     code = """
 import sys, jax
 before = dict(jax.config.values)
-import jaxmh
+from jaxmh import *
 assert before == jax.config.values
 assert not {"matplotlib", "pandas", "optax", "scipy.sparse", "tqdm"} & set(sys.modules)
 """

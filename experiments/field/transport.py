@@ -68,7 +68,7 @@ def taylor_aris(ax: Any, n_paths: int) -> list[Check]:
     )
     x0 = np.column_stack([np.zeros(n_paths), np.random.default_rng(0).random(n_paths)])
     paths = jaxmh.simulate(step, KEY, x0, 20.0, n_steps=300, save_every=25)
-    squares, exact = np.square(paths.trajectory[..., 0] - 20 * paths.times), 1 + 20**2 / 210
+    squares, exact = np.square(paths.trajectory[..., 0] - 20 * paths.times[None]), 1 + 20**2 / 210
     ax.plot(paths.times, squares.mean(0) / 2, "o", label="with_flow")
     ax.plot(paths.times, exact * paths.times, "k", label="(1 + Pe\u00b2 / 210) D t")
     ax.set(title="Taylor-Aris dispersion", xlabel="t", ylabel="variance / 2")

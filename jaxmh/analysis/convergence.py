@@ -1,5 +1,6 @@
 """The weak error of a scheme over a ladder of time steps."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmh import _checks
+from jaxmh._support import checks
 from jaxmh.ensemble.ladder import Ladder, Scheme
 from jaxmh.model import Model
 
@@ -82,7 +83,7 @@ def convergence(
     if not isinstance(runs[0].mean, Array):
         raise TypeError("f must return one array. Join several results with jnp.stack.")
     mean, stderr = (jnp.stack(part) for part in zip(*runs, strict=True))
-    truth = 0.0 if exact is None else _checks.real("exact", exact)
+    truth = 0.0 if exact is None else checks.real("exact", exact)
     if exact is not None and np.shape(truth) != mean.shape[1:]:
         raise ValueError(f"exact has shape {np.shape(truth)}, but f returns {mean.shape[1:]}.")
     # Each error is a combination of the runs, so errors that share a run are correlated.
@@ -90,29 +91,27 @@ def convergence(
     if exact is None:
         mixing -= np.equal.outer(2 * np.array(counts), levels)
     dt = ladder.time / jnp.asarray(counts, mean.dtype)
-    columns = (a.reshape(len(levels), -1) for a in (mean - truth, stderr))
+    columns = (a.reshape(len(levels), -1) for a in (mean - jnp.full_like(mean, truth), stderr))
     fits = _fit(jnp.log(dt), jnp.asarray(mixing, mean.dtype), *columns)
     return Convergence(dt, *(a.reshape(a.shape[:-1] + mean.shape[1:]) for a in fits))
 
 
 @jax.jit
+@functools.partial(jax.vmap, in_axes=(None, None, 1, 1), out_axes=-1)
 def _fit(log_dt: Array, mixing: Array, mean: Array, stderr: Array) -> tuple[Array, ...]:
-    """Weighted least squares. Axes: errors, runs, values of f."""
-    error = jnp.sum(mixing[..., None] * mean, axis=1)
-    shares = mixing[..., None] * stderr
-    noise = jnp.max(stderr, 0) * jnp.linalg.norm(shares / jnp.max(stderr, 0), axis=1)
+    """Weighted least squares for one value of f. `mixing` has a row for each error."""
+    error = jnp.sum(mixing * mean[None], axis=1)
+    shares = mixing * stderr[None]  # What each run adds to the noise of each error.
+    noise = stderr.max() * jnp.linalg.norm(shares / stderr.max(), axis=1)
     resolved = jnp.abs(error) > _RESOLVED * noise
-    safe, n = jnp.where(resolved, error, 1), jnp.sum(resolved, axis=0)
+    safe, n = jnp.where(resolved, error, 1), jnp.sum(resolved).astype(error.dtype)
     weight = jnp.where(resolved, 1 / ((noise / safe) ** 2 + _CURVATURE**2), 0)
-
-    def centred(values: Array) -> Array:
-        return values - jnp.sum(weight * values, axis=0) / jnp.sum(weight, axis=0)
-
-    x, y = centred(log_dt[:, None]), centred(jnp.log(jnp.abs(safe)))
-    moment = jnp.sum(weight * x * x, axis=0)
-    order = jnp.sum(weight * x * y, axis=0) / moment
-    sampling = jnp.sum(jnp.sum((weight * x / moment / safe)[:, None] * shares, 0) ** 2, 0)
-    scatter = jnp.sum(weight * (y - order * x) ** 2, axis=0) / jnp.maximum(n - 2, 1) / moment
-    fitted = (n >= 2) & (jnp.abs(jnp.sum(jnp.sign(error) * resolved, axis=0)) == n)
+    x, y = (a - jnp.sum(weight * a) / jnp.sum(weight) for a in (log_dt, jnp.log(jnp.abs(safe))))
+    moment = jnp.sum(weight * x * x)
+    order = jnp.sum(weight * x * y) / moment
+    sampling = jnp.sum(jnp.sum((weight * x / moment / safe)[:, None] * shares, axis=0) ** 2)
+    scatter = jnp.sum(weight * (y - order * x) ** 2) / jnp.maximum(n - 2, 1) / moment
+    has_one_sign = jnp.abs(jnp.sum(jnp.where(resolved, jnp.sign(error), 0))) == n
     uncertainty = jnp.sqrt(jnp.maximum(sampling, scatter))
-    return error, noise, resolved, *(jnp.where(fitted, a, jnp.nan) for a in (order, uncertainty))
+    fitted = (jnp.where((n >= 2) & has_one_sign, a, jnp.nan) for a in (order, uncertainty))
+    return error, noise, resolved, *fitted

@@ -10,9 +10,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxmh import _checks
-from jaxmh._pytree import is_traced
-from jaxmh.analysis.line import N_CELLS, Lattice, Line, cell_count, lattice, spread
+from jaxmh._support import checks
+from jaxmh._support.pytrees import is_traced
+from jaxmh.analysis.line import N_CELLS, Lattice, Line, cell_count, equal_edges, lattice
 from jaxmh.model import Model
 
 _DAMPED = 2  # Time steps that are taken as two implicit half steps each (Rannacher).
@@ -35,10 +35,13 @@ class Density(NamedTuple):
         weights = self.pdf / jnp.sum(self.pdf)
 
         def mean(values: Array) -> Array:
-            shaped = weights.reshape(-1, *[1] * (values.ndim - 1))
+            with jax.numpy_dtype_promotion("standard"):  # f may give booleans or complex numbers.
+                dtype = jnp.result_type(weights, values)
+            values = values.astype(dtype)
+            shaped = weights.astype(dtype).reshape(-1, *[1] * (values.ndim - 1))
             return jnp.sum(shaped * jnp.where((shaped == 0) & ~jnp.isfinite(values), 0, values), 0)
 
-        return jax.tree.map(mean, jax.vmap(_checks.function("f", f, "x"))(self.x))
+        return jax.tree.map(mean, jax.vmap(checks.function("f", f, "x"))(self.x))
 
 
 def fokker_planck(
@@ -69,7 +72,7 @@ def fokker_planck(
         >>> round(float(jaxmh.analysis.fokker_planck(model, 0.0, t=1.0).expect(jnp.square)), 3)
         3.751
     """
-    line, time = Line("fokker_planck", model, params), _checks.real("t", t)
+    line, time = Line("fokker_planck", model, params), checks.real("t", t)
     if time.shape != () or not (is_traced(time) or 0 <= time < np.inf):
         raise ValueError(f"t must be one finite time, 0 or later, not {t}. Sweep with jax.vmap.")
     start: Any = x0.pdf if isinstance(x0, Density) else x0
@@ -78,20 +81,20 @@ def fokker_planck(
     cells = lattice(line, n_cells)
     if callable(start):
         nodes = cells.nodes
-        values = jnp.vectorize(_checks.function("x0", start, "x"))(nodes.x)
+        values = jnp.vectorize(checks.function("x0", start, "x"))(nodes.x)
         values = jnp.where(jnp.isfinite(nodes.log_density), values, 0)
         mass = _normalised(jnp.sum((nodes.weight * values).reshape(n_cells, -1), 1), cells)
     elif given is None:
         mass = _point_mass(line, cells, line.point("x0", start))
     elif np.shape(start) == (n_cells,):
-        mass = _normalised(jnp.asarray(_checks.real("x0", start), float), cells)
+        mass = _normalised(jnp.asarray(checks.real("x0", start), float), cells)
     else:
         raise ValueError(
             f"x0 has shape {np.shape(start)}: give one point, or one value for each of {n_cells} "
             "cells."
         )
-    n_steps = _checks.count("n_steps", n_steps, least=1)
-    result = _evolve(cells, mass, jnp.asarray(time, float), n_steps)
+    n_steps = checks.count("n_steps", n_steps, least=1)
+    result = _without_rounding(cells, evolve(cells, mass, jnp.asarray(time, float), n_steps))
     if not same_cells(x0, result):
         raise ValueError(f"x0 is a Density on other cells than those of {model.domain}.")
     return result
@@ -113,7 +116,7 @@ def same_cells(a: Any, b: Any) -> bool:
 @jax.jit
 def _density(cells: Lattice, mass: Array) -> Density:
     low, high = cells.bounds
-    return Density(spread(low, high, 2 * len(mass))[1::2], mass * len(mass) / (high - low))
+    return Density(equal_edges(low, high, 2 * len(mass))[1::2], mass * len(mass) / (high - low))
 
 
 def _normalised(mass: Array, cells: Lattice) -> Array:
@@ -138,16 +141,19 @@ def _point_mass(line: Line, cells: Lattice, x0: Array) -> Array:
     top = lax.stop_gradient(jnp.max(sides.log_resistance))
     resistance = jnp.sum(sides.weight * jnp.exp(sides.log_resistance - top), axis=(1, 2))
     below = face.astype(int) % n
-    upper = jnp.where(cells.closed[below], place >= face + 1, resistance[0] / resistance.sum())
+    side = jnp.where(place >= face + 1, 1.0, 0.0)
+    upper = jnp.where(cells.closed[below], side, resistance[0] / resistance.sum())
     # A start on a wall, or on the rim of a mask, belongs to the cell that is open.
     is_open = jnp.isfinite(cells.log_mass[jnp.array([below, (below + 1) % n])])
     is_open &= jnp.array([face >= 0, face < n - 1]) | line.periodic
-    upper = jnp.where(is_open.all(), upper, jnp.where(is_open.any(), is_open[1], jnp.nan)) + 0 * x0
+    only = jnp.where(is_open[1], 1.0, jnp.where(is_open[0], 0.0, jnp.nan))
+    upper = jnp.where(is_open.all(), upper, only) + 0 * x0
     return jnp.zeros(n).at[below].add(1 - upper).at[(below + 1) % n].add(upper)
 
 
 @jax.jit(static_argnums=3)
-def _evolve(cells: Lattice, mass: Array, time: Array, n_steps: int) -> Density:
+def evolve(cells: Lattice, mass: Array, time: Array, n_steps: int) -> Array:
+    """The mass of each cell after this time, as the scheme gives it: not clipped or rescaled."""
     log_mass = jnp.where(jnp.isinf(cells.log_mass), 0, cells.log_mass)
     above = jnp.roll(log_mass, -1)
     # The hop downhill is the faster one. The other follows by detailed balance.
@@ -171,9 +177,13 @@ def _evolve(cells: Lattice, mass: Array, time: Array, n_steps: int) -> Density:
         return jnp.where(damped, middle, 2 * middle - mass), None
 
     n_damped = min(_DAMPED, n_steps)
-    mass = lax.scan(
+    return lax.scan(
         jax.checkpoint(step, prevent_cse=False), mass, np.arange(n_steps + n_damped) < 2 * n_damped
     )[0]
+
+
+@jax.jit
+def _without_rounding(cells: Lattice, mass: Array) -> Density:
     mass = jnp.where(mass < 0, 0, mass)  # What is left of the ringing, near rounding error.
     return _density(cells, mass / jnp.sum(mass))
 

@@ -9,8 +9,8 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxmh import _checks
-from jaxmh._pytree import is_traced
+from jaxmh._support import checks
+from jaxmh._support.pytrees import is_traced
 from jaxmh.analysis.density import Density, same_cells
 
 _MANY_PATHS = 30  # From here on, the scatter between paths gives the error.
@@ -59,8 +59,8 @@ def binned_diffusivity(
         period: The period of a coordinate that wraps around.
     """
     x, edges = _checked(trajectory, edges)
-    period = None if period is None else _checks.positive("period", period)
-    return _diffusivity(x, edges, _checks.positive("dt", dt), period)
+    period = None if period is None else checks.positive("period", period)
+    return _diffusivity(x, edges, checks.positive("dt", dt), period)
 
 
 def relative_entropy(p: Density | Binned | ArrayLike, q: Density | Binned | ArrayLike) -> Array:
@@ -87,7 +87,7 @@ def _probabilities(p: Any, q: Any) -> list[Array]:
         if isinstance(given, Binned):
             weights = given.value * jnp.diff(given.edges)
         else:
-            weights = _checks.real(name, given.pdf if isinstance(given, Density) else given)
+            weights = checks.real(name, given.pdf if isinstance(given, Density) else given)
         if not is_traced(weights) and not (np.all(weights >= 0) and 0 < weights.sum() < np.inf):
             raise ValueError(f"{name} must be finite, not negative, and not 0 everywhere.")
         results.append(jnp.where(weights >= 0, weights / weights.sum(), jnp.nan))
@@ -97,7 +97,7 @@ def _probabilities(p: Any, q: Any) -> list[Array]:
 
 
 def _checked(trajectory: Any, edges: Any) -> tuple[Array, Array]:
-    x, edges = _checks.position("trajectory", trajectory), _checks.real("edges", edges)
+    x, edges = checks.position("trajectory", trajectory), checks.real("edges", edges)
     if x.ndim not in (1, 2) or x.shape[-1] < 2 or x.size == 0:
         raise ValueError(
             f"trajectory has shape {x.shape}, not (frames,) or (paths, frames) with two frames or "
@@ -125,11 +125,12 @@ def _ratio(top: Array, bottom: Array) -> tuple[Array, Array]:
     n_paths, n_batches, _ = top.shape
     total = bottom.sum((0, 1))
     ratio = top.sum((0, 1)) / jnp.where(total > 0, total, 1)
-    residual = jax.lax.stop_gradient((top - ratio * bottom) / jnp.where(ratio > 0, ratio, 1))
+    unit = jnp.where(ratio > 0, ratio, 1)[None, None]
+    residual = jax.lax.stop_gradient((top - ratio[None, None] * bottom) / unit)
     power = jnp.abs(jnp.fft.rfft(residual, 2 * n_batches, axis=1)) ** 2
     lags = jnp.fft.irfft(power.sum(0), 2 * n_batches, axis=0)[: n_batches + n_batches % 2]
     pairs = lags[::2] + lags[1::2]
-    kept = jnp.cumprod(pairs > 0, axis=0)
+    kept = jnp.cumprod(pairs > 0, axis=0).astype(pairs.dtype)
     variance = jnp.maximum(2 * jnp.sum(kept * pairs, axis=0) - lags[0], lags[0])
     # Subtracting the mean has taken this share of the variance away.
     window = jnp.minimum(4 * jnp.sum(kept, axis=0) - 1, n_batches) / (n_paths * n_batches)

@@ -156,7 +156,8 @@ def _gap(cells: Lattice) -> Array:
         v = v - loop * jnp.sum(loop * v)
         parts = jnp.stack([v, -v])
         logs = jnp.where(parts > 0, jnp.log(jnp.where(parts > 0, parts, 1)), _NOTHING)
-        sums = jnp.exp(b + _running(a + logs)) + jnp.exp(a + _running(b + logs, reverse=True))
+        sums = jnp.exp(b[None] + _running(a[None] + logs))
+        sums += jnp.exp(a[None] + _running(b[None] + logs, reverse=True))
         w = sums[0] - sums[1] - jnp.exp(a + b) * v
         return w - loop * jnp.sum(loop * w)
 

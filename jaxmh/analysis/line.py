@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmh import _checks
-from jaxmh._pytree import Node, is_traced, select
-from jaxmh._staging import split_params
+from jaxmh._support import checks
+from jaxmh._support.pytrees import Pytree, is_traced, tree_where
 from jaxmh.domain import contains, is_finite
-from jaxmh.model import Model, check_model, diffusivity_at, log_density_at, stage_model
+from jaxmh.engine.staging import split_params, stage_fields
+from jaxmh.model import Model, check_model, diffusivity_at, log_density_at
 
 N_CELLS = 4000
 
@@ -41,8 +41,11 @@ class Nodes(NamedTuple):
         return jnp.all(self.log_density == -jnp.inf, axis=1)
 
 
-class Line(Node):
+class Line(Pytree):
     """A checked model with its parameters, ready for `jit`."""
+
+    model: Model
+    params: list[Array]
 
     def __init__(self, name: str, model: Model, params: Any) -> None:
         check_model(model)
@@ -54,8 +57,8 @@ class Line(Node):
                 "Give the model domain=jaxmh.Box(lower, upper), wide enough not to matter."
             )
         dtype = jnp.result_type(float)
-        self.params, rebuild = split_params(params, dtype)
-        self.model = stage_model(model, np.zeros((), dtype), self.params, rebuild)
+        split = split_params(params, dtype)
+        self.model, self.params = stage_fields(model, np.zeros((), dtype), split), split.leaves
 
     @property
     def periodic(self) -> bool:
@@ -89,7 +92,7 @@ class Line(Node):
 
     def point(self, name: str, value: Any, masked: bool = False) -> Array:
         """One position in the box, and unless `masked` on no mask. A traced bad one is NaN."""
-        x = jnp.asarray(_checks.real(name, value), float)
+        x = jnp.asarray(checks.real(name, value), float)
         if x.shape != ():
             raise ValueError(f"{name} must be one position, not shape {x.shape}. Use jax.vmap.")
         inside, free = _placed(self, x)
@@ -109,11 +112,11 @@ class Line(Node):
 
         Only the two ends carry a derivative: a cut that moved with them would drag its jump along.
         """
-        edges = lax.stop_gradient(spread(start, end, n))
+        edges = lax.stop_gradient(equal_edges(start, end, n))
         cut = lax.stop_gradient(self)._cuts(edges[:-1], edges[1:])
         edges = edges.at[0].set(start).at[-1].set(end)
         first, last = jnp.stack([edges[:-1], cut], 1), jnp.stack([cut, edges[1:]], 1)
-        x = (first[..., None] + (last - first)[..., None] * jnp.array(_GAUSS)).reshape(n, 4)
+        x = (first[..., None] + (last - first)[..., None] * jnp.array([[_GAUSS]])).reshape(n, 4)
         unit = jnp.where(end < start, -0.5, 0.5) / self.length
         # The model is evaluated at no masked point, whose NaN would spread to the gradient.
         free = self.is_open(x)
@@ -129,20 +132,20 @@ class Line(Node):
         """Bisect towards the half with the larger second difference. Any cut suits a smooth one."""
 
         def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            x = spread(*ends, 4)
+            x = equal_edges(*ends, 4)
             f = jnp.stack(self.at(x))
             f = jnp.where(jnp.isfinite(f), f, -1e4)
             bend = jnp.sum(jnp.abs(f[:, 0:3:2] - 2 * f[:, 1:4:2] + f[:, 2:5:2]), axis=0)
-            return select(bend[0] > bend[1], (x[0], x[2]), (x[2], x[4]))
+            return tree_where(bend[0] > bend[1], (x[0], x[2]), (x[2], x[4]))
 
         low, high = lax.fori_loop(0, _BISECTIONS, halve, (start, end))
         return (low + high) / 2
 
 
-def spread(start: Array, end: Array, n: int) -> Array:
+def equal_edges(start: Array, end: Array, n: int) -> Array:
     """The `n + 1` edges of equal pieces, along a new first axis."""
     shares = np.linspace(-1, 1, n + 1).reshape(-1, *[1] * start.ndim)
-    return (start + end) / 2 + (end - start) / 2 * shares
+    return ((start + end) / 2)[None] + ((end - start) / 2)[None] * shares.astype(start.dtype)
 
 
 @jax.jit
@@ -176,4 +179,4 @@ def lattice(line: Line, n_cells: int) -> Lattice:
 
 
 def cell_count(n_cells: Any) -> int:
-    return _checks.count("n_cells", n_cells, 2, 10**7)
+    return checks.count("n_cells", n_cells, 2, 10**7)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxmh import _checks
+from jaxmh._support import checks
 
 MAX_BINS = 1000
 
@@ -58,12 +58,12 @@ def transitions(
         >>> jaxmh.calibrate.transitions([[0.0, 0.1, 0.3], [5.0, 4.8, 4.9, 5.1]], dt=0.5, lag=2)
         Transitions(lag_time=1.0, lag=2, period=None)
     """
-    dt, lag = _checks.positive("dt", dt), _checks.count("lag", lag, least=1)
+    dt, lag = checks.positive("dt", dt), checks.count("lag", lag, least=1)
     given: Any = tracks
     if isinstance(given, list | tuple) and len(given) and np.ndim(given[0]) > 0:
-        groups = [_checks.real("tracks", track)[None] for track in given]
+        groups = [checks.real("tracks", track)[None] for track in given]
     else:
-        array = _checks.real("tracks", given)
+        array = checks.real("tracks", given)
         groups = [array[None] if array.ndim == 1 else array]
     if len({group.shape[2:] for group in groups}) > 1 or not 2 <= groups[0].ndim <= 3:
         shapes = sorted({group.shape[1:] for group in groups})[:4]
@@ -75,7 +75,7 @@ def transitions(
         raise ValueError("tracks holds an infinite position. Mark a missing frame with NaN.")
     if period is not None and point:
         raise ValueError("period is for a scalar x. For more axes, give the model a periodic Box.")
-    period = None if period is None else _checks.positive("period", period)
+    period = None if period is None else checks.positive("period", period)
     if not len(_starts(frames, lag)[0]):
         raise ValueError(
             f"No track has {lag + 1} frames in a row, as lag = {lag} needs. Lower it; and pass one "
@@ -97,8 +97,8 @@ def transitions_from_counts(
         lag: The length of a window, in units of `dt`. Above 1, windows overlap.
         periodic: Whether the bins cover one period. If not, the outer edges reflect.
     """
-    dt, lag = _checks.positive("dt", dt), _checks.count("lag", lag, least=1)
-    stack, bins = _checks.real("counts", counts), _checks.real("edges", edges)
+    dt, lag = checks.positive("dt", dt), checks.count("lag", lag, least=1)
+    stack, bins = checks.real("counts", counts), checks.real("edges", edges)
     n = bins.size - 1
     if not 3 <= n <= MAX_BINS:
         raise ValueError(f"There are {n} bins, but a fit takes 3 to {MAX_BINS}. Merge some.")

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmh._pytree import Node
+from jaxmh._support.pytrees import Pytree, static
 from jaxmh.calibrate.data import Pairs, Transitions, shortest
 from jaxmh.calibrate.screening import warn_of_jumps
 
@@ -18,10 +18,8 @@ _REACH = 6  # Of a window beyond its core, in the largest typical step.
 _LEAST_CELLS, _MOST_CELLS = 100, 4096
 
 
-class Grid(Node):
+class Grid(Pytree):
     """What the propagator needs. With `plain`, a cell's points are its centre and upper face."""
-
-    _static = ("per_bin", "plain")
 
     points: np.ndarray  # (cells, points in a cell)
     width: float  # Of a cell.
@@ -29,8 +27,8 @@ class Grid(Node):
     cells: np.ndarray  # (windows, cells in a window)
     ring: bool  # Whether a window's last cell touches its first.
     seen: tuple[np.ndarray, ...]  # For each distinct transition: window, end bin and start bin.
-    per_bin: int
-    plain: bool
+    per_bin: int = static()
+    plain: bool = static()
 
 
 class Counted(NamedTuple):
@@ -133,12 +131,17 @@ def count(
         (seen.weight[near], (seen.block[near], np.searchsorted(distinct, key)))
     )
 
-    grid, plain = Grid(), cells_per_bin is not None
+    plain = cells_per_bin is not None
     shares = np.array([0.5, 1.0] if plain else [0.125, 0.375, 0.625, 0.875])
-    grid.points = np.minimum(low + width * (np.arange(n_bins * per_bin)[:, None] + shares), high)
-    grid.cells = (per_bin * firsts[:, None] + np.arange(size * per_bin)) % (n_bins * per_bin)
-    grid.seen = np.unravel_index(distinct, (len(firsts), size, size))
-    grid.width, grid.lag_time, grid.ring = width, data.lag_time, periodic and size == n_bins
-    grid.per_bin, grid.plain = per_bin, plain
+    grid = Grid(
+        points=np.minimum(low + width * (np.arange(n_bins * per_bin)[:, None] + shares), high),
+        width=width,
+        lag_time=data.lag_time,
+        cells=(per_bin * firsts[:, None] + np.arange(size * per_bin)) % (n_bins * per_bin),
+        ring=periodic and size == n_bins,
+        seen=np.unravel_index(distinct, (len(firsts), size, size)),
+        per_bin=per_bin,
+        plain=plain,
+    )
     offset = 0.0 if edges is not None else -counts.sum() * math.log(width * per_bin)
     return Counted(grid, counts, float(offset))

@@ -31,7 +31,8 @@ def climb(objective: Objective, theta: np.ndarray, curvature: np.ndarray) -> np.
     state = init(u)
     for _ in range(60):
         rise = axes.T @ slope
-        direction, state = update(-rise, state, u)
+        with jax.numpy_dtype_promotion("standard"):  # optax mixes int32 and int64.
+            direction, state = update(-rise, state, u)
         direction = -np.asarray(direction)
         if rise @ rise < FLAT / 10 or not rise @ direction > 0:
             break

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmh import _checks, _tensor
-from jaxmh._pytree import is_float, is_traced, pick
-from jaxmh._staging import Staged, split_params
+from jaxmh._support import checks, tensors
+from jaxmh._support.pytrees import is_float, is_traced, take_leaves
 from jaxmh.calibrate import grid, optimise, propagator
 from jaxmh.calibrate.data import Pairs, Transitions, check_data, pairs, shortest
 from jaxmh.calibrate.likelihood import Likelihood, precise
 from jaxmh.calibrate.screening import diffusivity_bound, tame
 from jaxmh.domain import Box
+from jaxmh.engine.staging import Staged, split_params, stage_fields
 from jaxmh.model import (
     Model,
     check_model,
@@ -25,7 +25,6 @@ from jaxmh.model import (
     drift_at,
     log_density_at,
     point_shape,
-    stage_model,
 )
 
 _IMPOSSIBLE = math.log(10 * propagator.FLOOR)
@@ -75,7 +74,7 @@ def fit(model: Model, params: Any, data: Transitions, *, cells_per_bin: int | No
     if is_traced((model, params)):
         raise TypeError("fit cannot be traced: call it outside jit, vmap and grad.")
     if cells_per_bin is not None:
-        cells_per_bin = _checks.count("cells_per_bin", cells_per_bin, 1, 64)
+        cells_per_bin = checks.count("cells_per_bin", cells_per_bin, 1, 64)
         if data._counts is None:
             raise ValueError("cells_per_bin is for counted data. Tracks get bins of their own.")
     data, box = _for_model(data, model)
@@ -85,8 +84,8 @@ def fit(model: Model, params: Any, data: Transitions, *, cells_per_bin: int | No
         seen = tame(seen, float(box.upper - box.lower) if box.periodic else None)
     seen = placed(seen, box)
     with precise():
-        leaves, restore = split_params(params, np.float64)
-        floats, put = pick(leaves, [is_float(leaf) for leaf in leaves])
+        leaves, restore = split = split_params(params, np.float64)
+        floats, put = take_leaves(leaves, [is_float(leaf) for leaf in leaves])
         if not floats:
             raise ValueError(f"params = {params!r} holds no float to fit. Write 1.0 for 1.")
         theta = np.concatenate([np.ravel(leaf) for leaf in floats])
@@ -96,7 +95,7 @@ def fit(model: Model, params: Any, data: Transitions, *, cells_per_bin: int | No
             parts = zip(xp.split(theta, cuts), floats, strict=True)
             return [part.reshape(leaf.shape)[()] for part, leaf in parts]
 
-        staged = stage_model(model, np.zeros(point_shape(model)), leaves, restore)
+        staged = stage_fields(model, np.zeros(point_shape(model)), split)
         both = staged, Staged("params", lambda theta: put(unravel(theta)), theta)
         theta, stderr, value, converged = _solve(both, theta, data, seen, box, cells_per_bin)
     blank = restore(put(unravel(stderr, np)))
@@ -164,7 +163,7 @@ def _solve(
             offset, level = shift, _IMPOSSIBLE
             if grid.is_coarse(steps, cells.width):
                 sound = False
-                _checks.warn(grid.COARSE)
+                checks.warn(grid.COARSE)
     rough = gaussian(Pairs(*(a[:: -(-len(seen.start) // 10**4)] for a in seen)))
     likelihood = likelihood or gaussian(seen)
     if (share := rough.share_below(theta, -1e300)) == 0:
@@ -180,7 +179,7 @@ def _solve(
     theta, curvature, converged = _maximise(likelihood, theta)
     if (share := likelihood.share_below(theta, level)) > 1e-2 or not converged:
         converged = False
-        _checks.warn(
+        checks.warn(
             "fit did not converge, so its parameters and errors are not to be trusted. "
             + (f"The model cannot make {share:.0%} of the steps. " if share > 1e-2 else "")
             + "Try another first guess, fewer parameters, or logarithms for positive ones."
@@ -195,7 +194,7 @@ def _solve(
         abs(likelihood(theta + nudge)[0] - value) > 0.01 for nudge in [*flat, *-flat]
     ):
         sound = False
-        _checks.warn(
+        checks.warn(
             "fit did not converge: a parameter has no derivative, as if it moved a jump. Scan it "
             "yourself, or smooth the jump."
         )
@@ -238,9 +237,9 @@ def _gaussian(
 
     def one(pair: tuple[Array, Array]) -> Array:
         x, move = pair
-        root = _tensor.square_root(2 * lag_time * diffusivity_at(model, x, params))
-        z = _tensor.solve(root, move - lag_time * drift_at(model, x, params))
-        log_q = -jnp.sum(z * z / 2 + jnp.log(_tensor.diagonal(root) * math.sqrt(2 * math.pi)))
+        root = tensors.square_root(2 * lag_time * diffusivity_at(model, x, params))
+        z = tensors.solve(root, move - lag_time * drift_at(model, x, params))
+        log_q = -jnp.sum(z * z / 2 + jnp.log(tensors.diagonal(root) * math.sqrt(2 * math.pi)))
         return jnp.where(jnp.isfinite(log_density_at(model, x, params)), log_q, -jnp.inf)
 
     if len(start) <= 2**18:

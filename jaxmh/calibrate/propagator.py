@@ -14,17 +14,17 @@ _NOTHING = -1e4  # ln rho at a masked point.
 @jax.custom_jvp
 def _exponential(symmetric: Array) -> Array:
     values, vectors = jnp.linalg.eigh(symmetric)
-    return (vectors * jnp.exp(values)) @ vectors.T
+    return (vectors * jnp.exp(values)[None]) @ vectors.T
 
 
 @_exponential.defjvp
 def _exponential_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """By divided differences, which stay finite where eigenvalues coincide, as on a flat ring."""
     values, vectors = jnp.linalg.eigh(primals[0])
-    gap = jnp.maximum(jnp.abs(values[:, None] - values), 1e-100)
-    slopes = jnp.exp(jnp.maximum(values[:, None], values)) * -jnp.expm1(-gap) / gap
+    gap = jnp.maximum(jnp.abs(values[:, None] - values[None]), 1e-100)
+    slopes = jnp.exp(jnp.maximum(values[:, None], values[None])) * -jnp.expm1(-gap) / gap
     change = vectors @ (slopes * (vectors.T @ tangents[0] @ vectors)) @ vectors.T
-    return (vectors * jnp.exp(values)) @ vectors.T, change
+    return (vectors * jnp.exp(values)[None]) @ vectors.T, change
 
 
 def binned_hops(h: Array) -> Array:
@@ -57,6 +57,7 @@ def log_probabilities(grid: Grid, log_density: Array, diffusivity: Array, free: 
         n, above = len(mass), jnp.roll(mass, -1)
         link = jnp.minimum(link, jnp.minimum(mass, above) + 20)  # Faster is as good as instant.
         is_open = ((jnp.arange(n) < n - 1) | grid.ring) & (jnp.minimum(mass, above) > _NOTHING / 2)
+        is_open = is_open.astype(link.dtype)
         up, down, both = (is_open * jnp.exp(link - m) for m in (mass, above, (mass + above) / 2))
         upper = jnp.roll(jnp.diag(both), 1, axis=1)
         spread = _exponential(upper + upper.T - jnp.diag(up + jnp.roll(down, 1)))

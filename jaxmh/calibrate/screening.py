@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxmh import _checks
+from jaxmh._support import checks
 from jaxmh.calibrate.data import Pairs, Transitions, shortest
 
 _WILD = 30  # Times the 99th percentile of the steps.
@@ -21,7 +21,7 @@ def tame(seen: Pairs, period: float | None, warn: bool = True) -> Pairs:
 
 
 def warn_of_jumps(count: float) -> None:
-    _checks.warn(
+    checks.warn(
         f"{count:.0f} steps are far longer than any diffusion here makes, and were left out. They "
         "may be errors of tracking, or cross a periodic seam."
     )
@@ -76,7 +76,7 @@ def diffusivity_bound(data: Transitions, seen: Pairs, period: float | None) -> f
     doubt = width / np.sqrt(n)
     decay = np.maximum(0, -np.log(np.maximum(correlation, 0) + doubt))
     bound = float(np.min(variance * decay) / data.lag_time)
-    _checks.warn(
+    checks.warn(
         f"The frames are uncorrelated at this lag (autocorrelation {correlation[0]:.2f} +- "
         f"{doubt[0] / 2:.2f}), so they give only a lower bound on D, about {bound:.2g}. Save "
         "frames more often, or use a shorter lag or a longer trajectory."

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmh import _checks
+from jaxmh._support import checks
 from jaxmh.calibrate import grid, optimise, propagator
 from jaxmh.calibrate.data import Pairs, Transitions, check_data, pairs, shortest
 from jaxmh.calibrate.likelihood import Likelihood, precise
@@ -51,7 +51,7 @@ def fit_profile(data: Transitions, domain: Box | None = None) -> Profile:
     *_, small, large = steps = grid.steps_of(seen, period)
     cells, counts, _ = grid.count(data, seen, bounds, periodic, steps, 3)
     if grid.is_coarse(steps, cells.width):
-        _checks.warn(grid.COARSE)
+        checks.warn(grid.COARSE)
     bound = diffusivity_bound(data, seen, period)
     length, pieces = bounds[1] - bounds[0], int(np.clip(1.5 * n ** (1 / 3), 8, 40))
     splines = [Splines(seen.start, seen.weight, *bounds, periodic, pieces)] * 2
@@ -163,7 +163,7 @@ def _solve(
         penalty = max(scores, key=lambda pair: pair[0])[1]
     theta, left = climb(theta, penalty, curvature)
     if not left < 0.1:
-        _checks.warn("fit_profile did not converge, so its curves are not to be trusted.")
+        checks.warn("fit_profile did not converge, so its curves are not to be trusted.")
     # The penalty counts as a prior, which allows for the bias that smoothing brings.
     inverse = np.linalg.inv(curvature + penalty)
     inflation = max(1, np.sum(inverse * scatter) / np.sum(inverse * curvature))
@@ -201,7 +201,7 @@ def _support(
     if not known.all():
         ends = np.flatnonzero(np.diff(~known, prepend=False, append=False)).reshape(-1, 2)
         listed = ", ".join(f"{x[a]:.4g} to {x[b - 1]:.4g}" for a, b in ends[:4])
-        _checks.warn(
+        checks.warn(
             f"There are no data from x = {listed}{', ...' * (len(ends) > 4)}. The profile is only "
             "filled in there, and its errors are infinite."
         )

@@ -11,7 +11,7 @@ from jaxmh.calibrate.profile import Profile
 from jaxmh.calibrate.screening import tame
 from jaxmh.domain import Box
 from jaxmh.ensemble.simulate import simulate
-from jaxmh.schemes.adjusted_milstein import adjusted_milstein
+from jaxmh.integrators.constructors import adjusted_milstein
 
 _PATHS, _STEPS = 2**16, 2048
 _MULTIPLES = (1, 2, 4, 8, 16)

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import numpy as np
 
-from jaxmh import _checks, analysis, calibrate, io
+from jaxmh import analysis, calibrate, io
+from jaxmh._support import checks
 from jaxmh.calibrate import FitCheck, Profile
 from jaxmh.cli import output
 from jaxmh.cli.output import Report, line, with_unit
@@ -61,7 +62,7 @@ def run(options: argparse.Namespace) -> Report:
 
 
 def _tracks(options: argparse.Namespace) -> _Input:
-    lag = _checks.count("--lag", 1 if options.lag is None else options.lag, least=1)
+    lag = checks.count("--lag", 1 if options.lag is None else options.lag, least=1)
     read = tracks.read_with_report(
         options.files,
         options.column or [None],
@@ -119,7 +120,7 @@ def _lags(profile: Profile, check: FitCheck | None) -> Report:
 def _kinetics(profile: Profile, reference: float | None) -> Report:
     if profile.diffusivity_stderr is None or not np.isfinite(profile.diffusivity_stderr).all():
         if reference is not None:
-            _checks.warn("--reference had no effect: D is not known everywhere.", UserWarning)
+            checks.warn("--reference had no effect: D is not known everywhere.", UserWarning)
         return Report(dict.fromkeys(["relaxation_time", "permeability", "reference"]), [])
     bulk = float(profile.domain.lower if reference is None else reference)
     with jax.enable_x64(True):

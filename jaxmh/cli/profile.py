@@ -4,7 +4,7 @@ import argparse
 
 import numpy as np
 
-from jaxmh import _checks
+from jaxmh._support import checks
 from jaxmh.calibrate import Profile
 from jaxmh.cli import output
 from jaxmh.cli.output import Report
@@ -29,9 +29,7 @@ def read(options: argparse.Namespace) -> tuple[Profile, Report]:
         columns, temperature = columns | {"F": "none", "rho": "none"}, None
         del units["F"]
     elif options.free_energy_position_unit is not None:
-        _checks.warn(
-            "--free-energy-position-unit had no effect without --free-energy.", UserWarning
-        )
+        checks.warn("--free-energy-position-unit had no effect without --free-energy.", UserWarning)
     profile, used, energy_unit = profiles.read_with_report(
         options.profile,
         columns,

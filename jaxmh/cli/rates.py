@@ -6,7 +6,8 @@ import math
 import jax
 import numpy as np
 
-from jaxmh import _checks, analysis
+from jaxmh import analysis
+from jaxmh._support import checks
 from jaxmh.calibrate import Profile
 from jaxmh.cli import output
 from jaxmh.cli import profile as profile_input
@@ -23,7 +24,7 @@ def run(options: argparse.Namespace) -> Report:
     model, params = profile.model, profile.params
     bulk = float(profile.domain.lower if options.reference is None else options.reference)
     if options.reference is None and (doubt := doubt_about_bulk(profile)):
-        _checks.warn(
+        checks.warn(
             f"The permeability takes the lower end for the bulk, but {doubt}. Say where the bulk "
             "is with --reference."
         )
@@ -80,7 +81,7 @@ def doubt_about_bulk(profile: Profile) -> str | None:
 def _warn_of_unfitted_rows(profile: Profile) -> None:
     errors = [e for e in (profile.diffusivity_stderr, profile.free_energy_stderr) if e is not None]
     if (unknown := np.isinf(errors).any(axis=0)).any():
-        _checks.warn(
+        checks.warn(
             f"The errors are infinite in {unknown.sum()} rows, from x = {profile.x[unknown][0]:g}: "
             "no data fixed the profile there, so they do not fix these rates either."
         )

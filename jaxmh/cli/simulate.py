@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import jaxmh
-from jaxmh import _checks
+from jaxmh._support import checks
 from jaxmh.calibrate import Profile
 from jaxmh.cli import output, step_choice
 from jaxmh.cli import profile as profile_input
@@ -24,15 +24,15 @@ _TOLERANCE = 0.01
 
 
 def run(options: argparse.Namespace) -> Report:
-    dt = None if options.dt is None else _checks.positive("--dt", options.dt)
-    time = _checks.positive("--time", options.time)
+    dt = None if options.dt is None else checks.positive("--dt", options.dt)
+    time = checks.positive("--time", options.time)
     tolerance = _TOLERANCE if options.tolerance is None else options.tolerance
     if not 0 < tolerance < 1:
         raise ValueError(
             f"--tolerance must be a share between 0 and 1, not {tolerance:g}. 1% is 0.01."
         )
-    n_paths = _checks.count("--paths", options.paths, least=1)
-    seed = _checks.count("--seed", options.seed, 0, 2**32 - 1)
+    n_paths = checks.count("--paths", options.paths, least=1)
+    seed = checks.count("--seed", options.seed, 0, 2**32 - 1)
     output.check_outputs(options, [name for name in (options.profile, options.free_energy) if name])
     profile, head = profile_input.read(options)
 
@@ -51,7 +51,7 @@ def run(options: argparse.Namespace) -> Report:
             )
     chosen = "" if dt is not None else f", chosen for a tolerance of {tolerance:g}"
     if dt is not None and options.tolerance is not None:
-        _checks.warn("--tolerance did not choose the step, since --dt is given.", UserWarning)
+        checks.warn("--tolerance did not choose the step, since --dt is given.", UserWarning)
     dt = time / n_steps
     with jax.enable_x64(step_choice.needs_float64(profile, dt)):
         paths = jaxmh.simulate(
@@ -96,7 +96,7 @@ def _exact(
     except ValueError as error:
         if needed:
             raise
-        _checks.warn(f"There is no exact answer to compare with. {error}")
+        checks.warn(f"There is no exact answer to compare with. {error}")
         return None
     return exact
 
@@ -122,7 +122,7 @@ def _moments(x: np.ndarray, exact: Exact | None, tolerance: float, is_chosen: bo
                 excess.append(abs(mean - truth) / exact.scales[i])
         lines.append(line(name.replace("_", " "), said))
     if excess:
-        _checks.warn(
+        checks.warn(
             f"The paths differ from the Fokker-Planck answer by {max(excess):.1%}, more than their "
             "sampling error: that is the time step's error. "
             + ("Lower --tolerance." if is_chosen else "Lower --dt, or leave it out.")

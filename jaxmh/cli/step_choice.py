@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmh
-from jaxmh import _checks, analysis
+from jaxmh import analysis
+from jaxmh._support import checks
 from jaxmh.calibrate import Profile
 
 # What a step costs on a table, in steps of `metropolis`. Both keep rho exact: the first has the
@@ -115,9 +116,7 @@ def _trial(
     """The relative errors of both moments, and their standard errors."""
     (mean, second), (deviation, _) = exact.moments.tolist(), exact.scales.tolist()
     with warnings.catch_warnings(), jax.enable_x64(needs_float64(profile, time / n_steps)):
-        warnings.simplefilter(
-            "ignore", _checks.AccuracyWarning
-        )  # Most trials are meant to be poor.
+        warnings.simplefilter("ignore", checks.AccuracyWarning)  # Most trials are meant to be poor.
         estimate = jaxmh.expectation(
             lambda x: jnp.stack([(x - mean) / deviation, (x / math.sqrt(second)) ** 2 - 1]),
             getattr(jaxmh, scheme)(profile.model, time / n_steps),

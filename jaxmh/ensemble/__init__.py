@@ -1,1 +1,1 @@
-"""Many paths at once. The public functions are exported from `jaxmh`."""
+"""The calls on many paths. Each is a thin function over recorders that compose."""

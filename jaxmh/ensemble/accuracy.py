@@ -13,8 +13,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from jaxmh import _checks
-from jaxmh._pytree import is_traced
+from jaxmh._support import checks
+from jaxmh._support.pytrees import is_inside_trace
 from jaxmh.ensemble.ladder import Ladder, Scheme
 from jaxmh.model import Model
 
@@ -97,10 +97,10 @@ def extrapolate(
     counts = ladder.counts(n_steps)
     if counts[0] < 2:
         raise ValueError(f"n_steps = {n_steps} leaves no room for a coarser run. Start from 2.")
-    power = ladder.step(counts[0]).order if order is None else _checks.positive("order", order)
+    power = ladder.step(counts[0]).order if order is None else checks.positive("order", order)
     counts = [max(1, counts[0] ** 2 // counts[1]), *counts]
     with warnings.catch_warnings():  # The extra run is meant to be poor.
-        warnings.simplefilter("ignore", _checks.AccuracyWarning)
+        warnings.simplefilter("ignore", checks.AccuracyWarning)
         runs = [ladder.run(counts[0], n_paths)]
     runs += [ladder.run(n, n_paths) for n in counts[1:]]
     fine, coarse = (
@@ -169,8 +169,8 @@ def refine(
         (True, True)
     """
     ladder = Ladder(f, scheme, model, key, x0, params, t, options)
-    tolerance, budget = _checks.positive("tolerance", tolerance), _checks.positive("budget", budget)
-    if is_traced((ladder.time, tolerance, budget, key, x0, params, jax.device_put(0))):
+    tolerance, budget = checks.positive("tolerance", tolerance), checks.positive("budget", budget)
+    if is_inside_trace((ladder.time, tolerance, budget, key, x0, params)):
         raise TypeError("refine cannot be traced. Call it once, and pass its dt to expectation.")
     if budget < 100 * _PILOT:
         raise ValueError(f"budget = {budget:g} steps is too small. Allow {100 * _PILOT} or more.")
@@ -178,10 +178,10 @@ def refine(
     doubts, spread = [], math.nan
     while spent + n_steps * n_paths <= budget and n_steps < 2**30:
         with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", _checks.AccuracyWarning)
+            warnings.simplefilter("always", checks.AccuracyWarning)
             run = ladder.run(n_steps, n_paths, repeat=n_paths)
         spent += n_steps * n_paths
-        doubts = [d for d in caught if d.category is _checks.AccuracyWarning]
+        doubts = [d for d in caught if d.category is checks.AccuracyWarning]
         (mean, shaped), noise = ravel_pytree(run.mean), float(ravel_pytree(run.stderr)[0].max())
         # An f that never varied may be a rare event.
         needed = n_paths * (10 * noise / tolerance) ** 2 if noise else 3 / tolerance
@@ -207,7 +207,7 @@ def refine(
             n_steps *= 4
         n_paths = max(n_paths, math.ceil(wanted))
     assert result is not None
-    _checks.warn(
+    checks.warn(
         f"The tolerance of {tolerance:g} was not met within the budget of {budget:g} steps: see "
         "bias and stderr. Raise either, or use a scheme of higher order, or jaxmh.extrapolate."
         + "".join(f" {doubt.message}" for doubt in doubts)

@@ -11,20 +11,22 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxmh._derivatives import with_rule
-from jaxmh._pytree import is_float, pick, replace
-from jaxmh.ensemble.average import Average, Jacobian
-from jaxmh.ensemble.moments import Moments
-from jaxmh.ensemble.run import Job, run
+from jaxmh._support.derivatives import refuse_derivative, with_derivative_rule
+from jaxmh._support.pytrees import is_float, replace, take_leaves
+from jaxmh.engine.moments import Moments
+from jaxmh.engine.run import run
+from jaxmh.engine.staging import Staged, has_jumps
+from jaxmh.engine.task import Job
+from jaxmh.engine.walk import Walk
+from jaxmh.ensemble.jacobian import BLOCK_NUMBERS, estimate_jacobian
+from jaxmh.ensemble.recorders import Acceptance, EndPoint, Observable
 from jaxmh.ensemble.setup import Schedule, Setup, warn_if_rarely_accepted
-from jaxmh.schemes import estimators
-from jaxmh.schemes.base import Step
-from jaxmh.schemes.state import Estimator
+from jaxmh.integrators.step import Step, differentiable
+from jaxmh.step.estimators import ESTIMATORS
 
 Gradient = Literal["score", "pathwise", "hybrid"]
 
-_FORWARD_INPUTS = 6  # For each value of f. With more inputs, reverse mode is cheaper.
-_GROUPS = 128  # Reverse mode sees sums over blocks, and takes its error from at least so many.
+_GROUPS = 128  # The fewest groups of paths from whose scatter reverse mode takes its error.
 
 
 class Estimate(NamedTuple):
@@ -85,31 +87,22 @@ def expectation(
         1.0
     """
     setup = Setup(step, key, x0, params, n_steps, n_paths, schedule, progress, mesh)
-    walk, job = _average(setup, f, gradient)
+    walk, job, staged = _averaging(setup, f, gradient)
 
-    def estimate(walk: Average) -> Array:
-        return _summary(_moments(walk, job))
+    def estimate(walk: Walk) -> Array:
+        """The means and their errors, as two rows. The last column is the acceptance."""
+        return _mean_and_error(_moments(walk, job))
 
-    def rule(walk: Average, moving: tuple[bool, ...], tangents: list[Array]) -> tuple[Array, Array]:
-        """The Jacobian is streamed like the value, so reverse mode has no paths to keep."""
-        _check_gradient(walk, moving, gradient)
+    def rule(walk: Walk, varied: tuple[bool, ...], tangents: list[Array]) -> tuple[Array, Array]:
+        _check_gradient(walk, staged, varied, gradient)
         result = estimate(walk)
-        starts = [walk.many and leaf for leaf in _marks(walk, "x0")]
-        shared = tuple(m and not s for m, s in zip(moving, starts, strict=True))
-        is_start = pick(starts, moving)[0]
-        by_start, total = _jacobian(walk, job, gradient, result[0, :-1], shared, any(is_start))
-        flat = [
-            t.ravel().astype(result.dtype) for t, s in zip(tangents, is_start, strict=True) if not s
-        ]
-        change = jnp.sum(total.mean * jnp.concatenate(flat)[None], axis=1) if flat else 0.0
-        for tangent in pick(tangents, is_start)[0]:
-            products = by_start * tangent.reshape(job.n_paths, 1, -1)
-            change += jnp.sum(products, axis=(0, 2)) / job.n_paths
-        return result, jnp.pad(jnp.asarray(change)[None], ((0, 1), (0, 1)))
+        change = _tangent(walk, job, gradient, result[0, :-1], varied, tangents)
+        return result, jnp.pad(change[None], ((0, 1), (0, 1)))
 
-    shapes = tuple(result.shape for result in walk.f.results)
-    result, acceptance = _split(with_rule(estimate, rule)(walk), shapes, walk.f.program.out_tree)
-    warn_if_rarely_accepted(walk.step, acceptance)
+    shapes = tuple(result.shape for result in staged.results)
+    table = with_derivative_rule(estimate, rule)(walk)
+    result, acceptance = _shaped_like_f(table, shapes, staged.program.out_tree)
+    warn_if_rarely_accepted(walk.transition, acceptance)
     return result
 
 
@@ -142,114 +135,105 @@ def sensitivity(
         True
     """
     setup = Setup(step, key, x0, params, n_steps, n_paths, schedule, progress, mesh)
-    walk, job = _average(setup, f, gradient)
-    if [result.shape for result in walk.f.results] != [()]:
+    walk, job, staged = _averaging(setup, f, gradient)
+    if (shapes := [result.shape for result in staged.results]) != [()]:
         raise ValueError(
-            f"f must return one number, not shapes {[result.shape for result in walk.f.results]}. "
-            "For several, call sensitivity for each, or use jax.jacobian on expectation."
+            f"f must return one number, not shapes {shapes}. For several, call sensitivity for "
+            "each, or use jax.jacobian on expectation."
         )
-    marks, leaves = _marks(walk, "params"), jax.tree.leaves(walk)
-    moving = tuple(mark and is_float(leaf) for mark, leaf in zip(marks, leaves, strict=True))
-    if not any(moving):
+    leaves = zip(_belongs_to(walk, "params"), jax.tree.leaves(walk), strict=True)
+    varied = tuple(is_param and is_float(leaf) for is_param, leaf in leaves)
+    if not any(varied):
         raise ValueError(f"params = {params!r} holds no float to differentiate. Write 1.0 for 1.")
-
-    def estimate(walk: Average) -> Array:
-        _check_gradient(walk, moving, gradient)
-        value = _moments(walk, job).mean
-        warn_if_rarely_accepted(walk.step, value[-1])
-        _, total = _jacobian(walk, job, gradient, value[:-1], moving, False, _GROUPS)
-        return jnp.concatenate([total.mean, total.stderr])
-
-    def no_rule(*_: Any) -> Any:
-        raise ValueError("sensitivity is a derivative already, and jaxmh estimates no second one.")
+    walk = refuse_derivative(
+        walk, "sensitivity is a derivative already, and jaxmh estimates no second one."
+    )
+    _check_gradient(walk, staged, varied, gradient)
+    value = _moments(walk, job).mean
+    warn_if_rarely_accepted(walk.transition, value[-1])
+    _, total = estimate_jacobian(walk, job, gradient, value[:-1], varied, n_groups=_GROUPS)
 
     def like_params(flat: Array) -> Any:
-        floats, put = pick(walk.params, [is_float(leaf) for leaf in walk.params])
+        floats, put_back = take_leaves(walk.params, [is_float(leaf) for leaf in walk.params])
         pieces = jnp.split(flat, np.cumsum([leaf.size for leaf in floats])[:-1])
-        tree = setup.restore(put([p.reshape(a.shape) for p, a in zip(pieces, floats, strict=True)]))
+        shaped = [piece.reshape(leaf.shape) for piece, leaf in zip(pieces, floats, strict=True)]
+        tree = setup.params.rebuild(put_back(shaped))
         return jax.tree.map(lambda a: a if isinstance(a, Array) and is_float(a) else None, tree)
 
-    return Estimate(*map(like_params, with_rule(estimate, no_rule)(walk)))
+    return Estimate(like_params(total.mean[0]), like_params(total.stderr[0]))
 
 
-def _average(setup: Setup, f: Any, gradient: str) -> tuple[Average, Job]:
-    if gradient not in estimators.NAMES:
-        raise ValueError(f"gradient must be one of {estimators.NAMES}, not {gradient!r}.")
-    walk = setup.walk(Average, f=setup.stage("f", f))
-    return walk, setup.job._replace(most=max(16, 2**24 // max(1, walk.n_values)))
+def _averaging(setup: Setup, f: Any, gradient: str) -> tuple[Walk, Job, Staged]:
+    """The walk that averages f, its job, and f as it was traced."""
+    if gradient not in ESTIMATORS:
+        raise ValueError(f"gradient must be one of {tuple(ESTIMATORS)}, not {gradient!r}.")
+    observable = Observable(setup.stage("f", f))
+    walk = setup.walk(observable, x=EndPoint(), acceptance=Acceptance())
+    largest = max(16, BLOCK_NUMBERS // max(1, observable.n_values))
+    return walk, setup.job._replace(max_block_size=largest), observable.f
 
 
-def _moments(walk: Average, job: Job) -> Moments:
-    total = run(walk, job)[1]
+def _moments(walk: Walk, job: Job) -> Moments:
+    total = run(walk, job).moments
     assert total is not None
     return total
 
 
 @jax.jit
-def _summary(total: Moments) -> Array:
-    """Jitted like `_split`, because each eager operation would compile by itself."""
+def _mean_and_error(total: Moments) -> Array:
+    """This and the next are jitted because each eager operation would compile by itself."""
     return jnp.stack([total.mean, total.stderr])
 
 
 @jax.jit(static_argnums=(1, 2))
-def _split(
-    summary: Array, shapes: tuple[tuple[int, ...], ...], tree: Any
+def _shaped_like_f(
+    table: Array, shapes: tuple[tuple[int, ...], ...], tree: Any
 ) -> tuple[Estimate, Array]:
     """The mean and its error, each shaped like f's result, and the acceptance."""
-    *parts, last = jnp.split(summary, np.cumsum([math.prod(shape) for shape in shapes]), axis=1)
+    *parts, last = jnp.split(table, np.cumsum([math.prod(shape) for shape in shapes]), axis=1)
     rows = [[a[i].reshape(shape) for a, shape in zip(parts, shapes, strict=True)] for i in (0, 1)]
     return Estimate(*map(tree.unflatten, rows)), last[0, 0]
 
 
-def _marks(walk: Average, name: str) -> list[bool]:
-    """For each leaf of the walk, whether it belongs to this attribute."""
-    marked = jax.tree.map(lambda _: True, getattr(walk, name))
-    return jax.tree.leaves(replace(jax.tree.map(lambda _: False, walk), **{name: marked}))
+def _belongs_to(walk: Walk, field: str) -> list[bool]:
+    """For each leaf of the walk, whether it belongs to this field."""
+    marked = jax.tree.map(lambda _: True, getattr(walk, field))
+    return jax.tree.leaves(replace(jax.tree.map(lambda _: False, walk), **{field: marked}))
 
 
-def _check_gradient(walk: Average, moving: tuple[bool, ...], gradient: str) -> None:
+def _check_gradient(walk: Walk, f: Staged, varied: tuple[bool, ...], gradient: str) -> None:
     """Refuse, before anything runs, what is known to come out wrong."""
-    inputs, put = pick(walk, moving)
-    jax.eval_shape(
-        lambda a: jax.jvp(lambda a: estimators.checked(put(a).step, gradient).dt, (a,), (a,)),
-        inputs,
-    )
-    jumps = not all(map(is_float, walk.f.results)) or estimators.has_layers(walk.f)
-    if gradient != "score" and jumps:
+    estimator, (inputs, put_back) = ESTIMATORS[gradient](), take_leaves(walk, varied)
+
+    def checked(inputs: list[Array]) -> Any:
+        return differentiable(put_back(inputs).transition, estimator).time_step
+
+    jax.eval_shape(lambda inputs: jax.jvp(checked, (inputs,), (inputs,)), inputs)
+    if estimator.needs_smooth_model and (has_jumps(f) or not all(map(is_float, f.results))):
         raise ValueError(
             f'gradient="{gradient}" needs a continuous f, but this one returns booleans, integers '
             'or layers. Use gradient="score".'
         )
 
 
-def _jacobian(
-    walk: Average,
+def _tangent(
+    walk: Walk,
     job: Job,
     gradient: str,
     mean: Array,
-    moving: tuple[bool, ...],
-    moving_starts: bool,
-    n_groups: int = 1,
-) -> tuple[Any, Moments]:
-    """The derivatives in each path's own start, and the moments of those in the other inputs."""
-    n_inputs = sum(np.size(leaf) for leaf in pick(walk, moving)[0])
-    n_inputs += int(np.prod(walk.x0.shape[1:])) * moving_starts
-    reverse = n_inputs > _FORWARD_INPUTS * walk.n_values
-    estimator = Estimator(gradient, reverse=reverse)
-    # The score runs on paths of its own. So the mean is an independent baseline, and a loss that
-    # multiplies the mean by its gradient has an unbiased gradient too.
-    purpose = walk.purpose + np.uint32(gradient != "pathwise")
-    average = replace(
-        walk,
-        estimator=estimator,
-        purpose=purpose,
-        fixed_steps=job.n_steps if reverse else 0,
+    varied: tuple[bool, ...],
+    tangents: list[Array],
+) -> Array:
+    """The change of the mean: the estimated Jacobian times the tangents of the inputs."""
+    is_start = [walk.per_path_starts and leaf for leaf in _belongs_to(walk, "x0")]
+    shared = tuple(v and not start for v, start in zip(varied, is_start, strict=True))
+    of_start = take_leaves(is_start, varied)[0]
+    by_start, total = estimate_jacobian(
+        walk, job, gradient, mean, shared, starts_vary=any(of_start)
     )
-    if reverse:
-        job = job._replace(most=max(1, min(1024, job.n_paths // n_groups)))
-    else:
-        job = job._replace(most=max(16, min(job.most, 2**24 // max(1, n_inputs * walk.n_values))))
-    changes = {"moving": moving, "moving_starts": moving_starts, "estimator": estimator}
-    by_start, total = run(replace(Jacobian(), average=average, baseline=mean, **changes), job)
-    assert total is not None
-    return by_start, total
+    flat = [t.ravel().astype(mean.dtype) for t, s in zip(tangents, of_start, strict=True) if not s]
+    changes = [jnp.sum(total.mean * jnp.concatenate(flat)[None], axis=1)] if flat else []
+    for tangent in take_leaves(tangents, of_start)[0]:
+        products = by_start * tangent.reshape(job.n_paths, 1, -1)
+        changes.append(jnp.sum(products, axis=(0, 2)) / job.n_paths)
+    return sum(changes[1:], changes[0]) if changes else jnp.zeros_like(mean)

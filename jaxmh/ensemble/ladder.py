@@ -6,10 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmh import _checks, _noise
+from jaxmh._support import checks
+from jaxmh.engine import noise
 from jaxmh.ensemble.expectation import Estimate, expectation
+from jaxmh.integrators.step import Step
 from jaxmh.model import Model
-from jaxmh.schemes.base import Step
 
 Scheme = Callable[[Model, Any], Step]
 
@@ -31,17 +32,17 @@ class Ladder:
         if isinstance(scheme, Step):
             raise TypeError(f"scheme must be a scheme, such as jaxmh.metropolis, not {scheme!r}.")
         self.scheme, self.time = (
-            _checks.function("scheme", scheme, "model", "dt"),
-            _checks.positive("t", t),
+            checks.function("scheme", scheme, "model", "dt"),
+            checks.positive("t", t),
         )
-        self.key = jax.random.wrap_key_data(_noise.key_words(key), impl="threefry2x32")
+        self.key = jax.random.wrap_key_data(noise.key_words(key), impl="threefry2x32")
         self.f, self.model, self.x0, self.params, self.options = f, model, x0, params, options
 
     @staticmethod
     def counts(n_steps: Sequence[int]) -> list[int]:
         """Two or more different numbers of steps, rising."""
         given = list(n_steps) if np.ndim(n_steps) == 1 else []
-        counts = sorted({_checks.count("n_steps", n, least=1) for n in given})
+        counts = sorted({checks.count("n_steps", n, least=1) for n in given})
         if len(counts) < max(2, len(given)):
             raise ValueError(f"n_steps must list two or more different counts, not {n_steps!r}.")
         return counts

@@ -1,7 +1,8 @@
 """The arguments that all ensembles share: checked once, and turned into a `Walk`."""
 
+import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,23 +10,32 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxmh import _checks, _noise
-from jaxmh._pytree import is_traced, replace
-from jaxmh._staging import Rebuild, Staged, split_params
-from jaxmh.ensemble.plain import Plain
-from jaxmh.ensemble.run import Job
-from jaxmh.ensemble.walk import SCHEDULE_PROBES, Walk
-from jaxmh.schemes import start
-from jaxmh.schemes.base import Step
+from jaxmh._support import checks
+from jaxmh._support.pytrees import is_traced, replace
+from jaxmh.engine import noise, rewriting
+from jaxmh.engine.contexts import mesh_of, outside_trace, replicated
+from jaxmh.engine.staging import Params, Staged, split_params
+from jaxmh.engine.task import Job
+from jaxmh.engine.walk import SCHEDULE_PROBES, Averaged, Recorder, Walk
+from jaxmh.ensemble.own_step import OwnStep
+from jaxmh.integrators.starts import check_params, check_starts, diffusion_of
+from jaxmh.integrators.step import Step, stage
+from jaxmh.model import check_point
+from jaxmh.step.transition import Transition
 
-W = TypeVar("W", bound=Walk)
 Schedule = Callable[[Any, Any], Any]
 
 _LOW_ACCEPTANCE = 0.5  # Relative to the scheme's own limit.
 
 
 class Setup:
-    """A checked call, with the user's functions traced."""
+    """A checked call, with the user's functions traced.
+
+    Attributes:
+        job: The sizes of the run.
+        point: The shape and the float type of one position.
+        params: The parameters as the user gave them.
+    """
 
     def __init__(
         self,
@@ -39,96 +49,119 @@ class Setup:
         progress: bool,
         mesh: Mesh | None,
     ) -> None:
-        words, x0 = _noise.key_words(key), _checks.position("x0", x0)
-        if not isinstance(step, Step):
-            step = Plain(step, typed=key.dtype != np.uint32)
+        words, x0, per_path = noise.key_words(key), checks.position("x0", x0), n_paths is None
         if not isinstance(mesh, Mesh | None):
             raise TypeError(f"mesh must be a jax.sharding.Mesh or None, not {mesh!r}.")
-        many = n_paths is None
-        if many and x0.ndim == 0:
-            raise ValueError(
-                "x0 is one point: pass n_paths, or give x0 a first axis that runs over paths."
-            )
-        self.point = jax.ShapeDtypeStruct(x0.shape[1:] if many else x0.shape, x0.dtype)
-        if many:
-            step._check_point(
-                "each row of x0", self.point.shape, ", or pass n_paths if x0 is one point"
-            )
-        else:
-            step._check_point("x0", x0.shape, ", or leave out n_paths if x0 holds many starts")
+        mesh, x0 = mesh_of(x0) if mesh is None else mesh, replicated(x0)
+        self.point = _one_point(step, x0, per_path)
         remedy = "The noise's counters would wrap: split the run, with another key for each part."
-        n_paths = _checks.count(
-            "n_paths", len(x0) if many else n_paths, 1, _noise.MAX_PATHS, remedy
-        )
-        n_steps = _checks.count("n_steps", n_steps, 0, _noise.MAX_STEPS, remedy)
+        n_paths = len(x0) if per_path else n_paths
+        n_paths = checks.count("n_paths", n_paths, 1, noise.MAX_PATHS, remedy)
+        n_steps = checks.count("n_steps", n_steps, 0, noise.MAX_STEPS, remedy)
         self.job = Job(n_paths, n_steps, bool(progress), mesh)
 
-        leaves, self.restore = split_params(params, x0.dtype)
-        self._leaves, self._rebuild = leaves, self.restore
-        staged_schedule = None if schedule is None else self._stage_schedule(schedule)
-        staged = step._staged(self.point, self._leaves, self._rebuild)
-        start.check(step, staged, "x0", x0, many, self._leaves, self._rebuild)
-        if staged_schedule is not None and not is_traced((staged, staged_schedule, leaves)):
-            with jax.ensure_compile_time_eval():
-                for t in np.linspace(0, n_steps * float(staged.dt), SCHEDULE_PROBES)[1:]:
-                    staged._check(staged_schedule(np.asarray(t, x0.dtype), leaves))
-        self._shared = {
-            "step": staged,
-            "words": words,
-            "purpose": np.uint32(1),
-            "x0": x0,
-            "many": many,
-            "params": leaves,
-            "schedule": staged_schedule,
-            "n_paths": np.uint32(n_paths),
-            "n_steps": np.int32(n_steps),
-        }
-
-    def _stage_schedule(self, schedule: Schedule) -> Staged:
-        """From here on, the model's parameters are what the schedule returns."""
-        _checks.function("schedule", schedule, "t", "params")
-        rebuilds: list[Rebuild] = []
-
-        def call(t: Array, leaves: list[Array]) -> list[Array]:
-            result, rebuild = split_params(schedule(t, self.restore(leaves)), t.dtype)
-            rebuilds.append(rebuild)
-            return result
-
-        zero = np.zeros((), self.point.dtype)
-        staged = Staged("schedule", call, zero, self._leaves)
-        with jax.ensure_compile_time_eval():
-            self._leaves, self._rebuild = (
-                list(map(jnp.asarray, staged(zero, self._leaves))),
-                rebuilds[0],
-            )
-        return staged
+        self.params = self._model_params = split_params(params, x0.dtype)
+        staged_schedule = None
+        if schedule is not None:
+            staged_schedule, self._model_params = _stage_schedule(schedule, self.params, x0.dtype)
+        if isinstance(step, Step):
+            transition = stage(step.transition, self.point, self._model_params)
+            check_starts(step.transition, transition, "x0", x0, per_path, self._model_params)
+            layout = noise.NoiseLayout(self.point.shape, x0.dtype)
+        else:
+            transition = OwnStep(step, key, self.point, self._model_params)
+            layout = noise.KeyLayout((), x0.dtype)
+        self._walk = Walk(
+            transition=transition,
+            key_words=words,
+            stream_id=noise.PATH_STREAM,
+            x0=x0,
+            params=self.params.leaves,
+            schedule=staged_schedule,
+            n_paths=np.uint32(n_paths),
+            n_steps=np.int32(n_steps),
+            recorders={},
+            averaged=None,
+            noise=layout,
+            per_path_starts=per_path,
+            rewrites=rewriting.is_on(),
+        )
+        if staged_schedule is not None and transition.is_restricted:
+            _check_schedule(transition, staged_schedule, self.params.leaves, n_steps)
 
     def stage(self, name: str, function: Any, *, with_params: bool = False) -> Staged:
         """A user's function of x, or of x and params, that returns a pytree of real arrays."""
-        _checks.function(name, function, *(("x", "params") if with_params else ("x",)))
+        checks.function(name, function, *(("x", "params") if with_params else ("x",)))
+        leaves, rebuild = self._model_params
 
         def call(x: Array, *leaves: list[Array]) -> Any:
-            result = jax.tree.map(jnp.asarray, function(x, *map(self._rebuild, leaves)))
+            result = jax.tree.map(jnp.asarray, function(x, *map(rebuild, leaves)))
             parts = jax.tree.leaves(result)
             if not parts or any(jnp.iscomplexobj(part) for part in parts):
                 raise TypeError(f"{name} must return real numbers, not {result!r}.")
             return result
 
-        return Staged(name, call, self.point, *([self._leaves] if with_params else []))
+        return Staged(name, call, self.point, *([leaves] if with_params else []))
 
-    def walk(self, kind: type[W], **own: Any) -> W:
-        return replace(kind(), **self._shared, **own)
+    def walk(self, averaged: Averaged | None = None, **recorders: Recorder) -> Walk:
+        """The walk that keeps these records, or only the moments of `averaged`."""
+        return replace(self._walk, recorders=recorders, averaged=averaged)
+
+    def job_keeping(self, n_points: int, n_numbers: int, remedy: str) -> Job:
+        """The job, if there is memory for so many points and other numbers of every path."""
+        size = (n_points * math.prod(self.point.shape) + n_numbers) * self.point.dtype.itemsize
+        job = self.job._replace(path_bytes=size)
+        job.check_memory(remedy)
+        return job
 
 
-def warn_if_rarely_accepted(step: Step, acceptance: Any) -> None:
-    if isinstance(step, Plain) or is_traced((acceptance, step.dt)):
+def _one_point(step: Any, x0: Array, per_path: bool) -> jax.ShapeDtypeStruct:
+    if per_path and x0.ndim == 0:
+        raise ValueError(
+            "x0 is one point: pass n_paths, or give x0 a first axis that runs over paths."
+        )
+    shape = x0.shape[1:] if per_path else x0.shape
+    if isinstance(step, Step) and per_path:
+        check_point(step.model, "each row of x0", shape, ", or pass n_paths if x0 is one point")
+    elif isinstance(step, Step):
+        check_point(step.model, "x0", shape, ", or leave out n_paths if x0 holds many starts")
+    return jax.ShapeDtypeStruct(shape, x0.dtype)
+
+
+def _stage_schedule(schedule: Schedule, params: Params, dtype: Any) -> tuple[Staged, Params]:
+    """The traced schedule, and what it returns at time 0, which is what the model is given."""
+    checks.function("schedule", schedule, "t", "params")
+    rebuilds = []
+
+    def call(t: Array, leaves: list[Array]) -> list[Array]:
+        result = split_params(schedule(t, params.rebuild(leaves)), dtype)
+        rebuilds.append(result.rebuild)
+        return result.leaves
+
+    zero = np.zeros((), dtype)
+    staged = Staged("schedule", call, zero, params.leaves)
+    with outside_trace(unless_traced=(staged, params.leaves)):
+        return staged, Params(list(map(jnp.asarray, staged(zero, params.leaves))), rebuilds[0])
+
+
+def _check_schedule(transition: Transition, schedule: Staged, leaves: Any, n_steps: int) -> None:
+    if is_traced((transition, schedule, leaves)):
+        return
+    dt = transition.time_step
+    with outside_trace():
+        for t in np.linspace(0, n_steps * float(dt), SCHEDULE_PROBES, dtype=dt.dtype)[1:]:
+            check_params(transition, schedule(t, leaves))
+
+
+def warn_if_rarely_accepted(transition: Transition, acceptance: Any) -> None:
+    if isinstance(transition, OwnStep) or is_traced((acceptance, transition.time_step)):
         return
     rate = float(np.mean(acceptance) if acceptance.is_fully_addressable else jnp.mean(acceptance))
-    share = rate / step._ideal_acceptance
+    share = rate / diffusion_of(transition).proposal.ideal_acceptance
     if share < _LOW_ACCEPTANCE:
         # On a Gaussian rho the rate is (2 / pi) atan(c / sqrt(dt)). Aim at nine in ten.
         factor = (np.tan(np.pi / 2 * max(share, 1e-3)) / np.tan(np.pi / 2 * 0.9)) ** 2
-        _checks.warn(
+        checks.warn(
             f"Only about {round(rate, 1):.0%} of the steps were accepted, so paths move too slowly "
-            f"and times are wrong. Try dt = {float(step.dt) * factor:.0e}."
+            f"and times are wrong. Try dt = {float(transition.time_step) * factor:.0e}."
         )

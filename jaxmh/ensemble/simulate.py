@@ -1,26 +1,25 @@
 """Paths: where they end, and what they did on the way."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxmh import _checks
-from jaxmh._derivatives import autodiff_of, spoil, with_rule
-from jaxmh._pytree import is_float, replace
-from jaxmh._staging import Staged
-from jaxmh.ensemble.run import check_memory, run
+from jaxmh._support import checks
+from jaxmh._support.derivatives import autodiff_of, nan_gradient_where, with_derivative_rule
+from jaxmh._support.pytrees import is_float, replace
+from jaxmh.engine.run import run
+from jaxmh.engine.staging import has_jumps
+from jaxmh.engine.task import Job
+from jaxmh.engine.walk import Recorder, Walk
+from jaxmh.ensemble.recorders import Acceptance, EndPoint, EstimatorFailure, Frames, Integral
 from jaxmh.ensemble.setup import Schedule, Setup, warn_if_rarely_accepted
-from jaxmh.ensemble.walk import State, Walk, acceptance, is_lost, over_paths
-from jaxmh.schemes import estimators
-from jaxmh.schemes.base import Step
-from jaxmh.schemes.state import Estimator, Move, Site
+from jaxmh.integrators.step import Step, differentiable
+from jaxmh.step.estimators import Pathwise
 
 
 class Paths(NamedTuple):
@@ -39,51 +38,6 @@ class Paths(NamedTuple):
     trajectory: Float[Array, "paths saved *dim"] | None = None
     times: Float[Array, " saved"] | None = None
     integral: Any = None
-
-
-class Recording(Walk):
-    """Its record is the saved points, and the integral with its rounding error."""
-
-    _static = (*Walk._static, "save_every", "n_saved")
-
-    save_every: int | None
-    n_saved: int
-    integrand: Staged | None
-
-    def _rate(self, x: Array, n: Any) -> Any:
-        integrand = self.integrand
-        if integrand is None:
-            return None
-        rate = over_paths(lambda x: integrand(x, self.params_at(n)))(x)
-        return jax.tree.map(lambda a: a.astype(x.dtype) * self.step.dt, rate)
-
-    def open_record(self, site: Site) -> Any:
-        saved = None
-        if self.save_every:  # The spare last row takes the steps after the last save.
-            saved = jnp.broadcast_to(site.x, (self.n_saved + 1, *site.x.shape))
-        total = jax.tree.map(lambda a: a / 2, self._rate(site.x, 0))  # The trapezoid rule.
-        return saved, total, jax.tree.map(jnp.zeros_like, total)
-
-    def keep(self, state: State, move: Move, n: Array, paths: Array) -> Any:
-        saved, total, lost = state.record
-        if self.save_every:
-            saved = lax.dynamic_update_index_in_dim(saved, move.site.x, n // self.save_every + 1, 0)
-        term = jax.tree.map(jnp.add, self._rate(move.site.x, n + 1), lost)
-        new = jax.tree.map(jnp.add, total, term)
-        return saved, new, jax.tree.map(lambda t, a, b: t - (b - a), term, total, new)
-
-    def finish(self, state: State, live: Array) -> tuple[Any, None]:
-        saved, total, _ = state.record
-        lost = is_lost(state.site)
-        integral = jax.tree.map(
-            lambda a, end: jnp.where(lost, jnp.nan, a - end / 2),
-            total,
-            self._rate(state.site.x, self.n_steps),
-        )
-        trajectory = None if saved is None else saved[:-1]
-        paths = Paths(state.site.x, acceptance(state, self.n_steps), trajectory, None, integral)
-        failed = None if state.weight is None else lost | jnp.isnan(state.weight)
-        return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), (paths, failed)), None
 
 
 def simulate(
@@ -127,29 +81,47 @@ def simulate(
         (8, 5)
     """
     setup = Setup(step, key, x0, params, n_steps, n_paths, schedule, progress, mesh)
+    recorders: dict[str, Recorder] = {"x": EndPoint(), "acceptance": Acceptance()}
+    n_frames, remedy = 0, "Use"
     if save_every is not None:
-        save_every = _checks.count("save_every", save_every, 1, 2**31 - 1)
-    n_saved = setup.job.n_steps // save_every + 1 if save_every else 0
-    staged = None if integrand is None else setup.stage("integrand", integrand, with_params=True)
-    walk = setup.walk(Recording, save_every=save_every, n_saved=n_saved, integrand=staged)
-    numbers = (n_saved + 1) * math.prod(setup.point.shape) + 1
-    job = setup.job._replace(path_bytes=numbers * setup.point.dtype.itemsize)
-    remedy = f"Raise save_every (now {save_every}), use" if save_every else "Use"
-    check_memory(job, f"{remedy} fewer paths, or stream averages with jaxmh.expectation.")
-
-    def pathwise(walk: Recording) -> Paths:
-        step = estimators.checked(walk.step, "pathwise")
-        changes = {"step": step, "estimator": Estimator("pathwise"), "fixed_steps": job.n_steps}
-        paths, failed = run(replace(walk, **changes), job)[0]
-        smooth = staged is None or (
-            all(map(is_float, staged.results)) and not staged.calls("_layers")
+        save_every = checks.count("save_every", save_every, 1, 2**31 - 1)
+        n_frames, remedy = (
+            setup.job.n_steps // save_every + 1,
+            f"Raise save_every (now {save_every}), use",
         )
-        paths = spoil(paths, failed, walk)
-        return paths if smooth else paths._replace(integral=spoil(paths.integral, ~failed, walk))
+        recorders["trajectory"] = Frames(save_every, n_frames)
+    if integrand is not None:
+        recorders["integral"] = Integral(setup.stage("integrand", integrand, with_params=True))
+    walk = setup.walk(None, **recorders)
+    job = setup.job_keeping(
+        n_frames + 1, 1, f"{remedy} fewer paths, or stream averages with jaxmh.expectation."
+    )
+    results = with_derivative_rule(
+        lambda walk: run(walk, job).per_path, autodiff_of(lambda walk: _pathwise(walk, job))
+    )(walk)
+    warn_if_rarely_accepted(walk.transition, results["acceptance"])
+    if save_every is not None:
+        steps = jnp.arange(n_frames, dtype=setup.point.dtype) * save_every
+        results["times"] = steps * walk.transition.time_step
+    return Paths(**results)
 
-    paths = with_rule(lambda walk: run(walk, job)[0][0], autodiff_of(pathwise))(walk)
-    warn_if_rarely_accepted(walk.step, paths.acceptance)
-    if save_every:
-        counts = jnp.arange(n_saved, dtype=setup.point.dtype) * save_every
-        paths = paths._replace(times=counts * walk.step.dt)
-    return paths
+
+def _pathwise(walk: Walk, job: Job) -> dict[str, Any]:
+    """The same results, in a form whose derivative is the pathwise estimator."""
+    estimator = Pathwise()
+    watched = replace(
+        walk,
+        transition=differentiable(walk.transition, estimator),
+        recorders=walk.recorders | {"fails": EstimatorFailure()},
+        estimator=estimator,
+        static_n_steps=job.n_steps,
+    )
+    results = run(watched, job, differentiated=True).per_path
+    fails = results.pop("fails")
+    results = nan_gradient_where(fails, results, walk)
+    integral = walk.recorders.get("integral")
+    if isinstance(integral, Integral) and (
+        has_jumps(integral) or not all(map(is_float, integral.integrand.results))
+    ):
+        results["integral"] = nan_gradient_where(~fails, results["integral"], walk)
+    return results

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmh import _checks
+from jaxmh._support import checks
 from jaxmh.calibrate.profile import Profile
 from jaxmh.io import files, profile_columns, profile_units, units
 from jaxmh.io.profiles import read_notes, read_table, rising_order
@@ -113,7 +113,7 @@ def _check_gaps(table: Table, column: int, seen: np.ndarray) -> None:
             "Sample that range, or keep the rows on one side.",
         )
     if empty.any():
-        _checks.warn(
+        checks.warn(
             f"{table.path}: F is unknown in {empty.sum()} inner bins, and is interpolated there.",
             UserWarning,
         )
@@ -153,7 +153,7 @@ def combine(profile: Profile, free: FreeEnergy) -> Profile:
             max(low - grid[0], grid[-1] - high) > _MARGIN * np.median(np.diff(x))
             for grid in (x, profile.x)
         ):
-            _checks.warn(
+            checks.warn(
                 f"{free.path}: {ranges}. The results are for {low:g} to {high:g} alone.",
                 UserWarning,
             )

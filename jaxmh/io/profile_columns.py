@@ -9,7 +9,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxmh import _checks
+from jaxmh._support import checks
 from jaxmh.io import units
 from jaxmh.io.headings import Heading
 from jaxmh.io.table import Column, Table, option
@@ -180,7 +180,7 @@ def _by_order(
                 f"its comments speak of {word[0]!r}, and it {_lacking(table, 'D', [])}"
             )
         if re.search(r"(\^2|2|\u00b2)\s*(/|\s)\s*[a-z]?s\b", notes) or table.remark:
-            _checks.warn(
+            checks.warn(
                 f"{table.path}: its comments are no header that names the columns, so those are "
                 "taken for the position and D, with no units.",
                 UserWarning,

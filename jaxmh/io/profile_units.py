@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from jaxmh import _checks
+from jaxmh._support import checks
 from jaxmh.io import units
 from jaxmh.io.profile_columns import NAMES
 from jaxmh.io.table import Table, option
@@ -34,7 +34,7 @@ def diffusivity_unit(
     text = _agreed(table, column, None if is_remark else heading.unit, given)
     if text is None:
         if noted := _DIFFUSIVITY_NOTE.search("\n".join(table.layout.preamble)):
-            _checks.warn(
+            checks.warn(
                 f"{table.path}: a comment speaks of {noted[0]}, but no column has that unit, so "
                 f"nothing was converted. State it with {option('diffusivity_unit')}.",
                 UserWarning,
@@ -48,7 +48,7 @@ def diffusivity_unit(
     scale, own_length, time = parts
     if length is None:
         if own_length is not None:
-            _checks.warn(
+            checks.warn(
                 f"{table.path}: D is in {text}, but the position has no unit, so it is taken to be "
                 f"in {own_length}. State it with {option('position_unit')}.",
                 UserWarning,
@@ -87,7 +87,7 @@ def to_kt(path: object, unit: str | None, temperature: float | None) -> float:
         raise ValueError(f"{path}: a temperature needs the energy unit of F as well.")
     if unit is None or units.is_thermal(unit):
         if temperature is not None:
-            _checks.warn(f"{path}: F is in kT, so the temperature had no effect.", UserWarning)
+            checks.warn(f"{path}: F is in kT, so the temperature had no effect.", UserWarning)
         return 1.0
     if (kelvin := units.in_kelvin(unit)) is None:
         raise ValueError(
@@ -98,7 +98,7 @@ def to_kt(path: object, unit: str | None, temperature: float | None) -> float:
         raise ValueError(
             f"{path}: F is in {unit}, which needs a temperature in kelvin (--temperature)."
         )
-    return kelvin / _checks.positive("temperature", temperature)
+    return kelvin / checks.positive("temperature", temperature)
 
 
 def _agreed(

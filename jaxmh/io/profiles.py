@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxmh import _checks
+from jaxmh._support import checks
 from jaxmh.calibrate.profile import Profile
 from jaxmh.io import dialects, files, profile_columns, profile_units
 from jaxmh.io.table import Column, Table, first_true
@@ -118,7 +118,7 @@ def _from_table(
         energy_unit = profile_units.energy_unit(table, roles["F"], given_units.get("F"))
         to_kt = profile_units.to_kt(path, energy_unit, temperature)
     elif given_units.get("F") is not None or temperature is not None:
-        _checks.warn(
+        checks.warn(
             f"{path}: has no column for F, so the energy unit and the temperature had no effect.",
             UserWarning,
         )
@@ -232,7 +232,7 @@ def rising_order(table: Table, column: int, x: np.ndarray) -> slice:
 def _period(path: object, x: np.ndarray, periodic: bool, period: float | None) -> float | None:
     span = x[-1] - x[0]
     if period is not None:
-        if _checks.positive("period", period) < span * (1 - 1e-6):
+        if checks.positive("period", period) < span * (1 - 1e-6):
             raise ValueError(f"{path}: spans {span:g}, more than the period of {period:g}.")
         return float(period)
     if not periodic:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmh import _checks
+from jaxmh._support import checks
 from jaxmh.io.headings import Heading, is_prose, read_headings
 from jaxmh.io.layout import COMMENT, MISSING, NUMBER, is_number, is_stamp, plain_name, sniff, split
 
@@ -50,7 +50,7 @@ class Table:
         self._body, counts = body, _count_cells(body, layout.separator)
         if self._is_cut(counts):
             line = layout.first_line + len(counts) - 1
-            _checks.warn(f"{path}, line {line}: is cut short, and was left out.", UserWarning)
+            checks.warn(f"{path}, line {line}: is cut short, and was left out.", UserWarning)
             self._body, counts = body[: body.rstrip(b"\n").rfind(b"\n") + 1], counts[:-1]
         self._filled = counts > 0
         self.lines = layout.first_line + np.flatnonzero(self._filled)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxmh import _checks
+from jaxmh._support import checks
 from jaxmh.io import clock, track_columns, units
 from jaxmh.io.table import Column, Table, first_true, option
 from jaxmh.io.track_columns import Roles
@@ -118,7 +118,7 @@ def _length_unit(table: Table, positions: list[int]) -> str | None:
     }
     if len(stated) > 1:
         listed = " and ".join(sorted(map(str, stated)))
-        _checks.warn(f"{table.path}: the axes are in {listed}, and are left so.", UserWarning)
+        checks.warn(f"{table.path}: the axes are in {listed}, and are left so.", UserWarning)
     return stated.pop() if len(stated) == 1 else None
 
 
@@ -170,7 +170,7 @@ def _steps(
             exact = track_columns.is_camera_frame(table, column)
             steps = clock.steps_by_frames(ticks, linked, exact=exact)
         if (stride := clock.other_stride(ticks, linked, steps)) is not None:
-            _checks.warn(
+            checks.warn(
                 f"{table.path}: a stretch in which {table.label(column)} rises by {stride:g} was "
                 "left out, since other frames are closer. Put it in a file of its own to fit it.",
                 UserWarning,

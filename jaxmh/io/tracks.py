@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmh import _checks
+from jaxmh._support import checks
 from jaxmh.io import dialects, files, track_columns
 from jaxmh.io.dialects import xvg
 from jaxmh.io.table import Column, Table, option
@@ -77,7 +77,7 @@ def read_with_report(
     time_column: Column | None,
 ) -> TrackReading:
     """`read_tracks` for each of `columns`, as independent tracks of one coordinate."""
-    dt = None if dt is None else _checks.positive("dt", dt)
+    dt = None if dt is None else checks.positive("dt", dt)
     runs = [run for path in paths for run in _runs(path, columns, dt, track_column, time_column)]
     moving = [run for run in runs if run.n_steps] or runs
     first = moving[0]
@@ -92,7 +92,7 @@ def read_with_report(
     time_unit = _common_unit([(run.path, run.time_unit) for run in moving])
     if dt is not None and abs(first.dt / dt - 1) > _SAME_RATE:
         stated = f"{first.dt:g} {time_unit or ''}".strip()
-        _checks.warn(
+        checks.warn(
             f"{first.path}: its frames are {stated} apart, but dt = {dt:g} is used.", UserWarning
         )
         time_unit = None
@@ -175,7 +175,7 @@ def _warn_of_bias(tables: list[Table]) -> None:
         pattern = _BIAS.get(table.program or "")
         for column, name in enumerate(table.names or []):
             if pattern and pattern.fullmatch(name) and table.column(column).to_numpy().any():
-                return _checks.warn(
+                return checks.warn(
                     f"{table.path}: {table.label(column)} shows that the run was biased. A fitted "
                     "F includes the bias, so rates that follow from it are not the system's own.",
                     UserWarning,

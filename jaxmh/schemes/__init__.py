@@ -1,1 +1,1 @@
-"""The schemes, one file each. They are exported from `jaxmh`."""
+"""One file for each scheme, with its equations: how it proposes a move, and how to invert that."""

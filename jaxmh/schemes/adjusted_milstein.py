@@ -1,62 +1,67 @@
-"""A proposal with Milstein's quadratic term, in a form that inverts."""
+"""A proposal with Milstein's quadratic term, in a form that inverts. It is for a scalar D.
 
-from typing import Any
+    k = grad D / (4 D)          b = grad D / 2 + D grad ln rho          v = sqrt(2 D dt) z
+    w = v / (1 - k.v)           y = x + b dt + w
+    v = w / (1 + k.w)           det dw/dv = (1 + k.w)^(dim + 1)
+
+A draw with `k.v >= 1` proposes nothing, and no draw reaches a w with `1 + k.w <= 0`.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import log_ndtr
-from jax.typing import ArrayLike
 
-from jaxmh.model import Model, Point, diffusivity_at, drift_at
-from jaxmh.schemes.adjusted import Adjusted
-from jaxmh.schemes.base import Step
-from jaxmh.schemes.state import Site
-
-_NEVER = 1e4  # A normal whose density is 0, with a finite derivative.
+from jaxmh.model import Point
+from jaxmh.schemes.proposal import UNREACHABLE, Medium, Proposal, Proposed, Site
 
 
-class AdjustedMilstein(Adjusted):
-    """A site's `extra` is `k` and `b dt`."""
+class Coefficients(NamedTuple):
+    k: Point
+    b_dt: Point
 
+
+class AdjustedMilstein(Proposal):
     order = 1.0
-    _name = "adjusted_milstein"
-    _drifts = True
-    _anisotropies = (None,)
+    anisotropies = (None,)
 
-    def _extra(self, x: Point, params: Any) -> tuple[Point, Point]:
-        diffusivity, slope = jax.value_and_grad(diffusivity_at, 1)(self.model, x, params)
-        return slope / (4 * diffusivity), (drift_at(self.model, x, params) - slope / 2) * self.dt
+    def prepare(self, medium: Medium, x: Point) -> Coefficients:
+        diffusivity, slope = jax.value_and_grad(medium.diffusivity)(x)
+        return Coefficients(slope / (4 * diffusivity), (medium.drift(x) - slope / 2) * medium.dt)
 
-    def _allowed(self, here: Site, z: Point) -> Array:
-        return jnp.sum(here.extra[0] * here.root * z) < 1
+    def propose(self, medium: Medium, site: Site, z: Point) -> Point:
+        k_v = _k_dot_v(site, z)
+        return site.prepared.b_dt + site.scale * z / jnp.where(k_v < 1, 1 - k_v, 1)
 
-    def _propose(self, here: Site, z: Point, params: Any) -> Point:
-        (k, shift), v = here.extra, here.root * z
-        return shift + v / jnp.where(self._allowed(here, z), 1 - jnp.sum(k * here.root * z), 1)
+    def sample(self, medium: Medium, site: Site, z: Point, u: Array) -> Proposed:
+        return super().sample(medium, site, z, u)._replace(exists=_k_dot_v(site, z) < 1)
 
-    def _invert(self, site: Site, delta: Point) -> tuple[Point, Array]:
-        k, shift = site.extra
-        w = delta - shift
-        reached = 1 + jnp.sum(k * w) > 0
-        s = jnp.where(reached, 1 + jnp.sum(k * w), 1)
-        # The Jacobian is s^(d + 1): the first axis takes the extra factor.
-        once_more = jnp.where(np.arange(delta.size).reshape(delta.shape) == 0, s, 1)
-        return jnp.where(reached, w / (s * site.root), _NEVER), site.root * s * once_more
+    def invert(self, medium: Medium, site: Site, displacement: Point) -> Point:
+        w, factor, reachable = _expansion(site, displacement)
+        return jnp.where(reachable, w / (factor * site.scale), UNREACHABLE)
 
-    def _log_proposal(self, here: Site, z: Point, delta: Point, params: Any) -> Array:
-        allowed = self._allowed(here, z)
-        bend = jnp.where(allowed, 1, jnp.sum((here.extra[0] * here.root) ** 2))
-        log_q = super()._log_proposal(here, z, delta, params)
-        return jnp.where(allowed, log_q, log_ndtr(-jax.lax.rsqrt(bend)))
+    def stretch(self, medium: Medium, site: Site, displacement: Point) -> Array:
+        _, factor, _ = _expansion(site, displacement)
+        # The Jacobian has one factor more than there are axes. The first axis takes it.
+        is_first = np.arange(displacement.size).reshape(displacement.shape) == 0
+        return site.scale * factor * jnp.where(is_first, factor, 1)
+
+    def log_density(self, medium: Medium, site: Site, move: Proposed) -> Array:
+        """Nothing is proposed with probability `P(k.v >= 1)`, where `k.v` is normal."""
+        variance = jnp.where(move.exists, 1, jnp.sum((site.prepared.k * site.scale) ** 2))
+        log_q = super().log_density(medium, site, move)
+        return jnp.where(move.exists, log_q, log_ndtr(-jax.lax.rsqrt(variance)))
 
 
-def adjusted_milstein(model: Model, dt: ArrayLike) -> Step:
-    """Exact rho with weak order 1 (measured, not proved), for a smooth scalar D in any dimension.
+def _k_dot_v(site: Site, z: Point) -> Array:
+    return jnp.sum(site.prepared.k * site.scale * z)
 
-    With `k = grad D / (4 D)`, `b = grad D / 2 + D grad ln rho` and `v = sqrt(2 D dt) z`, it
-    proposes `y = x + b dt + v / (1 - k.v)`, and applies the Metropolis-Hastings test. Rejections
-    fall as `dt^1.5`. At a jump it keeps rho, but has the order 1/2 of `metropolis`.
-    """
-    return AdjustedMilstein(model, dt)
+
+def _expansion(site: Site, displacement: Point) -> tuple[Point, Array, Array]:
+    """`w`, the factor `1 + k.w` (1 where that is not positive), and whether it is positive."""
+    w = displacement - site.prepared.b_dt
+    factor = 1 + jnp.sum(site.prepared.k * w)
+    return w, jnp.where(factor > 0, factor, 1), factor > 0

@@ -1,21 +1,27 @@
-"""The Metropolis-adjusted Langevin algorithm."""
+"""The Metropolis-adjusted Langevin algorithm (Roberts and Tweedie).
 
-from jax.typing import ArrayLike
+a = div D + D grad ln rho
+y = x + a(x) dt + sqrt(2 D(x) dt) z       q(x, y) = Normal(y - x; a(x) dt, 2 D(x) dt)
+accept with probability  min(1, rho(y) q(y, x) / (rho(x) q(x, y)))
+"""
 
-from jaxmh.model import Model
-from jaxmh.schemes.base import Step
-from jaxmh.schemes.euler_maruyama import EulerProposal
+from jax import Array
+
+from jaxmh._support import tensors
+from jaxmh.model import Point
+from jaxmh.schemes.proposal import Medium, Proposal, Site
 
 
-class Mala(EulerProposal):
-    _name = "mala"
-    _drifts = True
+class Mala(Proposal):
+    def prepare(self, medium: Medium, x: Point) -> Point:
+        """The mean displacement, `a dt`."""
+        return medium.drift(x) * medium.dt
 
+    def propose(self, medium: Medium, site: Site, z: Point) -> Point:
+        return site.prepared + tensors.times(site.scale, z)
 
-def mala(model: Model, dt: ArrayLike) -> Step:
-    """Euler-Maruyama's step as a Metropolis proposal (Roberts and Tweedie): rho is exact.
+    def invert(self, medium: Medium, site: Site, displacement: Point) -> Point:
+        return tensors.solve(site.scale, displacement - site.prepared)
 
-    Weak order 1/2 where D varies. Where the drift overshoots, as far out in a steep trap, every
-    proposal is rejected and the path sticks.
-    """
-    return Mala(model, dt)
+    def stretch(self, medium: Medium, site: Site, displacement: Point) -> Array:
+        return tensors.diagonal(site.scale)

@@ -1,31 +1,21 @@
-"""Milstein's baseline."""
+"""Milstein's baseline, on each axis by itself, with no test of acceptance.
 
-from typing import Any
+a = D' + D (ln rho)'
+y = x + a dt + sqrt(2 D dt) z + D' dt (z^2 - 1) / 2
+"""
 
-from jax.typing import ArrayLike
-
-from jaxmh.model import Model, Point, divergence_at, drift_at
-from jaxmh.schemes.base import Step
-from jaxmh.schemes.explicit import Explicit
-from jaxmh.schemes.state import Site
+from jaxmh.model import Point
+from jaxmh.schemes.proposal import Medium, Proposal, Site
 
 
-class Milstein(Explicit):
-    _name = "milstein"
-    _anisotropies = (None, "diagonal")
+class Milstein(Proposal):
+    order = 1.0
+    anisotropies = (None, "diagonal")
+    has_density = False  # Two values of z lead to each y.
 
-    def _extra(self, x: Point, params: Any) -> tuple[Point, Point]:
-        return drift_at(self.model, x, params), divergence_at(self.model, x, params)
+    def prepare(self, medium: Medium, x: Point) -> tuple[Point, Point]:
+        return medium.drift(x), medium.divergence(x)
 
-    def _propose(self, here: Site, z: Point, params: Any) -> Point:
-        a, slope = here.extra
-        return here.root * z + (a + slope * (z * z - 1) / 2) * self.dt
-
-
-def milstein(model: Model, dt: ArrayLike) -> Step:
-    """The explicit baseline `y = x + a dt + sqrt(2 D dt) z + D' dt (z^2 - 1) / 2`, on each axis.
-
-    Weak order 1 on a smooth model. In more dimensions it leaves out the terms that couple axes,
-    which only the strong order needs. It does not keep rho, and is wrong at jumps.
-    """
-    return Milstein(model, dt)
+    def propose(self, medium: Medium, site: Site, z: Point) -> Point:
+        a, slope = site.prepared
+        return site.scale * z + (a + slope * (z * z - 1) / 2) * medium.dt

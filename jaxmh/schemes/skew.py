@@ -1,6 +1,16 @@
-"""Skew Brownian motion at the interfaces of a layered line."""
+"""Skew Brownian motion on a line whose D and rho are constant between interfaces.
 
-from collections.abc import Sequence
+With `s = sqrt(2 D dt)` in each layer, the distance to an interface e, in units of s, is a Brownian
+motion. A step from x, with `y' = x + s z`, has touched e with the bridge's probability
+
+    P(touch) = min(1, exp(-2 (x - e) (y' - e) / s^2))
+
+If it has not, it ends at y'. If it has, it ends at the distance `|y' - e| s_side / s` from e, on a
+side that is drawn in proportion to `rho sqrt(D)`. That is exact while a step reaches one
+interface at most, so there is no test of acceptance.
+"""
+
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -8,39 +18,78 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
-from jax.typing import ArrayLike
 
-from jaxmh import _checks, fields
-from jaxmh._derivatives import graft
-from jaxmh._pytree import is_traced, select
-from jaxmh.domain import Box, fold
+from jaxmh import fields
+from jaxmh._support import checks
+from jaxmh._support.pytrees import is_traced, static, tree_where
+from jaxmh.domain import Box
 from jaxmh.model import Model, Point
-from jaxmh.schemes.base import Step
-from jaxmh.schemes.state import Estimator, Move, Site, usable
+from jaxmh.schemes.proposal import Medium, Proposed, RestrictedProposal, Site, Touch
 
 _APART = 3.0  # Steps between two interfaces. One step in 400 that starts on one reaches the other.
 _PROBES = 64  # Points in each layer at which the model is checked.
+_OUT_OF_REACH = 99  # In steps. It stands in for the distance to an interface at infinity.
 
 
 class Layers(NamedTuple):
     """The layers, with one more at each end: what lies beyond the mirror, or beyond the seam."""
 
     edges: Array
-    root: Array
+    scale: Array
     log_weight: Array  # ln(rho sqrt(D)): -inf for a mask, which then reflects.
 
 
-class Skew(Step):
-    order = np.inf
-    _name = "skew"
-    _static = ("interfaces", "ends")
-    _gradients = ("score",)
+class Choices(NamedTuple):
+    touched: Array
+    upper: Array  # Whether the interface in question is the one above x.
+    crossed: Array
 
-    def __init__(self, model: Model, dt: ArrayLike, interfaces: Any) -> None:
-        super().__init__(model, dt)
+
+class Surroundings(NamedTuple):
+    """The layer that holds x. Each triple lists the layer below, that layer, and the one above."""
+
+    x: Array
+    below: Array
+    above: Array
+    scales: tuple[Array, ...]
+    log_weights: tuple[Array, ...]
+
+    def touch_probabilities(self, y: Array) -> tuple[Array, Array]:
+        """That the bridge from x to y has touched the interface below, and the one above."""
+
+        def bridge(edge: Array) -> Array:
+            scale = self.scales[1]
+            edge = stop_gradient(jnp.where(jnp.isinf(edge), self.x + _OUT_OF_REACH * scale, edge))
+            exponent = -2 * ((self.x - edge) / scale) * ((y - edge) / scale)
+            return jnp.exp(jnp.where(exponent < 0, exponent, 0))
+
+        return bridge(self.below), bridge(self.above)
+
+    def log_odds(self, upper: Array) -> Array:
+        """Of going on across an interface that was touched."""
+        return jnp.where(upper, self.log_weights[2], self.log_weights[0]) - self.log_weights[1]
+
+    def after(self, choices: Choices) -> tuple[Array, Array]:
+        """The interface that was touched (or x itself), and the scale where the path ends."""
+        edge = jnp.where(choices.upper, self.above, self.below)
+        beyond = jnp.where(choices.upper, self.scales[2], self.scales[0])
+        return (
+            jnp.where(choices.touched, edge, stop_gradient(self.x)),
+            jnp.where(choices.crossed, beyond, self.scales[1]),
+        )
+
+
+class Skew(RestrictedProposal):
+    interfaces: tuple[float, ...] = static()
+    ends: tuple[float, float] = static()
+
+    order = math.inf
+    continuous = False
+
+    def __init__(self, model: Model, interfaces: Any) -> None:
         if model.dim is not None:
             raise ValueError(f"skew needs a scalar x, not dim = {model.dim}. Use jaxmh.metropolis.")
-        box, given = model.domain or Box(-np.inf, np.inf), _checks.real("interfaces", interfaces)
+        box, given = model.domain or Box(-np.inf, np.inf), checks.real("interfaces", interfaces)
         if is_traced((given, box)):
             raise TypeError("skew needs interfaces and a Box that are not traced: close over them.")
         low, high = float(box.lower), float(box.upper)
@@ -49,33 +98,83 @@ class Skew(Step):
             raise ValueError(f"interfaces must list positions inside {box}, not {interfaces}.")
         self.interfaces, self.ends = tuple(np.unique(inner).tolist()), (low, high)
 
-    def _probe(self, shares: np.ndarray, params: Any) -> Site:
-        """The model at these shares of each layer. An endless one is probed over 1,000 steps."""
-        knots, (low, high) = np.array(self.interfaces), self.ends
-        x = jnp.asarray(knots[:-1, None] + np.diff(knots)[:, None] * shares, self.dt.dtype)
-        size = jax.vmap(lambda x: self._site(x, params).root)(jnp.asarray(knots, x.dtype))
-        size = stop_gradient(jnp.max(jnp.where(size > 0, size, 0)))
-        far = jnp.where(size > 0, size, 1) * 1000 ** (2 * shares - 1) + 1e-5 * np.abs(knots).max()
-        first = knots[0] - (far if np.isinf(low) else (knots[0] - low) * shares)
-        last = knots[-1] + (far if np.isinf(high) else (high - knots[-1]) * shares)
-        x = jnp.vstack([first, x, last]).astype(x.dtype)
-        return jax.vmap(jax.vmap(lambda x: self._site(x, params)))(x)
+    def sample(self, medium: Medium, site: Site, z: Point, u: Array) -> Proposed:
+        around = self._surroundings(medium, site.x)
+        x, scale = site.x, around.scales[1]
+        down, up = around.touch_probabilities(x + scale * z)
+        u = u * jnp.maximum(1, down + up)
+        upper, touched = u >= down, u < down + up
+        # Given the touch, what is left of u is a fresh uniform.
+        rest = jnp.where(upper, (u - down) / up, u / down)
+        choices = Choices(touched, upper, touched & (rest < jax.nn.sigmoid(around.log_odds(upper))))
+        edge, new_scale = around.after(choices)
+        distance = jnp.where(upper == choices.crossed, 1, -1) * jnp.abs((x - edge) / scale + z)
+        y = jnp.where(touched, edge + new_scale * distance, x + scale * z)
+        touches = (
+            Touch(medium.fold(around.below)[0], down, touched & ~upper),
+            Touch(medium.fold(around.above)[0], up, touched & upper),
+        )
+        return Proposed(y, y - x, touches=touches, choices=choices)
 
-    def _values(self, shares: np.ndarray, params: Any) -> tuple[Array, Array]:
-        sites = self._probe(shares, params)
-        free = jax.vmap(jax.vmap(usable))(sites)
-        root = jnp.where(free, sites.root, 1)
-        log_density = 0 if sites.log_density is None else sites.log_density
-        return root, jnp.where(free, log_density + jnp.log(root), -jnp.inf)
+    def log_density(self, medium: Medium, site: Site, move: Proposed) -> Array:
+        """The normal density of the way travelled, times the probability of the choices."""
+        around, (touched, upper, crossed) = self._surroundings(medium, site.x), move.choices
+        x, y, scale = site.x, move.point, around.scales[1]
+        edge, new_scale = around.after(move.choices)
+        by_edge = jnp.where(upper, edge - x, x - edge) / scale + jnp.abs(y - edge) / new_scale
+        way = jnp.where(touched, by_edge, (y - x) / scale)
+        log_odds = around.log_odds(upper)
+        side = jax.nn.log_sigmoid(jnp.where(crossed, log_odds, -log_odds))
+        either = jnp.minimum(sum(around.touch_probabilities(y)), 1 - 1e-6)
+        untouched = jnp.log1p(-jnp.where(touched, 0, either))
+        choice = jnp.where(touched & jnp.isfinite(log_odds), side, untouched)
+        return -way * way / 2 - jnp.log(new_scale) + choice
 
-    def _layers(self, params: Any) -> Layers:
-        values = jnp.stack(self._values(np.array([0.5]), params))[..., 0]
+    def holds(self, medium: Medium) -> Array:
+        return jnp.all(self._is_constant(medium))
+
+    def check(self, medium: Medium) -> None:
+        constant, layers = jax.device_get(_inspect(self, medium))
+        bounds = (self.ends[0], *self.interfaces, self.ends[1])
+        if not constant.all():
+            i = int(np.argmin(constant))
+            raise ValueError(
+                f"skew needs a layered model, but D or rho varies between {bounds[i]:g} and "
+                f"{bounds[i + 1]:g}. List every jump in interfaces, the rim of a mask too, or use "
+                "jaxmh.metropolis."
+            )
+        steps = np.diff(layers.edges) / layers.scale[1:-1]
+        steps = np.where(np.isfinite(layers.log_weight[1:-1]), steps, np.inf)
+        if steps.min() < _APART:
+            i, longest = steps.argmin(), float(medium.dt) * (steps.min() / (_APART + 1)) ** 2
+            checks.warn(
+                f"A step can reach two interfaces, or one and its image, across the layer from "
+                f"{bounds[i]:g} to {bounds[i + 1]:g}: skew is not exact. Try dt = {longest:.1g}."
+            )
+
+    def _surroundings(self, medium: Medium, x: Array) -> Surroundings:
+        layers = self._layers(medium)
+
+        def at_x(table: Array, shift: int) -> Array:
+            rows = table[shift : shift + len(self.interfaces) + 1]
+            return fields.layers(stop_gradient(x), self.interfaces, rows)
+
+        return Surroundings(
+            x,
+            at_x(layers.edges, 0),
+            at_x(layers.edges, 1),
+            tuple(at_x(layers.scale, shift) for shift in range(3)),
+            tuple(at_x(layers.log_weight, shift) for shift in range(3)),
+        )
+
+    def _layers(self, medium: Medium) -> Layers:
+        values = jnp.stack(self._probe(medium, np.array([0.5])))[..., 0]
         knots, (low, high) = self.interfaces, self.ends
         outer = jnp.array([2 * low - knots[0], 2 * high - knots[-1]], values.dtype)
         beyond = values[:, np.array([1, -2])]
-        if self.model.domain is not None and self.model.domain.periodic:
+        if medium.model.domain is not None and medium.model.domain.periodic:
             images = jnp.array([knots[-1] - (high - low), knots[0] + (high - low)], values.dtype)
-            outer, beyond = select(
+            outer, beyond = tree_where(
                 jnp.any(values[:, 0] != values[:, -1]),  # Then the seam is an interface.
                 (jnp.array(self.ends, values.dtype), values[:, np.array([-1, 0])]),
                 (images, beyond[:, ::-1]),
@@ -83,101 +182,35 @@ class Skew(Step):
         edges = jnp.hstack([outer[0], jnp.array(knots, values.dtype), outer[1]])
         return Layers(edges, *jnp.hstack([beyond[:, :1], values, beyond[:, 1:]]))
 
-    def _is_constant(self, params: Any) -> Array:
-        values = jnp.stack(self._values((np.arange(_PROBES) + 0.5) / _PROBES, params))
-        same = jnp.isclose(values[0], values[0, :, :1], 1e-5, 0)
-        return jnp.all(same & jnp.isclose(values[1], values[1, :, :1], 1e-6, 1e-5), axis=1)
+    def _is_constant(self, medium: Medium) -> Array:
+        """For each layer, whether D and rho are the same at all of its probes."""
+        scale, log_weight = self._probe(medium, (np.arange(_PROBES) + 0.5) / _PROBES)
+        same = jnp.isclose(scale, scale[:, :1], 1e-5, 0)
+        return jnp.all(same & jnp.isclose(log_weight, log_weight[:, :1], 1e-6, 1e-5), axis=1)
 
-    def _sound(self, params: Any) -> Array:
-        return super()._sound(params) & jnp.all(self._is_constant(params))
+    def _probe(self, medium: Medium, shares: np.ndarray) -> tuple[Array, Array]:
+        """The scale and the log weight at these shares of each layer.
 
-    def _check(self, params: Any) -> None:
-        constant, layers = jax.device_get(_inspect(self, params))
-        bounds = (self.ends[0], *self.interfaces, self.ends[1])
-        for i in np.flatnonzero(~constant)[:1]:
-            raise ValueError(
-                f"skew needs a layered model, but D or rho varies between {bounds[i]:g} and "
-                f"{bounds[i + 1]:g}. List every jump in interfaces, the rim of a mask too, or use "
-                "jaxmh.metropolis."
-            )
-        steps = np.diff(layers.edges) / layers.root[1:-1]
-        steps = np.where(np.isfinite(layers.log_weight[1:-1]), steps, np.inf)
-        if steps.min() < _APART:
-            i, longest = steps.argmin(), float(self.dt) * (steps.min() / (_APART + 1)) ** 2
-            _checks.warn(
-                f"A step can reach two interfaces, or one and its image, across the layer from "
-                f"{bounds[i]:g} to {bounds[i + 1]:g}: skew is not exact. Try dt = {longest:.1g}."
-            )
-
-    def _advance(
-        self, here: Site, z: Point, u: Array, params: Any, estimator: Estimator | None = None
-    ) -> Move:
-        """In units of each layer's own step, the distance to an interface is a Brownian motion."""
-        edges, roots, weights = self._layers(params)
-        x = here.x
-
-        def local(table: Array, shift: int) -> Array:
-            rows = table[shift : shift + len(self.interfaces) + 1]
-            return fields.layers(stop_gradient(x), self.interfaces, rows)
-
-        root, below, above = local(roots, 1), local(edges, 0), local(edges, 1)
-
-        def bridge(y: Array) -> list[Array]:
-            """The chances that the way to `y` has touched the edge below, and the one above."""
-            ends = [jnp.where(jnp.isinf(e), x + 99 * root, e) for e in (below, above)]
-            logs = [-2 * ((x - e) / root) * ((y - e) / root) for e in stop_gradient(ends)]
-            return [jnp.exp(jnp.where(log < 0, log, 0)) for log in logs]
-
-        down, up = bridge(x + root * z)
-        total = jnp.maximum(1, down + up)
-        upper, hit = u * total >= down, u * total < down + up
-        edge = jnp.where(hit, jnp.where(upper, above, below), stop_gradient(x))
-        other = [jnp.where(upper, local(a, 2), local(a, 0)) for a in (roots, weights)]
-        odds = other[1] - local(weights, 1)
-        # Given the hit, what is left of u is a fresh uniform.
-        rest = jnp.where(upper, (u * total - down) / up, u * total / down)
-        crosses = hit & (rest < jax.nn.sigmoid(odds))
-        new_root = jnp.where(crosses, other[0], root)
-        distance = jnp.where(upper == crosses, 1, -1) * jnp.abs((x - edge) / root + z)
-        free = stop_gradient(jnp.where(hit, edge + new_root * distance, x + root * z))
-        y, _ = fold(self.model.domain, free)
-        move = Move(self._site(y, params), jnp.asarray(True), free - x, jnp.asarray(False))
-        if estimator is None:
-            ends = [fold(self.model.domain, end)[0] for end in (below, above)]
-            hits = hit & ~upper, hit & upper
-            return move._replace(touches=tuple(zip(ends, (down, up), hits, strict=True)))
-        way = jnp.where(upper, edge - x, x - edge) / root + jnp.abs(free - edge) / new_root
-        way = jnp.where(hit, way, (free - x) / root)
-        side = jax.nn.log_sigmoid(jnp.where(crosses, odds, -odds))
-        missed = jnp.log1p(-jnp.where(hit, 0, jnp.minimum(sum(bridge(free)), 1 - 1e-6)))
-        log_q = (
-            -way * way / 2 - jnp.log(new_root) + jnp.where(hit & jnp.isfinite(odds), side, missed)
-        )
-        return move._replace(weight=graft(jnp.ones_like(log_q), log_q))
+        An endless layer is probed from a thousandth of a step up to a thousand steps.
+        """
+        knots, (low, high), dtype = np.array(self.interfaces), self.ends, medium.dt.dtype
+        site = jax.vmap(lambda x: self.site(medium, x))
+        step = site(jnp.asarray(knots, dtype)).scale
+        step = stop_gradient(jnp.max(jnp.where(step > 0, step, 0)))
+        far = jnp.where(step > 0, step, 1) * jnp.asarray(1000 ** (2 * shares - 1), dtype)
+        far += 1e-5 * float(np.abs(knots).max())
+        rows = [
+            self.interfaces[0] - (far if np.isinf(low) else (knots[0] - low) * shares),
+            knots[:-1, None] + np.diff(knots)[:, None] * shares,
+            self.interfaces[-1] + (far if np.isinf(high) else (high - knots[-1]) * shares),
+        ]
+        sites = jax.vmap(site)(jnp.vstack([jnp.asarray(row, dtype) for row in rows]))
+        is_open = jax.vmap(jax.vmap(lambda site: site.is_open))(sites)
+        scale = jnp.where(is_open, sites.scale, 1)
+        log_density = 0 if sites.log_density is None else sites.log_density
+        return scale, jnp.where(is_open, log_density + jnp.log(scale), -jnp.inf)
 
 
 @jax.jit
-def _inspect(step: Skew, params: Any) -> tuple[Array, Layers]:
-    return step._is_constant(params), step._layers(params)
-
-
-def skew(model: Model, dt: ArrayLike, interfaces: ArrayLike | Sequence[float]) -> Step:
-    """Exact steps for a layered line, while a step reaches one interface at most.
-
-    A path that touches an interface, as the Brownian bridge tells, goes on to either side in
-    proportion to `rho sqrt(D)` there. It warns if `dt` lets a step reach two.
-
-    Args:
-        model: A model of a scalar x, whose D and rho are constant between the interfaces. That is
-            checked at 64 points in each layer.
-        dt: The time step.
-        interfaces: Every position where D or rho jumps. A periodic seam need not be listed.
-
-    Example:
-        >>> model = jaxmh.Model(lambda x, p: jnp.where(x < 0, 1.0, 9.0))
-        >>> step = jaxmh.skew(model, dt=100.0, interfaces=[0.0])
-        >>> x = jaxmh.simulate(step, jax.random.key(0), 0.0, n_steps=1, n_paths=10**5).x
-        >>> round(float(jnp.mean(x > 0)), 2)
-        0.75
-    """
-    return Skew(model, dt, interfaces)
+def _inspect(skew: Skew, medium: Medium) -> tuple[Array, Layers]:
+    return skew._is_constant(medium), skew._layers(medium)

@@ -6,6 +6,8 @@ import pytest
 import jaxmh
 from experiments.models import EXAMPLES, LAYERED_BOX, moments
 from jaxmh import Box, Model, analysis
+from jaxmh.analysis import density
+from jaxmh.analysis.line import Line, lattice
 
 WIDE = Model(EXAMPLES[2].model.diffusivity, domain=Box(-15, 15))
 ROUGH = Model(  # Neither jump lies on a face.
@@ -19,11 +21,23 @@ ROUGH = Model(  # Neither jump lies on a face.
 def test_the_papers_examples(number, model):
     density = analysis.fokker_planck(model, 0.0, t=EXAMPLES[number].time)
     np.testing.assert_allclose(density.expect(moments), EXAMPLES[number].exact, atol=1e-4, rtol=0)
-    assert density.pdf.min() >= 0
-    assert np.sum(density.pdf) * np.ptp(density.x) / 3999 == pytest.approx(1, abs=1e-5)
     assert np.sum(np.diff(np.sign(np.diff(density.pdf[1000:3000:10]))) != 0) <= 3  # No ringing.
 
 
+def test_the_scheme_itself_keeps_mass_and_sign(monkeypatch):
+    """Before the result is clipped and rescaled. Without its damped start, a point rings."""
+    cells, point = lattice(Line("test", LAYERED_BOX, None), 400), jnp.zeros(400).at[200].set(1)
+
+    def masses():
+        return jax.jit(lambda: density.evolve.__wrapped__(cells, point, 0.1, 50))()
+
+    assert masses().sum() == pytest.approx(1, abs=1e-5)
+    assert masses().min() > -1e-7
+    monkeypatch.setattr(density, "_DAMPED", 0)
+    assert masses().min() < -0.01
+
+
+@pytest.mark.slow
 def test_second_order_wherever_the_jumps_lie(x64):
     """Examples 2 and 4, and jumps inside cells, as one model that compiles once."""
 
@@ -57,7 +71,7 @@ def test_a_ring_from_its_seam():
     ring = Model(lambda x, p: 0.7, domain=Box(0, 2 * np.pi, periodic=True))
     for x0 in (0.0, 2 * np.pi, 1.0):
         wave = analysis.fokker_planck(ring, x0, t=1.5, n_cells=404).expect(
-            lambda x: jnp.exp(1j * x)
+            lambda x: jnp.exp(jax.lax.complex(0 * x, x))
         )
         assert abs(wave - np.exp(1j * x0 - 0.7 * 1.5)) < 5e-5
 

@@ -30,11 +30,11 @@ def test_error_bars_cover(shape):
     truths = share / np.diff(EDGES), 1 - MEMORY**2 + (1 - MEMORY) ** 2 * squares
     allowed = 4 * np.sqrt(0.95 * 0.05 / 300)
     for result, truth in zip((density, diffusivity), truths, strict=True):
-        covered = np.mean(np.abs(result.value - truth) < 1.96 * result.stderr, axis=0)
+        covered = np.mean(np.abs(result.value - truth[None]) < 1.96 * result.stderr, axis=0)
         np.testing.assert_allclose(covered, 0.95, atol=allowed)
         np.testing.assert_allclose(result.stderr.mean(0), result.value.std(0), rtol=0.2)
     naive = np.sqrt(share * (1 - share) / x[0].size) / np.diff(EDGES)
-    assert np.mean(np.abs(density.value - truths[0]) < 1.96 * naive) < 0.95 - allowed
+    assert np.mean(np.abs(density.value - truths[0][None]) < 1.96 * naive) < 0.95 - allowed
 
 
 def test_a_seam_is_no_step_and_an_empty_bin_is_nan():

@@ -34,6 +34,7 @@ def test_gaps_and_ends_of_tracks_are_no_steps():
     np.testing.assert_array_equal([seen.start, seen.end], [[0, 4, 5, 20], [2, 6, 7, 22]])
 
 
+@pytest.mark.slow
 def test_tiny_steps_in_si_units_from_far_guesses():
     """The range is 200 steps, which takes many windows."""
     data = calibrate.transitions(walk(25_000, 1e-7), dt=0.05)
@@ -124,6 +125,7 @@ def test_bad_input(call, message):
         call(calibrate.transitions(walk(999), dt=1))
 
 
+@pytest.mark.slow
 def test_a_steady_drift_and_one_that_is_too_fast():
     model = Model(lambda x, p: p[0], lambda x, p: p[1] * x)
 

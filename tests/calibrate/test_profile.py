@@ -10,6 +10,7 @@ from jaxmh import calibrate, io, plot
 from tests.calibrate.test_fit import trapped
 
 
+@pytest.mark.slow
 def test_intervals_cover_with_overlapping_windows():
     """The rows of one fit miss together, so the error comes from the scatter between fits."""
     shares = calibration.coverage(4, lag=5)
@@ -53,6 +54,7 @@ def test_the_check_exposes_noise_in_the_positions():
     assert np.all(np.abs(check.factor - expected) < 4 * check.factor_stderr)
 
 
+@pytest.mark.slow
 def test_hexadecane_with_mcdiffs_basis_and_lattice(data):
     log_likelihood, d_off, f_off, _ = calibration.cosine_fit(data("hexadecane_water"), 1)
     assert log_likelihood == pytest.approx(-14025001.5, abs=0.1)
@@ -70,6 +72,7 @@ def test_hexadecane_with_no_options(data):
     assert free[1] < np.abs(np.log(visits / visits[::-1])).max() / 2 + 0.15
 
 
+@pytest.mark.slow
 def test_the_colloid(data):
     difference, length, density, steps = calibration.colloid(
         data("colloid_near_wall"), Figure().subplots(1, 3)

@@ -57,6 +57,7 @@ def test_a_missing_file_or_option(profile, capsys):
     assert capsys.readouterr().err.count("\n") == 1
 
 
+@pytest.mark.slow
 def test_hexadecane_follows_the_exact_law(data, capsys):
     path = data("hexadecane_water/profile.csv")
     options = "--periodic --x0 0 --dt 0.1 --time 100 --paths 200000 --json"
@@ -81,6 +82,7 @@ def test_hexadecane_follows_the_exact_law(data, capsys):
     )  # The SDE's value; the rest is the step's error.
 
 
+@pytest.mark.slow
 def test_fit_and_simulate_what_it_wrote(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     x = np.cumsum(np.random.default_rng(0).normal(0, 0.5, 20_000)) % 10
@@ -107,6 +109,7 @@ def test_uncorrelated_frames_give_no_d(data, capsys):
     assert result["diffusivity_bound"] > 0
 
 
+@pytest.mark.slow
 def test_the_step_is_chosen_for_the_tolerance(tmp_path, capsys):
     """In a harmonic trap the mean is `x0 e^-t` and the variance `1 - e^-2t`."""
     x = np.linspace(-8, 8, 801)

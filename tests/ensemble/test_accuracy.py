@@ -13,6 +13,7 @@ from tests.sampling import KEY, misses
 
 
 @pytest.mark.parametrize(("number", "column", "n_paths"), [(2, 1, 2 * 10**6), (4, 0, 10**6)])
+@pytest.mark.slow
 def test_extrapolation_leaves_a_tenth_of_the_error(number, column, n_paths):
     """The tenth is shown on the exact laws, and the call must agree with those."""
     model, x0, time, exact = EXAMPLES[number]

@@ -53,6 +53,7 @@ def test_plain_autodiff_misses_it():
 
 
 @pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.slow
 def test_pathwise_approaches_the_sde(periodic):
     model, f, x0, truth = TRAP, jnp.square, 0.0, TRAP_GRADIENT
     if periodic:
@@ -98,6 +99,7 @@ def test_score_across_a_jump_and_a_mask(d):
 
 
 @pytest.mark.parametrize("gradient", ["score", "pathwise", "hybrid"])
+@pytest.mark.slow
 def test_walls_a_seam_and_the_start_in_two_dimensions(gradient):
     """With a constant D, `cos(pi x) cos(2 pi y)` decays at the rate `5 pi^2 D`, at any dt."""
     model = Model(lambda x, p: p["D"], domain=Box([0, 0], 1, periodic=[False, True]))
@@ -120,6 +122,7 @@ def test_walls_a_seam_and_the_start_in_two_dimensions(gradient):
     assert np.all(samples.std(0) / 10 < 0.03 * np.abs(truth))
 
 
+@pytest.mark.slow
 def test_every_transformation_and_closure_gives_one_gradient():
     def closed_over(p, weight):
         model = Model(lambda x, _: TRAP.diffusivity(x, p), lambda x, _: TRAP.log_density(x, p))

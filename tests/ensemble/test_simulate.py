@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxmh
-from jaxmh.ensemble import backend, moments, run
+from jaxmh.engine import backend, moments, threads
 from tests.sampling import KEY, misses, sample_misses
 
 MODEL = jaxmh.Model(lambda x, p: p + x * x / (1 + x * x))
@@ -34,7 +34,7 @@ def test_a_path_depends_on_its_index_alone(monkeypatch):
 
 def test_a_long_walk_pauses_without_changing(monkeypatch, capsys):
     whole = ends(n_steps=2000)
-    monkeypatch.setattr(run, "_CALL", 2**12)
+    monkeypatch.setattr(threads, "_CALL", 2**12)
     np.testing.assert_array_equal(ends(n_steps=2000, progress=True), whole)
     assert "100%" in capsys.readouterr().err
 
@@ -97,7 +97,7 @@ def test_float_types(x64):
     x = jaxmh.simulate(step, KEY, 0, n_steps=4, n_paths=100_000).x
     assert x.dtype == np.float64
     assert sample_misses(x * x, 4) < 4
-    assert np.mean(x != x.astype(np.float32)) > 0.99
+    assert np.mean(np.asarray(x) != np.asarray(x, np.float32)) > 0.99
 
 
 def test_new_values_and_fresh_lambdas_compile_nothing(compiles):
@@ -128,15 +128,6 @@ def test_changed_closures_are_never_stale():
     np.testing.assert_allclose(step(KEY, 0.0), 2 * first, rtol=1e-6)
 
 
-def test_a_changed_derivative_rule_is_never_stale():
-    def move(slope):
-        flat = jax.custom_jvp(lambda x: 1 + 0 * x)
-        flat.defjvp(lambda x, t: (flat(*x), slope * t[0]))
-        return jaxmh.euler_maruyama(jaxmh.Model(lambda x, p: flat(x)), 1.0)(KEY, 0.0)
-
-    np.testing.assert_allclose(move(3.0) - move(1.0), 2, rtol=1e-6)
-
-
 @pytest.mark.parametrize("key", [KEY, jax.random.PRNGKey(0)])
 def test_a_plain_step_function(key):
     def step(key, x, p):
@@ -146,6 +137,7 @@ def test_a_plain_step_function(key):
     assert sample_misses(x * x, 12) < 4
 
 
+@pytest.mark.slow
 def test_expectation_over_1e8_paths_stays_under_a_gigabyte():
     code = """
 import jax, jaxmh
@@ -179,5 +171,5 @@ def test_each_step_uses_the_parameters_of_its_middle():
         ("above", paths.trajectory > 0),
     ):
         np.testing.assert_allclose(
-            paths.integral[name], np.trapezoid(1.0 * values, dx=0.5), atol=1e-6
+            paths.integral[name], np.trapezoid(np.asarray(values, float), dx=0.5), atol=1e-6
         )

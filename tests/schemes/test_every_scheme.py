@@ -78,6 +78,7 @@ def holds_rho(row, kind, dt):
 
 
 @pytest.mark.parametrize("name", SCHEMES)
+@pytest.mark.slow
 def test_claims_on_a_line(name):
     row = SCHEMES[name]
     for kind in KINDS:
@@ -103,6 +104,7 @@ def plane(anisotropy, domain=None):
 
 
 @pytest.mark.parametrize("name", [name for name in SCHEMES if name != "skew"])
+@pytest.mark.slow
 def test_claims_in_a_plane(name):
     row = SCHEMES[name]
     model = plane(row.anisotropy, Box([-1, -1], 1))

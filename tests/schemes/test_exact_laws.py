@@ -11,6 +11,8 @@ from jaxmh import Model
 from tests import oracle
 from tests.sampling import KEY, misses
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("scheme", "number", "laws", "digits"),

@@ -14,7 +14,7 @@ def test_a_rotation_is_of_fourth_order():
         step = jaxmh.with_flow(still, lambda x, p: jnp.stack([-x[1], x[0]]))
         with pytest.warns(jaxmh.AccuracyWarning, match="too small"):
             x = jaxmh.simulate(step, KEY, [1.0, 0.0], n_steps=n, n_paths=1).x
-        return np.linalg.norm(x - np.array([1, 0]))
+        return np.linalg.norm(np.asarray(x) - [1, 0])
 
     assert 14 < error(6) / error(12) < 18
 

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,21 +24,22 @@ EXACT_LAW = {
 }
 
 
-class Swapped(Metropolis):
-    """Wrong: the two proposal densities change places."""
+class SwappedDensities(Metropolis):
+    """Wrong: the two proposal densities change places. The examples that use it have a flat rho."""
 
-    def _ratio(self, here, there, z, delta, sign):
-        plain = super()._ratio(
-            *(s._replace(log_density=None) for s in (here, there)), z, delta, sign
-        )
-        return super()._ratio(here, there, z, delta, sign) / plain**2
+    def acceptance(self, ratio):
+        return jnp.where(ratio > 0, jnp.minimum(1, 1 / ratio), 0)
 
 
-class NoVolume(Metropolis):
+class WithoutVolume(Metropolis):
     """Wrong: the densities lack their factor D^(d/2)."""
 
-    def _reverse(self, *move):
-        return super()._reverse(*move)[0], 1.0
+    def reverse(self, *move):
+        return super().reverse(*move)[0], 1.0
+
+
+Swapped = functools.partial(jaxmh.metropolized, SwappedDensities())
+NoVolume = functools.partial(jaxmh.metropolized, WithoutVolume())
 
 
 def estimate(scheme, number, n_steps):

@@ -29,6 +29,7 @@ def test_example_4_in_few_steps():
 
 
 @pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.slow
 def test_many_layers(periodic):
     """The seam is a jump, then it is none, and then the last layer is a mask."""
     for params in (
@@ -43,6 +44,7 @@ def test_many_layers(periodic):
         assert misses(result, truth) < 4
 
 
+@pytest.mark.slow
 def test_its_score():
     model = Model(
         TWO_LAYERS.diffusivity, lambda x, p: layers(x, [0.0], [0.0, p[0] - 1]), Box(-1, 1)

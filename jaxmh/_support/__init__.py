@@ -1,0 +1,1 @@
+"""Helpers that know nothing of diffusion: checks of input, pytrees, derivatives, small matrices."""

@@ -1,0 +1,94 @@
+"""Checks of user input that several public functions share."""
+
+import inspect
+import numbers
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmh._support.pytrees import is_traced
+
+
+class AccuracyWarning(UserWarning):
+    """The call ran, but its answer is likely to be poor. The message says what to change."""
+
+
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Warn at the user's own line, so that Python shows the message once for that line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("jaxmh", "jax"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def count(name: str, value: Any, least: int = 0, most: float = np.inf, remedy: str = "") -> int:
+    """`value` as a Python integer. A whole float, such as `1e6`, is one."""
+    if is_traced(value):
+        raise TypeError(f"{name} is traced, but it sets a size: pass a Python int, static in jit.")
+    number = value.item() if getattr(value, "shape", None) == () else value
+    if isinstance(number, bool) or not isinstance(number, numbers.Real):
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if not float(number).is_integer() or float(number) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if float(number) > most:
+        raise ValueError(f"{name} = {value!r} is above the limit of {most:,.0f}. {remedy}".strip())
+    return int(float(number))
+
+
+def real(name: str, value: Any) -> Any:
+    """`value` as an array of floats: a JAX one if it is traced, else NumPy's float64."""
+    if is_traced(value):
+        return jnp.asarray(value) * 1.0
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError):
+        array = None
+    if array is None or array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a real number or an array of them, not {value!r}.")
+    return array.astype(float)
+
+
+def positive(name: str, value: Any) -> Any:
+    """One positive finite number. A traced value that is not becomes NaN."""
+    array = real(name, value)
+    if array.shape != ():
+        raise ValueError(
+            f"{name} must be one number, but has shape {array.shape}. Sweep over it with jax.vmap."
+        )
+    if is_traced(array):
+        return array * jnp.where((array > 0) & (array < jnp.inf), 1.0, jnp.nan)
+    if not 0 < array < np.inf:
+        raise ValueError(f"{name} must be positive and finite, not {array}.")
+    return float(array)
+
+
+def position(name: str, value: Any) -> Array:
+    """`value` as a JAX array: float32 stays, and the rest takes JAX's default float type."""
+    dtype = np.float32 if getattr(value, "dtype", None) == np.float32 else jnp.result_type(float)
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(value if isinstance(value, Array) else real(name, value), dtype)
+
+
+def function(name: str, value: Any, *arguments: str) -> Callable[..., Any]:
+    """`value`, if it can be called with these arguments."""
+    form = f"lambda {', '.join(arguments)}: ..."
+    if not callable(value):
+        raise TypeError(f"{name} must be a function, not {value!r}. Write it as `{form}`.")
+    try:
+        signature = inspect.signature(value)
+    except (TypeError, ValueError):  # Some built-in callables have none.
+        return value
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        raise TypeError(
+            f"{name} is called with ({', '.join(arguments)}), but takes {signature}. "
+            f"Write it as `{form}`."
+        ) from None
+    return value

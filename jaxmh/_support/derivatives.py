@@ -1,0 +1,93 @@
+"""Control over what JAX differentiates."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxmh._support.pytrees import is_float, is_traced, take_leaves
+
+_swap_tangent = jax.custom_jvp(lambda value, surrogate: value)
+_swap_tangent.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
+
+
+def with_tangent_of(value: Array, surrogate: Array) -> Array:
+    """`value`, with the derivative of `surrogate`."""
+    # Under `vmap`, JAX needs a custom rule's value to be batched wherever its tangent is.
+    return _swap_tangent(jnp.where(True, value, surrogate), surrogate)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _refuse(message: str, leaf: Array) -> Array:
+    return leaf
+
+
+def _refuse_rule(message: str, primals: Any, tangents: Any) -> Any:
+    if not isinstance(tangents[0], SymbolicZero):
+        raise ValueError(message)
+    return primals[0], tangents[0]
+
+
+_refuse.defjvp(_refuse_rule, symbolic_zeros=True)
+
+
+def refuse_derivative(tree: Any, message: str) -> Any:
+    """`tree` itself. Differentiating with respect to it raises `ValueError(message)`."""
+    return jax.tree.map(
+        lambda leaf: _refuse(message, leaf) if is_traced(leaf) and is_float(leaf) else leaf, tree
+    )
+
+
+@jax.jit
+def nan_gradient_where(bad: Array, outputs: Any, inputs: Any) -> Any:
+    """`outputs`, with a NaN derivative in every one of `inputs` where `bad` holds.
+
+    The axes of `bad` are the leading axes of each output.
+    """
+
+    def one(leaf: Array) -> Array:
+        floats = (a for a in jax.tree.leaves(inputs) if is_float(a))
+        depends_on_all = sum(jnp.sum(a).astype(leaf.dtype) for a in floats)
+        factor = jnp.where(bad, jnp.nan, 0.0).reshape(bad.shape + (1,) * (leaf.ndim - bad.ndim))
+        return with_tangent_of(leaf, leaf + depends_on_all * factor)
+
+    return jax.tree.map(one, outputs)
+
+
+Rule = Callable[[Any, tuple[bool, ...], list[Array]], tuple[Any, Any]]
+
+
+def with_derivative_rule(function: Callable[[Any], Any], rule: Rule) -> Callable[[Any], Any]:
+    """`function` of one pytree, whose first derivative `rule` gives. A second one is refused.
+
+    `rule(tree, varied, tangents)` returns the result and its tangent. `varied` says which
+    leaves are differentiated, and `tangents` holds the tangents of those alone.
+    """
+    wrapped = jax.custom_jvp(lambda tree: function(tree))
+
+    def jvp(primals: Any, tangents: Any) -> Any:
+        leaves = jax.tree.leaves(tangents)
+        varied = tuple(not isinstance(t, SymbolicZero) and is_float(t) for t in leaves)
+        tree = refuse_derivative(
+            primals[0],
+            "jaxmh estimates first derivatives only. For a second one, take finite differences "
+            "of the gradient, or differentiate jaxmh.analysis.fokker_planck.",
+        )
+        return rule(tree, varied, take_leaves(leaves, varied)[0])
+
+    wrapped.defjvp(jvp, symbolic_zeros=True)
+    return wrapped
+
+
+def autodiff_of(surrogate: Callable[[Any], Any]) -> Rule:
+    """The rule that differentiates `surrogate`, a function with the same values."""
+
+    def rule(tree: Any, varied: tuple[bool, ...], tangents: list[Array]) -> tuple[Any, Any]:
+        leaves, put_back = take_leaves(tree, varied)
+        return jax.jvp(lambda values: surrogate(put_back(values)), (leaves,), (tangents,))
+
+    return rule

@@ -1,0 +1,1 @@
+"""Speed alone: noise, staging, rewritten operations, blocks of paths, threads and devices."""

@@ -1,0 +1,96 @@
+"""Every choice that depends on the hardware."""
+
+import functools
+import math
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+_CPU_BLOCK = 2048  # Paths whose state and noise stay in a core's cache.
+_CPU_NOISE = 8192  # Path-steps of noise drawn ahead. XLA would split more over busy cores.
+_CPU_SHARED = 2**16  # Paths in a kernel that XLA itself splits over the cores, at a profit.
+_ACCELERATOR_BLOCK = 2**20  # Paths enough to fill a device.
+_BUFFER = 2**25  # Bytes of results that one call hands back.
+
+
+class Plan(NamedTuple):
+    """How paths are laid on the hardware. It never changes a path."""
+
+    block_size: int  # Paths that move in step, as one vector.
+    window: int  # Steps of noise drawn at a time.
+    capacity: int  # The most blocks in one call.
+    threads: int
+    platform: str
+
+
+def platform_of(mesh: Any = None) -> str:
+    if mesh is not None:
+        return mesh.devices.flat[0].platform
+    device = jax.config.jax_default_device  # pyright: ignore
+    return jax.default_backend() if device is None else getattr(device, "platform", device)
+
+
+def n_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def plan(
+    platform: str,
+    n_paths: int,
+    *,
+    workers: int = 1,
+    sweep_size: int = 0,
+    path_bytes: int = 4,
+    max_block_size: float = math.inf,
+) -> Plan:
+    """The plan for `n_paths` that are shared among `workers`.
+
+    Inside a trace there are no threads of ours, and `sweep_size` runs move in step under `vmap`.
+    """
+    cpu = platform == "cpu"
+    shared = cpu and n_cores() > 1 and sweep_size * min(n_paths, max_block_size) >= _CPU_SHARED
+    lanes = _CPU_SHARED if shared else _CPU_BLOCK if cpu else _ACCELERATOR_BLOCK
+    largest = int(min(max(16, lanes // max(1, sweep_size)), max_block_size))
+    n_blocks = -(-n_paths // largest)
+    if n_blocks >= 8 * workers:  # One block size for all large runs, so that they share code.
+        block = largest
+    else:
+        if n_paths >= 16 * workers:
+            n_blocks = -(-n_blocks // workers) * workers
+        block = -(-n_paths // n_blocks)
+        if block > 16:
+            block = min(largest, -(-block // 16) * 16)
+    width = block * max(1, sweep_size)
+    window = int(np.clip(_CPU_NOISE // width, 4, 4096) if cpu else np.clip(lanes // width, 1, 256))
+    window = 8 if shared else window
+    capacity = int(np.clip(_BUFFER // (block * path_bytes), 1, 64))
+    return Plan(block, window, capacity, workers if cpu else 1, platform)
+
+
+def compiler_options(platform: str) -> dict[str, Any] | None:
+    """Options for the outermost `jit`. XLA's default leaves half of an AVX-512 unit idle."""
+    return {"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else None
+
+
+@functools.cache
+def outermost_jit(
+    function: Callable[..., Any], platform: str | None, static: tuple[int, ...]
+) -> Any:
+    """`function`, jitted with the platform's options. Inside another `jit`, pass no platform."""
+    options = compiler_options(platform) if platform else None
+    return jax.jit(function, static_argnums=static, compiler_options=options)
+
+
+def memory_bytes(mesh: Any) -> float:
+    """The memory that results live in, or infinity if the system does not say."""
+    if platform_of(mesh) != "cpu":
+        each = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)
+        return each * (1 if mesh is None else mesh.size)
+    try:
+        each = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return math.inf
+    return each * (1 if mesh is None else jax.process_count())

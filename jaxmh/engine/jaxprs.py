@@ -1,0 +1,53 @@
+"""Looking into JAX's traced programs. Only these few facts about their form are relied on."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+
+# The operations that call another program once, and the setting that holds it.
+CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+
+
+def bare(traced: Any) -> Jaxpr:
+    """A traced function without its constants' wrapper, which newer JAX has merged with it."""
+    return getattr(traced, "jaxpr", traced)
+
+
+def inner_jaxprs(eqn: JaxprEqn) -> list[Jaxpr]:
+    """The programs that an operation calls, such as a loop's body."""
+    return [bare(value) for value in jax.tree.leaves(eqn.params) if isinstance(bare(value), Jaxpr)]
+
+
+def all_equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for inner in inner_jaxprs(eqn):
+            yield from all_equations(inner)
+
+
+def bind(eqn: JaxprEqn, *operands: Any) -> list[Any]:
+    """Carry out an operation that calls no Python function."""
+    result = eqn.primitive.bind(*operands, **eqn.params)
+    return list(result) if eqn.primitive.multiple_results else [result]
+
+
+def interpret(
+    traced: Any, arguments: Sequence[Any], apply: Callable[[JaxprEqn, list[Any]], list[Any]]
+) -> list[Any]:
+    """Run a program with `apply` for each operation. Calls are inlined, without custom rules."""
+    jaxpr, constants = bare(traced), getattr(traced, "consts", ())
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
+
+    def read(variable: Any) -> Any:
+        return variable.val if isinstance(variable, Literal) else values[variable]
+
+    for eqn in jaxpr.eqns:
+        operands = list(map(read, eqn.invars))
+        if eqn.primitive.name in CALLS:
+            results = interpret(eqn.params[CALLS[eqn.primitive.name]], operands, apply)
+        else:
+            results = apply(eqn, operands)
+        values.update(zip(eqn.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))

@@ -1,0 +1,58 @@
+"""What the engine runs: a task on blocks of paths, and what the host knows of its size."""
+
+import math
+from typing import Any, NamedTuple
+
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxmh._support.pytrees import Pytree
+from jaxmh.engine import backend
+from jaxmh.engine.backend import Plan
+from jaxmh.engine.moments import Moments
+
+
+class Output(NamedTuple):
+    """What some paths gave. Either part may be `None`."""
+
+    per_path: Any  # A pytree of arrays, whose first axis runs over the paths.
+    moments: Moments | None
+
+
+class Task(Pytree):
+    """Work on paths that depend on their index alone, so that any split gives the same result."""
+
+    def run_block(self, first: Array, plan: Plan) -> Output:
+        """The output of the `plan.block_size` paths from number `first` on."""
+        raise NotImplementedError
+
+
+class Job(NamedTuple):
+    """What the host knows of a run, as plain Python values."""
+
+    n_paths: int
+    n_steps: int
+    progress: bool
+    mesh: Mesh | None
+    path_bytes: int = 4  # The size of one path's results.
+    max_block_size: float = math.inf
+
+    def plan(self, *, threaded: bool, sweep_size: int = 0) -> Plan:
+        platform = backend.platform_of(self.mesh)
+        workers = backend.n_cores() if threaded and platform == "cpu" else 1
+        return backend.plan(
+            platform,
+            self.n_paths,
+            workers=workers if self.mesh is None else self.mesh.size,
+            sweep_size=sweep_size,
+            path_bytes=self.path_bytes,
+            max_block_size=self.max_block_size,
+        )
+
+    def check_memory(self, remedy: str) -> None:
+        size, memory = self.n_paths * self.path_bytes, backend.memory_bytes(self.mesh)
+        if 2 * size > memory:  # Joining the chunks takes a second copy.
+            raise ValueError(
+                f"The result would take {size / 1e9:,.1f} GB, and twice that while it is "
+                f"assembled, but there are {memory / 1e9:,.1f} GB of memory. {remedy}"
+            )

@@ -1,0 +1,122 @@
+"""Paths from a plain call. One XLA call leaves cores idle, so each core gets a thread of ours."""
+
+import collections
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmh.engine.backend import Plan, outermost_jit
+from jaxmh.engine.blocks import run_blocks
+from jaxmh.engine.moments import merge
+from jaxmh.engine.task import Job, Output, Task
+from jaxmh.engine.walk import State, Walk
+
+_CALL = 2**24  # Path-steps in one call: some 50 ms, which keeps a bar moving and Ctrl-C answered.
+_CHUNKS_PER_THREAD = 8  # Enough that the threads finish at about the same time.
+
+_merge = jax.jit(merge)
+
+
+def run_in_threads(task: Task, job: Job) -> Output:
+    plan = job.plan(threaded=True)
+    n_blocks = -(-job.n_paths // plan.block_size)
+    # A step costs at least what 16 paths do, and starting a block what 8 steps do.
+    step_work = max(plan.block_size, 16)
+    block_work = step_work * (job.n_steps + 8)
+    fair_share = max(-(-n_blocks // (_CHUNKS_PER_THREAD * plan.threads)), _CALL // 32 // block_work)
+    chunk_size = max(1, min(plan.capacity, _CALL // block_work, fair_share))
+    # Long walks pause now and then. A large record would be copied at every pause.
+    pause_every = max(8 * _CALL // step_work, 64 * job.path_bytes)
+    pauses = isinstance(task, Walk) and job.n_steps > pause_every
+    task, stop, bar = jax.device_put(task), threading.Event(), _progress_bar(job)
+    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # pyright: ignore
+    xp = np if plan.platform == "cpu" else jnp  # NumPy joins the chunks with nothing to compile.
+
+    def run_with_pauses(first: Any, n_paths: int) -> Output:
+        state = outermost_jit(_begin, plan.platform, (2,))(task, first, plan)
+        for n in range(0, job.n_steps, pause_every):
+            steps = np.int32(n), np.int32(min(n + pause_every, job.n_steps))
+            resume = outermost_jit(_resume, plan.platform, (4,))
+            state, is_over = resume(task, state, first, steps, plan)
+            if is_over or stop.is_set():
+                break
+            bar.update(n_paths * int(steps[1] - n))
+        return outermost_jit(_finish, plan.platform, (3,))(task, state, first, plan)
+
+    def run_at_once(first: int, count: int) -> Output:
+        call = outermost_jit(run_blocks, plan.platform, (3, 4))
+        return call(task, np.uint32(first), np.int32(count), plan, plan.capacity)
+
+    def run_chunk(block: int) -> Output:
+        first, count = block * plan.block_size, min(chunk_size, n_blocks - block)
+        n_paths = min(count * plan.block_size, job.n_paths - first)
+        with jax.enable_x64(x64), jax.default_device(device):  # These settings are per thread.
+            if pauses:
+                output = jax.block_until_ready(run_with_pauses(np.uint32(first), n_paths))
+            else:
+                output = jax.block_until_ready(run_at_once(first, count))
+                bar.update(n_paths * job.n_steps)
+            kept = jax.tree.map(lambda a: xp.array(xp.asarray(a)[:n_paths]), output.per_path)
+            return output._replace(per_path=kept)
+
+    parts, total = [], None
+    try:
+        if not pauses and n_blocks > chunk_size:
+            run_at_once(0, 0)  # Compile once, not in every thread.
+        for per_path, moments in _in_order(run_chunk, range(0, n_blocks, chunk_size), plan.threads):
+            if per_path is not None:
+                parts.append(per_path)
+            total = moments if total is None or moments is None else _merge(total, moments)
+    finally:
+        stop.set()
+        bar.close()
+    if not parts:
+        return Output(None, total)
+    joined = jax.tree.map(lambda *pieces: xp.concatenate(pieces), *parts)
+    parts.clear()
+    return Output(jax.device_put(joined), total)
+
+
+def _begin(walk: Walk, first: Array, plan: Plan) -> State:
+    return walk.begin(walk.block(first, plan))
+
+
+def _resume(
+    walk: Walk, state: State, first: Array, steps: tuple[Array, Array], plan: Plan
+) -> tuple[State, Any]:
+    state = walk.advance(state, walk.block(first, plan), *steps)
+    return state, walk.is_over(state)
+
+
+def _finish(walk: Walk, state: State, first: Array, plan: Plan) -> Output:
+    return walk.finish(state, walk.block(first, plan))
+
+
+def _in_order(work: Callable[[int], Output], items: range, threads: int) -> Iterator[Output]:
+    """`map(work, items)` in threads, with few results waiting at any time."""
+    if len(items) == 1:
+        yield work(items[0])
+        return
+    pool, waiting = ThreadPoolExecutor(threads), collections.deque[Future[Output]]()
+    try:
+        for item in items:
+            waiting.append(pool.submit(work, item))
+            if len(waiting) > 4 * threads:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _progress_bar(job: Job) -> Any:
+    from tqdm.auto import tqdm  # Here, to keep `import jaxmh` quick.
+
+    total = job.n_paths * job.n_steps
+    return tqdm(total=total, unit="step", unit_scale=True, disable=not job.progress)

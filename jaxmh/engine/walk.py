@@ -1,0 +1,249 @@
+"""One block of paths through time. Paths lie along the last axis, where they vectorise."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmh._support.pytrees import Pytree, static
+from jaxmh.engine import components, rewriting
+from jaxmh.engine.backend import Plan
+from jaxmh.engine.moments import of_block
+from jaxmh.engine.noise import NoiseLayout, stream_keys, threefry
+from jaxmh.engine.staging import Staged
+from jaxmh.engine.task import Output, Task
+from jaxmh.schemes.proposal import Site
+from jaxmh.step.estimators import NO_DERIVATIVE, Estimator
+from jaxmh.step.move import Move
+from jaxmh.step.transition import Transition
+
+SCHEDULE_PROBES = 9  # Times at which a restricted scheme is asked whether it holds.
+
+
+class Block(NamedTuple):
+    """Paths that move together. Those beyond the last path repeat it, and are dropped later."""
+
+    indices: Array
+    exists: Array
+    plan: Plan
+
+
+class State(NamedTuple):
+    """A block of paths between two steps."""
+
+    site: Site
+    weight: Array | None  # Only under an estimator: the likelihood ratio, or NaN if it fails.
+    records: dict[str, Any]  # What each recorder has kept so far.
+
+    @property
+    def is_invalid(self) -> Array:
+        """Which paths are NaN, because something traced was not valid."""
+        return is_nan(self.site.x)
+
+
+class Event(NamedTuple):
+    """One step of a block, as a recorder sees it."""
+
+    n: Array  # The number of the step, from 0.
+    indices: Array
+    before: Site
+    move: Move
+
+
+class Recorder(Pytree):
+    """Something that is kept of every path. Any set of recorders can watch one walk."""
+
+    def begin(self, walk: "Walk", site: Site) -> Any:
+        """The record before the first step: a pytree with paths along the last axis."""
+        return None
+
+    def update(self, walk: "Walk", record: Any, event: Event) -> Any:
+        """The record after one more step."""
+        return record
+
+    def is_complete(self, record: Any) -> Any:
+        """Whether the walk may stop early, because all that was asked for is known."""
+        return False
+
+    def result(self, walk: "Walk", record: Any, state: State) -> Any:
+        """What is reported of each path, with paths along the last axis."""
+        raise NotImplementedError
+
+
+class Averaged(Pytree):
+    """Numbers made from the recorders' results, of which only the moments over paths are kept."""
+
+    def rows(self, results: dict[str, Any], state: State) -> Array:
+        """An array of shape (numbers, paths)."""
+        raise NotImplementedError
+
+
+def over_paths(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function of one path, applied to a block."""
+    return jax.vmap(function, in_axes=-1, out_axes=-1)
+
+
+def is_nan(x: Array) -> Array:
+    """Which points of a block have a NaN coordinate."""
+    return jnp.any(jnp.isnan(x), axis=tuple(range(x.ndim - 1)))
+
+
+class Walk(Task):
+    """All that an ensemble's paths depend on, and what is kept of them."""
+
+    transition: Transition
+    key_words: Array
+    stream_id: Any  # Picks one of the key's independent sets of paths.
+    x0: Array
+    params: list[Array]
+    schedule: Staged | None
+    n_paths: Any  # These two are leaves, so that other counts reuse the compiled code.
+    n_steps: Any
+    recorders: dict[str, Recorder]
+    averaged: Averaged | None
+    noise: NoiseLayout = static()
+    per_path_starts: bool = static()
+    rewrites: bool = static()
+    estimator: Estimator = static(default=NO_DERIVATIVE)
+    static_n_steps: int = static(default=0)  # Reverse mode needs to know the length of its loop.
+
+    def run_block(self, first: Array, plan: Plan) -> Output:
+        block = self.block(first, plan)
+        if self.estimator is NO_DERIVATIVE:
+            return self.finish(self.advance(self.begin(block), block, 0, self.n_steps), block)
+        return jax.checkpoint(
+            lambda: self.finish(self.advance_reversibly(self.begin(block), block), block)
+        )()
+
+    def block(self, first: Array, plan: Plan) -> Block:
+        indices = first + jnp.arange(plan.block_size, dtype=np.uint32)
+        return Block(jnp.minimum(indices, self.n_paths - 1), indices < self.n_paths, plan)
+
+    def params_at(self, n: Any, fraction: float = 0.0) -> list[Array]:
+        """The parameters after `n` steps and a fraction of the next."""
+        if self.schedule is None:
+            return self.params
+        steps = jnp.asarray(n, self.x0.dtype) + fraction
+        return self.schedule(steps * self.transition.time_step, self.params)
+
+    def begin(self, block: Block, shift: Any = 0.0) -> State:
+        """The paths at their starts. A derivative in `shift` is one in each path's own start."""
+        if self.per_path_starts:
+            x = jnp.moveaxis(self.x0[block.indices], 0, -1)
+        else:
+            x = jnp.broadcast_to(self.x0[..., None], self.x0.shape + block.indices.shape)
+        if self.schedule is not None and self.transition.is_restricted:
+            probes = self.n_steps.astype(x.dtype) * np.linspace(
+                0, 1, SCHEDULE_PROBES, dtype=x.dtype
+            )
+            holds = jax.vmap(lambda n: self.transition.holds(self.params_at(n)))(probes)
+            x = jnp.where(jnp.all(holds), x, jnp.nan)
+        site = over_paths(lambda x: self.transition.start(x, self.params_at(0)))(x + shift)
+        weight = None if self.estimator is NO_DERIVATIVE else jnp.ones(x.shape[-1], x.dtype)
+        return State(site, weight, {k: r.begin(self, site) for k, r in self.recorders.items()})
+
+    def advance(self, state: State, block: Block, first: Any, last: Any) -> State:
+        """Take the steps from `first` up to `last`, drawing noise a window ahead."""
+        window = block.plan.window
+
+        def loop(state: State, split: bool) -> State:
+            def one_window(carry: tuple[Array, State]) -> tuple[Array, State]:
+                n, state = carry
+                packed = self._draw(keys, block, n, window)
+
+                def one_step(i: Array, state: State) -> State:
+                    noise = [lax.dynamic_index_in_dim(a, i, keepdims=False) for a in packed]
+                    return self._step(state, block, noise, n + i, split)
+
+                n_taken = jnp.minimum(window, last - n)
+                return n + n_taken, lax.fori_loop(np.int32(0), n_taken, one_step, state)
+
+            def goes_on(carry: tuple[Array, State]) -> Array:
+                return (carry[0] < last) & ~jnp.asarray(self.is_over(carry[1]))
+
+            keys = stream_keys(self.key_words, self.noise.n_streams, self.stream_id)
+            if split:
+                state = state._replace(site=components.apart(state.site, trailing=1))
+            _, state = lax.while_loop(goes_on, one_window, (jnp.asarray(first, np.int32), state))
+            return components.together(state)
+
+        point_shape = state.site.x.shape[:-1]
+        is_short_vector = bool(point_shape) and 0 < math.prod(point_shape) <= components.LONGEST
+        # Taking a step apart drops custom derivative rules.
+        if self.rewrites and is_short_vector and self.estimator is NO_DERIVATIVE:
+            return rewriting.with_fallback(lambda: loop(state, True), lambda: loop(state, False))
+        return loop(state, False)
+
+    def advance_reversibly(self, state: State, block: Block) -> State:
+        """Take all steps in segments that reverse mode recomputes: memory grows as their root."""
+        keys = stream_keys(self.key_words, self.noise.n_streams, self.stream_id)
+        n_steps = self.static_n_steps
+
+        def segment(state: State, n: Array, length: int) -> State:
+            steps = self._draw(keys, block, n, length), n + jnp.arange(length, dtype=np.int32)
+            return lax.scan(lambda s, row: (self._step(s, block, *row), None), state, steps)[0]
+
+        # A length that divides `n_steps` spares the compiler a second copy of the loop.
+        ideal = max(1, 2 * math.isqrt(n_steps))
+        length = next((k for k in range(ideal, ideal // 4, -1) if n_steps % k == 0), ideal)
+        recomputed = jax.checkpoint(lambda s, n: (segment(s, n, length), None), prevent_cse=False)
+        starts = length * jnp.arange(n_steps // length, dtype=np.int32)
+        state = lax.scan(recomputed, state, starts)[0]
+        if rest := n_steps % length:
+            state = segment(state, jnp.asarray(n_steps - rest, np.int32), rest)
+        return state
+
+    def is_over(self, state: State) -> Any:
+        complete = (r.is_complete(state.records[name]) for name, r in self.recorders.items())
+        return functools.reduce(lambda a, b: a | b, complete, False)
+
+    def results(self, state: State) -> dict[str, Any]:
+        """What each recorder reports, with paths along the last axis."""
+        return {k: r.result(self, state.records[k], state) for k, r in self.recorders.items()}
+
+    def finish(self, state: State, block: Block) -> Output:
+        results = self.results(state)
+        if self.averaged is not None:
+            return Output(None, of_block(self.averaged.rows(results, state), block.exists))
+        return Output(jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), results), None)
+
+    def _draw(self, keys: Array, block: Block, n: Array, length: int) -> list[Array]:
+        """Packed noise for `length` steps from `n` on, with steps along the first axis."""
+        steps = (n + jnp.arange(length, dtype=np.int32)).astype(np.uint32)
+
+        def hashed(streams: int | slice) -> tuple[Array, Array]:
+            if isinstance(streams, int):
+                return threefry(keys[:, streams], block.indices[None, :], steps[:, None])
+            key = keys[:, None, streams, None]
+            return threefry(key, block.indices[None, None, :], steps[:, None, None])
+
+        return self.noise.pack(hashed, block.plan.platform)
+
+    def _step(
+        self, state: State, block: Block, packed: list[Array], n: Array, split: bool = False
+    ) -> State:
+        """One step of all paths. With `split`, the state's site is in components."""
+        params, n_steps = self.params_at(n, 0.5), jnp.maximum(self.n_steps, 1).astype(self.x0.dtype)
+        estimator = dataclasses.replace(self.estimator, n_steps=n_steps)
+
+        def one_path(here: Site, packed: list[Array]) -> Move:
+            if self.schedule is not None:  # What was carried belongs to the model of a step ago.
+                here = self.transition.site(here.x, params)
+            return self.transition.advance(here, self.noise.unpack(packed), params, estimator)
+
+        update = functools.partial(components.by_components, one_path) if split else one_path
+        moved = over_paths(update)(state.site, packed)
+        move, weight = components.together(moved), state.weight
+        if weight is not None:
+            weight = weight * move.weight
+            if estimator.needs_smooth_model:
+                weight = jnp.where(move.hit_mask, jnp.nan, weight)
+        event = Event(n, block.indices, components.together(state.site), move)
+        records = {k: r.update(self, state.records[k], event) for k, r in self.recorders.items()}
+        return State(moved.site, weight, records)

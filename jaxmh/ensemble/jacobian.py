@@ -1,0 +1,113 @@
+"""The derivatives of an expectation. They stream like its value, so that no path is kept."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmh._support.pytrees import replace, static, take_leaves
+from jaxmh.engine import moments, noise
+from jaxmh.engine.backend import Plan
+from jaxmh.engine.moments import Moments
+from jaxmh.engine.run import run
+from jaxmh.engine.task import Job, Output, Task
+from jaxmh.engine.walk import Walk
+from jaxmh.ensemble.recorders import Observable
+from jaxmh.step.estimators import ESTIMATORS
+
+BLOCK_NUMBERS = 2**24  # The most numbers that a block holds for its paths' values or derivatives.
+
+_FORWARD_INPUTS = 6  # For each value of f. With more inputs, reverse mode is cheaper.
+_REVERSE_BLOCK = 1024  # Paths whose stored steps stay in a core's cache.
+
+
+class Jacobian(Task):
+    """Its moments are those of the derivatives, with the shape (values of f, inputs).
+
+    If each path has its own start, the derivatives in those come as results of each path.
+    """
+
+    walk: Walk
+    baseline: Array  # The mean of f. Subtracting it lowers the score's variance.
+    varied: tuple[bool, ...] = static()  # The leaves of `walk` that are inputs.
+    starts_vary: bool = static()
+
+    def run_block(self, first: Array, plan: Plan) -> Output:
+        block, size = self.walk.block(first, plan), plan.block_size
+        inputs, put_back = take_leaves(self.walk, self.varied)
+        reverse, dtype = self.walk.estimator.reverse_mode, self.walk.x0.dtype
+        shift = None
+        if self.starts_vary:
+            shift = jnp.zeros((*self.walk.x0.shape[1:], size if reverse else 1), dtype)
+
+        def surrogate(inputs: list[Array], shift: Array | None) -> tuple[Array, Array]:
+            """A value for each path, whose derivative is the estimator."""
+            walk = put_back(inputs)
+            state = walk.begin(block, 0.0 if shift is None else shift)
+            if reverse:
+                state = walk.advance_reversibly(state, block)
+            else:
+                state = walk.advance(state, block, 0, walk.n_steps)
+            values = walk.averaged.values(walk.results(state), state)
+            values = state.weight[None] * (values - self.baseline[:, None])
+            # A path that failed has a NaN derivative, also in inputs that it never touched.
+            failure = jnp.where(jnp.isnan(values), jnp.nan, 0.0).astype(dtype)
+            if reverse:
+                values = jnp.sum(jnp.where(block.exists[None], values, 0), axis=1)
+            return values, failure
+
+        differentiate = jax.jacrev if reverse else jax.jacfwd
+        (slopes, by_start), failure = differentiate(surrogate, (0, 1), has_aux=True)(inputs, shift)
+        leading = failure.shape[: 1 if reverse else 2]  # Values of f, and in forward mode paths.
+        columns = [slope.reshape(*leading, -1).astype(dtype) for slope in slopes]
+        jacobian = jnp.concatenate(columns or [jnp.zeros((*leading, 0), dtype)], axis=-1)
+        if reverse:
+            count = jnp.sum(block.exists)
+            mean = jacobian / jnp.maximum(count, 1).astype(dtype) + failure.sum(1, keepdims=True)
+            total = moments.of_group(count, mean)
+        else:
+            total = moments.of_block(jnp.swapaxes(jacobian, 1, 2) + failure[:, None], block.exists)
+        if by_start is not None:
+            by_start = jnp.moveaxis(by_start, -1 if reverse else 1, 0).reshape(size, leading[0], -1)
+            by_start += failure.T[:, :, None]
+        return Output(by_start, total)
+
+
+def estimate_jacobian(
+    walk: Walk,
+    job: Job,
+    gradient: str,
+    mean: Array,
+    varied: tuple[bool, ...],
+    *,
+    starts_vary: bool = False,
+    n_groups: int = 1,
+) -> tuple[Any, Moments]:
+    """The derivatives in each path's own start, and the moments of those in the other inputs.
+
+    Reverse mode sees only sums over blocks, and takes its error from at least `n_groups` of them.
+    """
+    assert isinstance(walk.averaged, Observable)
+    n_values = walk.averaged.n_values
+    n_inputs = sum(np.size(leaf) for leaf in take_leaves(walk, varied)[0])
+    n_inputs += math.prod(walk.x0.shape[1:]) * starts_vary
+    reverse = bool(n_inputs > _FORWARD_INPUTS * n_values)
+    walk = replace(
+        walk,
+        estimator=ESTIMATORS[gradient](reverse_mode=reverse),
+        # The score runs on paths of its own. So the mean is an independent baseline, and a loss
+        # that multiplies the mean by its gradient has an unbiased gradient too.
+        stream_id=walk.stream_id if gradient == "pathwise" else noise.SCORE_STREAM,
+        static_n_steps=job.n_steps if reverse else 0,
+    )
+    if reverse:
+        largest = max(1, min(_REVERSE_BLOCK, job.n_paths // n_groups))
+    else:
+        largest = max(16, min(job.max_block_size, BLOCK_NUMBERS // max(1, n_inputs * n_values)))
+    task = Jacobian(walk, mean, varied, starts_vary)
+    by_start, total = run(task, job._replace(max_block_size=largest))
+    assert total is not None
+    return by_start, total

@@ -1,0 +1,89 @@
+"""Errors and warnings about starting points that are concrete. A traced bad one gives NaN."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmh._support import checks, tensors
+from jaxmh._support.pytrees import is_traced, nodes_of
+from jaxmh.engine.contexts import outside_trace
+from jaxmh.engine.staging import Params
+from jaxmh.integrators.own_proposal import check_inverse
+from jaxmh.model import Point
+from jaxmh.schemes.proposal import RestrictedProposal
+from jaxmh.step.transition import Diffusion, Transition
+
+_RESOLVED = 10  # A step should span this many rounding errors of x.
+_FAULTS = ("outside", "density", "diffusivity", "derivative", "zero", "frozen")  # By precedence.
+
+
+def diffusion_of(transition: Transition) -> Diffusion:
+    """The scheme's own step, inside any flow."""
+    return nodes_of(Diffusion, transition)[0]
+
+
+def check_starts(
+    given: Transition, staged: Transition, name: str, x: Array, per_path: bool, params: Params
+) -> None:
+    """Raise or warn about the first start that deserves it, unless something is traced."""
+    if is_traced((staged, x, params.leaves)):
+        return
+    with outside_trace():
+        diffusion = diffusion_of(staged)
+        survey = jax.device_get(_survey(diffusion, x, params.leaves, per_path))
+        check_params(staged, params.leaves)
+        for fault in _FAULTS:
+            if survey[fault].any():
+                i = int(np.argmax(survey[fault]))
+                point = x[i] if per_path else x
+                where = f"{name}[{i}] = {point}" if per_path else f"{name} = {point}"
+                return _report(fault, given, where, point, params.rebuild(params.leaves))
+        check_inverse(diffusion, x, per_path, params.leaves)
+
+
+def check_params(staged: Transition, leaves: list[Array]) -> None:
+    """Let a scheme that holds for some parameters only raise or warn about these."""
+    diffusion = diffusion_of(staged)
+    if isinstance(diffusion.proposal, RestrictedProposal):
+        diffusion.proposal.check(diffusion.medium(leaves))
+
+
+@jax.jit(static_argnums=3)
+def _survey(diffusion: Diffusion, x: Array, params: Any, per_path: bool) -> dict[str, Array]:
+    def at(x: Point) -> dict[str, Array]:
+        here, faults = diffusion.faults(x, params)
+        size = tensors.diagonal(here.scale)
+        coarse = _RESOLVED * jnp.finfo(x.dtype).eps * jnp.abs(x)
+        return faults | {"zero": jnp.any(size == 0), "frozen": jnp.any(size < coarse)}
+
+    return jax.vmap(at)(x if per_path else x[None])
+
+
+def _report(fault: str, transition: Transition, where: str, x: Point, params: Any) -> None:
+    """The user's own functions run here on concrete values, so that their errors surface."""
+    if fault == "outside":
+        raise ValueError(f"{where} lies outside the domain, {transition.domain or 'all finite x'}.")
+    medium = diffusion_of(transition).medium(params)
+    log_density, tensor = medium.log_density(x), medium.diffusivity(x)
+    if fault == "density":
+        raise ValueError(f"log_density is {log_density} at {where}. Start where rho is positive.")
+    if fault == "diffusivity":
+        need = "symmetric and positive definite" if tensor.ndim == 2 else "finite and not negative"
+        raise ValueError(f"diffusivity is {tensor.tolist()} at {where}. It must be {need}.")
+    if fault == "derivative":
+        raise ValueError(
+            f"{transition.name} needs derivatives of the model, which are not finite at {where}. "
+            "Start elsewhere, or use jaxmh.metropolis, which needs none."
+        )
+    if fault == "zero":
+        return checks.warn(
+            f"D dt is 0 at {where}, so a path may never leave it. Start where D is positive."
+        )
+    checks.warn(
+        f"Steps of {np.sqrt(2 * float(medium.dt) * np.max(tensor)):.2g} or less are too small for "
+        f"{x.dtype} to resolve at {where}, so paths freeze or move in lumps. Move the origin "
+        "closer, raise dt, or use float64: jax.config.update('jax_enable_x64', True)."
+    )

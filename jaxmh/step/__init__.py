@@ -1,0 +1,1 @@
+"""What turns a proposal into a step: walls, acceptance, flow and the gradient estimators."""

@@ -1,0 +1,135 @@
+"""How a step is differentiated through accept and reject.
+
+A transition asks its estimator at four points. The base class gives the plain answers, which serve
+when no derivative is taken. Each estimator changes the derivatives that flow from there.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from jaxmh._support.derivatives import with_tangent_of
+from jaxmh._support.pytrees import tree_where
+from jaxmh.model import Point
+from jaxmh.schemes.proposal import Medium, Proposal, Proposed, Site
+
+_FORCED_REJECTIONS = 0.25  # The expected number on a path whose every step is a tie.
+
+
+class Decision(NamedTuple):
+    """A move that was tested."""
+
+    here: Site
+    there: Site
+    displacement: Point
+    probability: Array  # Of acceptance, by the scheme's rule.
+    drawn_with: Array  # The probability that the decision was drawn with.
+    accepted: Array
+
+
+def guarded_site(site_at: Callable[[Point], Site], y: Point, instead: Point) -> tuple[Site, Array]:
+    """The site at y and whether it is open. A masked one is evaluated at `instead`.
+
+    Reverse mode would otherwise spread the NaN derivative of a masked point that is never used.
+    """
+    is_open = stop_gradient(site_at(y)).is_open
+    return site_at(jnp.where(is_open, y, instead)), is_open
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimator:
+    """No estimator: the step's value alone."""
+
+    name: ClassVar[str | None] = None
+    needs_smooth_model: ClassVar[bool] = False
+
+    reverse_mode: bool = True
+    n_steps: Any = 1  # Of the whole path.
+
+    def treat_proposal(
+        self, proposal: Proposal, medium: Medium, here: Site, move: Proposed, z: Point
+    ) -> tuple[Proposed, Point, Any]:
+        """The move and its normal as they are to be differentiated, and their likelihood ratio."""
+        return move, z, 1.0
+
+    def visit(self, site_at: Callable[[Point], Site], y: Point, here: Site) -> tuple[Site, Array]:
+        """The site at the proposed point, and whether it is open."""
+        there = site_at(y)
+        return there, there.is_open
+
+    def draw_with(self, probability: Array, ratio: Array) -> Array:
+        """The probability with which to draw the decision."""
+        return probability
+
+    def conclude(self, decision: Decision, proposal: Proposal, medium: Medium) -> tuple[Site, Any]:
+        """Where the path is after the decision, and the decision's likelihood ratio."""
+        return tree_where(decision.accepted, decision.there, decision.here), 1.0
+
+
+class Pathwise(Estimator):
+    """The move is differentiated. A rejection costs its displacement, and so does its chance."""
+
+    name = "pathwise"
+    needs_smooth_model = True
+
+    def conclude(self, decision: Decision, proposal: Proposal, medium: Medium) -> tuple[Site, Any]:
+        here, there, displacement, probability, _, accepted = decision
+        expected = with_tangent_of(jnp.zeros_like(probability), probability)
+        shift = jnp.where(accepted, displacement, 0) + expected * stop_gradient(displacement)
+        x = with_tangent_of(jnp.where(accepted, there.x, here.x), medium.fold(here.x + shift)[0])
+        return proposal.site(medium, x), 1.0
+
+
+class Hybrid(Estimator):
+    """The move is differentiated, and the decision is scored."""
+
+    name = "hybrid"
+    needs_smooth_model = True
+
+    def draw_with(self, probability: Array, ratio: Array) -> Array:
+        """A few ties are rejected on purpose, and weighted back.
+
+        On a flat model the ratio is 1 and nothing is rejected, although any change of the
+        parameters brings rejections. The plain score would miss their half of the gradient, and
+        have a huge variance close by.
+        """
+        most = 1 - _FORCED_REJECTIONS / self.n_steps
+        return stop_gradient(jnp.where(ratio <= 1, jnp.minimum(probability, most), probability))
+
+    def conclude(self, decision: Decision, proposal: Proposal, medium: Medium) -> tuple[Site, Any]:
+        true, drawn = (
+            jnp.where(decision.accepted, p, 1 - p)
+            for p in (decision.probability, decision.drawn_with)
+        )
+        return super().conclude(decision, proposal, medium)[0], true / drawn
+
+
+class Score(Hybrid):
+    """The proposed point is held fixed, and both its density and the decision are scored."""
+
+    name = "score"
+    needs_smooth_model = False
+
+    def treat_proposal(
+        self, proposal: Proposal, medium: Medium, here: Site, move: Proposed, z: Point
+    ) -> tuple[Proposed, Point, Any]:
+        # The start still moves if it is x0, or has been since: a rejection passes that on.
+        move = stop_gradient(move)
+        move = move._replace(displacement=move.displacement - (here.x - stop_gradient(here.x)))
+        log_q = proposal.log_density(medium, here, move)
+        if proposal.continuous:  # Else the move has no single normal, and no test that needs one.
+            z = proposal.invert(medium, here, move.displacement)
+        return move, z, with_tangent_of(jnp.ones_like(log_q), log_q)
+
+    def visit(self, site_at: Callable[[Point], Site], y: Point, here: Site) -> tuple[Site, Array]:
+        if not self.reverse_mode:
+            return super().visit(site_at, y, here)
+        return guarded_site(site_at, y, stop_gradient(here.x))
+
+
+NO_DERIVATIVE = Estimator()
+ESTIMATORS = {kind.name: kind for kind in (Score, Pathwise, Hybrid)}

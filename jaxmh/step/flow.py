@@ -1,0 +1,80 @@
+"""Advection around any transition, by Strang splitting: half the flow, the step, the other half."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+
+from jaxmh._support.derivatives import refuse_derivative
+from jaxmh.domain import Box, clip, fold
+from jaxmh.model import Field, Point
+from jaxmh.schemes.proposal import Site
+from jaxmh.step.estimators import Estimator, Score, guarded_site
+from jaxmh.step.move import Move, Noise
+from jaxmh.step.transition import Transition
+
+
+class WithFlow(Transition):
+    inner: Transition
+    velocity: Field
+
+    @property
+    def name(self) -> str:
+        return f"with_flow of {self.inner.name}"
+
+    @property
+    def time_step(self) -> Any:
+        return self.inner.time_step
+
+    @property
+    def domain(self) -> Box | None:
+        return self.inner.domain
+
+    @property
+    def gradients(self) -> tuple[str, ...]:
+        return self.inner.gradients
+
+    @property
+    def is_restricted(self) -> bool:
+        return self.inner.is_restricted
+
+    def holds(self, params: Any) -> Any:
+        return self.inner.holds(params)
+
+    def site(self, x: Point, params: Any) -> Site:
+        return self.inner.site(x, params)
+
+    def start(self, x: Point, params: Any) -> Site:
+        return self.inner.start(x, params)
+
+    def advance(self, here: Site, noise: Noise, params: Any, estimator: Estimator) -> Move:
+        if isinstance(estimator, Score):
+            refuse_derivative(
+                self.time_step * self.velocity.at(stop_gradient(here.x), params),
+                'gradient="score" does not hold for a parameter of the flow, or for dt. On a '
+                'smooth model use gradient="hybrid" or "pathwise"; else close over that parameter.',
+            )
+        before = self._half_step(here, params)
+        move = self.inner.advance(before.site, noise, params, estimator)
+        after = self._half_step(move.site, params)
+        # A mask that stops the flow is a jump, which a smooth estimator must be told of.
+        stopped = (before.hit_mask | after.hit_mask) & estimator.needs_smooth_model
+        return move._replace(
+            site=after.site,
+            displacement=before.displacement + move.displacement + after.displacement,
+            hit_mask=move.hit_mask | stopped,
+        )
+
+    def _half_step(self, here: Site, params: Any) -> Move:
+        """The classical Runge-Kutta rule. It slides along a wall, and stops short of a mask."""
+        box, h = self.domain, self.time_step / 2
+
+        def velocity(offset: Any) -> Point:
+            return self.velocity.at(fold(box, clip(box, here.x + offset))[0], params)
+
+        k1 = velocity(0)
+        k2 = velocity(h / 2 * k1)
+        k3 = velocity(h / 2 * k2)
+        end = clip(box, here.x + h / 6 * (k1 + 2 * k2 + 2 * k3 + velocity(h * k3)))
+        there, is_open = guarded_site(lambda x: self.site(x, params), fold(box, end)[0], here.x)
+        return Move(there, is_open, jnp.where(is_open, end - here.x, 0), ~is_open)

@@ -1,0 +1,30 @@
+"""What goes into one step, and what comes out."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxmh.model import Point
+from jaxmh.schemes.proposal import Site, Touch
+
+
+class Noise(NamedTuple):
+    """The random numbers of one step of one path."""
+
+    normal: Point
+    uniform: Array
+
+    def happens(self, probability: Array) -> Array:
+        """An event that has this probability. It never happens if that is NaN."""
+        return self.uniform < probability
+
+
+class Move(NamedTuple):
+    """The outcome of one step of one path."""
+
+    site: Site  # Where the path is now.
+    accepted: Array
+    displacement: Point  # As it was proposed, before any wall or seam.
+    hit_mask: Array  # Whether the proposal fell where no path may go.
+    weight: Any = 1.0  # A likelihood ratio, whose derivative is the score.
+    touches: tuple[Touch, ...] = ()

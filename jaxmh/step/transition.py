@@ -1,0 +1,152 @@
+"""One step of one path: propose a move, fold it into the domain, and accept or reject it."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmh._support import tensors
+from jaxmh._support.pytrees import Pytree, all_finite, static
+from jaxmh.domain import Box, contains, reflects
+from jaxmh.model import Model, Point
+from jaxmh.schemes.proposal import Medium, Proposal, RestrictedProposal, Site
+from jaxmh.step.acceptance import hastings_ratio
+from jaxmh.step.estimators import Decision, Estimator
+from jaxmh.step.move import Move, Noise
+
+_SYMMETRY = 1e-5  # How far a tensor may be from symmetric, relative to its diagonal.
+
+
+class Transition(Pytree):
+    """A rule that takes a path one step further. It is all that the engine knows of a scheme."""
+
+    @property
+    def name(self) -> str:
+        """What messages call it."""
+        raise NotImplementedError
+
+    @property
+    def time_step(self) -> Any:
+        raise NotImplementedError
+
+    @property
+    def domain(self) -> Box | None:
+        return None
+
+    @property
+    def gradients(self) -> tuple[str, ...]:
+        """The names of the estimators that hold for it, if the model is smooth."""
+        raise NotImplementedError
+
+    @property
+    def is_restricted(self) -> bool:
+        """Whether it holds for some parameters only, so that `holds` is worth asking."""
+        return False
+
+    def holds(self, params: Any) -> Any:
+        """Whether it can serve these parameters, which may be traced."""
+        return True
+
+    def site(self, x: Point, params: Any) -> Site:
+        """What it needs to know at a point."""
+        raise NotImplementedError
+
+    def start(self, x: Point, params: Any) -> Site:
+        """The site at which a path starts. A bad one is at NaN, where the path then stays."""
+        return self.site(x, params)
+
+    def advance(self, here: Site, noise: Any, params: Any, estimator: Estimator) -> Move:
+        """One step, as a deterministic function of the site and the noise."""
+        raise NotImplementedError
+
+
+class Diffusion(Transition):
+    """A scheme's step on a model. If it is not `adjusted`, it takes every move that is open."""
+
+    proposal: Proposal
+    model: Model
+    dt: Any
+    adjusted: bool = static()
+    scheme_name: str = static()
+
+    @property
+    def name(self) -> str:
+        return self.scheme_name
+
+    @property
+    def time_step(self) -> Any:
+        return self.dt
+
+    @property
+    def domain(self) -> Box | None:
+        return self.model.domain
+
+    @property
+    def gradients(self) -> tuple[str, ...]:
+        """A mirrored drift or tensor makes the test jump at a wall, which only the score sees.
+
+        With a drift that costs the order `sqrt(dt)`, which the pathwise estimator admits anyway.
+        """
+        tested_at_wall = self.adjusted and reflects(self.domain)
+        pathwise = self.proposal.continuous
+        pathwise &= not (tested_at_wall and self.model.anisotropy == "full")
+        hybrid = pathwise and (self.proposal.symmetric or not tested_at_wall)
+        holds = {"score": self.proposal.has_density, "pathwise": pathwise, "hybrid": hybrid}
+        return tuple(name for name in holds if holds[name])
+
+    @property
+    def is_restricted(self) -> bool:
+        return isinstance(self.proposal, RestrictedProposal)
+
+    def medium(self, params: Any) -> Medium:
+        return Medium(self.model, params, self.dt)
+
+    def holds(self, params: Any) -> Any:
+        if isinstance(self.proposal, RestrictedProposal):
+            return self.proposal.holds(self.medium(params))
+        return True
+
+    def site(self, x: Point, params: Any) -> Site:
+        return self.proposal.site(self.medium(params), x)
+
+    def faults(self, x: Point, params: Any) -> tuple[Site, dict[str, Array]]:
+        """The site at x, and which of the reasons not to start there apply."""
+        medium, inside = self.medium(params), contains(self.domain, x)
+        here = self.site(jnp.where(inside, x, jnp.nan), params)
+        tensor, is_sound = medium.diffusivity(here.x), all_finite(here.scale)
+        if tensor.ndim == 2:
+            size = jnp.sqrt(tensors.diagonal(tensor))
+            is_sound &= jnp.all(jnp.abs(tensor - tensor.T) <= _SYMMETRY * jnp.outer(size, size))
+            is_sound &= jnp.all(tensors.diagonal(here.scale) > 0)
+        return here, {
+            "outside": ~inside,
+            "density": ~jnp.isfinite(medium.log_density(here.x)),
+            "diffusivity": ~is_sound,
+            "derivative": ~all_finite(here),
+        }
+
+    def start(self, x: Point, params: Any) -> Site:
+        here, faults = self.faults(x, params)
+        is_good = ~jnp.any(jnp.stack(list(faults.values()))) & (self.dt > 0) & self.holds(params)
+        return here._replace(x=jnp.where(is_good, x, jnp.nan))
+
+    def advance(self, here: Site, noise: Noise, params: Any, estimator: Estimator) -> Move:
+        proposal, medium = self.proposal, self.medium(params)
+        move = proposal.sample(medium, here, noise.normal, noise.uniform)
+        move, z, move_weight = estimator.treat_proposal(proposal, medium, here, move, noise.normal)
+        y, mirror = medium.fold(move.point)
+        there, is_open = estimator.visit(lambda x: proposal.site(medium, x), y, here)
+        possible = move.exists & is_open
+        if self.adjusted:
+            ratio = hastings_ratio(proposal, medium, here, there, z, move.displacement, mirror)
+            ratio = jnp.where(possible, ratio, 0)
+            probability = proposal.acceptance(ratio)
+            drawn_with = estimator.draw_with(probability, ratio)
+            accepted = noise.happens(drawn_with)
+        else:
+            probability = drawn_with = possible.astype(y.dtype)
+            accepted = possible
+        decision = Decision(here, there, move.displacement, probability, drawn_with, accepted)
+        site, decision_weight = estimator.conclude(decision, proposal, medium)
+        weight, hit_mask = move_weight * decision_weight, move.exists & ~is_open
+        return Move(site, accepted, move.displacement, hit_mask, weight, move.touches)
