@@ -1,0 +1,76 @@
+"""Programs and files from a release keep working: its names, its paths, and its profiles.
+
+`released.json` was recorded from the last release, by running this file as a script.
+"""
+
+import importlib
+import inspect
+import json
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmh
+from jaxmh import io
+
+HERE = Path(__file__).parent
+RECORD = HERE / "released.json"
+MODULES = ("", ".fields", ".analysis", ".calibrate", ".io", ".plot")
+RECEIVED = ("AccuracyWarning", "Step", "Transitions")  # Users never build these.
+
+
+def interface():
+    """The fields of each named tuple, and the arguments of each function, as text."""
+    found = {}
+    for module in (importlib.import_module(f"jaxmh{suffix}") for suffix in MODULES):
+        for name in module.__all__:
+            thing, arguments = getattr(module, name), []
+            if hasattr(thing, "_fields"):
+                arguments = [f"fields {' '.join(thing._fields)}"]
+            elif callable(thing) and name not in RECEIVED:
+                for i, p in enumerate(inspect.signature(thing).parameters.values()):
+                    place = f"@{i}" if p.kind == p.POSITIONAL_OR_KEYWORD else ""
+                    is_needed = p.default is p.empty and "VAR" not in p.kind.name
+                    arguments.append(f"{p.name}{place}{'' if is_needed else '='}")
+            found[f"{module.__name__}.{name}"] = " ".join(arguments)
+    return found
+
+
+def paths():
+    model = jaxmh.Model(lambda x, p: 2 + jnp.sin(3 * x), lambda x, p: -x, jaxmh.Box(-1, 1))
+    step, key = jaxmh.metropolis(model, 0.05), jax.random.key(1)
+    ends = jaxmh.simulate(step, key, 0.5, n_steps=8, n_paths=4).x
+    return [float(step(key, 0.5)), *ends.tolist()]
+
+
+def test_the_released_names_serve_their_programs():
+    now = interface()
+    for name, released in json.loads(RECORD.read_text())["names"].items():
+        if released.startswith("fields"):  # Programs unpack these.
+            assert now[name] == released
+            continue
+        old, new = released.split(), now[name].split()
+        assert all(a in new or f"{a}=" in new for a in old), name
+        assert all(a.endswith("=") for a in new if a not in old), name
+
+
+def test_the_same_key_gives_the_released_paths():
+    assert paths() == pytest.approx(json.loads(RECORD.read_text())["paths"], abs=1e-5)
+
+
+def test_a_profile_of_format_1_opens_whole():
+    path = HERE / "profile-v1.csv"
+    lines, profile = path.read_text().splitlines(), io.read_profile(path)
+    stored = np.loadtxt([line for line in lines if line[0] not in "#x"], delimiter=",").T
+    errors = profile.diffusivity_stderr, profile.free_energy_stderr
+    np.testing.assert_array_equal(
+        [profile.x, profile.diffusivity, profile.free_energy, *errors], stored
+    )
+    assert f"# period: {profile.period!r}" in lines
+
+
+if __name__ == "__main__":
+    RECORD.write_text(json.dumps({"names": interface(), "paths": paths()}, indent=1) + "\n")
