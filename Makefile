@@ -1,14 +1,21 @@
 # Every target makes the virtual environment first, if it is missing.
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint docs wheel bench paper experiments
+.PHONY: demo test test-all test-jax lint docs wheel bench paper experiments
 
 demo: .venv/has-package
 	$(BIN)/python -m experiments.field.water_column
 
 test: .venv/has-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-all: test
+	$(PYTEST) -m slow
+
+test-jax: .venv/has-test
+	.ci/jax-versions
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
