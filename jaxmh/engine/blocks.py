@@ -18,8 +18,8 @@ def run_blocks(task: Task, first: Any, n_blocks: Any, plan: Plan, capacity: int)
     first = jnp.asarray(first, np.uint32)
     shapes = jax.eval_shape(run_block, task, first)
     empty = Output(
-        jax.tree.map(lambda a: jnp.zeros((capacity, *a.shape), a.dtype), shapes.per_path),
-        jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes.moments),
+        jax.tree.map(lambda a: lax.broadcast(jnp.zeros_like(a), (capacity,)), shapes.per_path),
+        jax.tree.map(jnp.zeros_like, shapes.moments),
     )
 
     def add_block(i: Array, total: Output) -> Output:

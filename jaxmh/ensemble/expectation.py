@@ -20,7 +20,7 @@ from jaxmh.engine.task import Job
 from jaxmh.engine.walk import Walk
 from jaxmh.ensemble.jacobian import BLOCK_NUMBERS, estimate_jacobian
 from jaxmh.ensemble.recorders import Acceptance, EndPoint, Observable
-from jaxmh.ensemble.setup import Schedule, Setup, warn_if_rarely_accepted
+from jaxmh.ensemble.setup import Schedule, Setup, check_acceptance
 from jaxmh.integrators.step import Step, differentiable
 from jaxmh.step.estimators import ESTIMATORS
 
@@ -102,7 +102,7 @@ def expectation(
     shapes = tuple(result.shape for result in staged.results)
     table = with_derivative_rule(estimate, rule)(walk)
     result, acceptance = _shaped_like_f(table, shapes, staged.program.out_tree)
-    warn_if_rarely_accepted(walk.transition, acceptance)
+    check_acceptance(walk.transition, acceptance)
     return result
 
 
@@ -150,7 +150,7 @@ def sensitivity(
     )
     _check_gradient(walk, staged, varied, gradient)
     value = _moments(walk, job).mean
-    warn_if_rarely_accepted(walk.transition, value[-1])
+    check_acceptance(walk.transition, value[-1])
     _, total = estimate_jacobian(walk, job, gradient, value[:-1], varied, n_groups=_GROUPS)
 
     def like_params(flat: Array) -> Any:

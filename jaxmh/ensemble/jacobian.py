@@ -16,6 +16,8 @@ from jaxmh.engine.run import run
 from jaxmh.engine.task import Job, Output, Task
 from jaxmh.engine.walk import Walk
 from jaxmh.ensemble.recorders import Observable
+from jaxmh.integrators.own_proposal import score_factor
+from jaxmh.integrators.starts import diffusion_of
 from jaxmh.step.estimators import ESTIMATORS
 
 BLOCK_NUMBERS = 2**24  # The most numbers that a block holds for its paths' values or derivatives.
@@ -95,6 +97,9 @@ def estimate_jacobian(
     n_inputs = sum(np.size(leaf) for leaf in take_leaves(walk, varied)[0])
     n_inputs += math.prod(walk.x0.shape[1:]) * starts_vary
     reverse = bool(n_inputs > _FORWARD_INPUTS * n_values)
+    if gradient == "score":
+        start = walk.x0[0] if walk.per_path_starts else walk.x0
+        mean = mean * score_factor(diffusion_of(walk.transition), start, walk.params_at(0))
     walk = replace(
         walk,
         estimator=ESTIMATORS[gradient](reverse_mode=reverse),

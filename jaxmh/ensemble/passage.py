@@ -13,7 +13,7 @@ from jaxmh._support.pytrees import is_float
 from jaxmh.engine.run import run
 from jaxmh.ensemble.arrival import Arrival
 from jaxmh.ensemble.recorders import Acceptance
-from jaxmh.ensemble.setup import Schedule, Setup, warn_if_rarely_accepted
+from jaxmh.ensemble.setup import Schedule, Setup, check_acceptance
 from jaxmh.integrators.step import Step
 
 
@@ -78,5 +78,5 @@ def first_passage(
         "Differentiate jaxmh.analysis.mean_first_passage_time instead.",
     )
     results = run(walk, setup.job_keeping(1, 3, "Use fewer paths.")).per_path
-    warn_if_rarely_accepted(walk.transition, results["acceptance"])
+    check_acceptance(walk.transition, results["acceptance"])
     return Passage(*results["arrival"])

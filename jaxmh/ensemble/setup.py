@@ -18,6 +18,7 @@ from jaxmh.engine.staging import Params, Staged, split_params
 from jaxmh.engine.task import Job
 from jaxmh.engine.walk import SCHEDULE_PROBES, Averaged, Recorder, Walk
 from jaxmh.ensemble.own_step import OwnStep
+from jaxmh.integrators.own_proposal import inverse_error
 from jaxmh.integrators.starts import check_params, check_starts, diffusion_of
 from jaxmh.integrators.step import Step, stage
 from jaxmh.model import check_point
@@ -153,10 +154,13 @@ def _check_schedule(transition: Transition, schedule: Staged, leaves: Any, n_ste
             check_params(transition, schedule(t, leaves))
 
 
-def warn_if_rarely_accepted(transition: Transition, acceptance: Any) -> None:
+def check_acceptance(transition: Transition, acceptance: Any) -> None:
+    """Warn if few steps were accepted, and raise if a user's proposal has made a path NaN."""
     if isinstance(transition, OwnStep) or is_traced((acceptance, transition.time_step)):
         return
     rate = float(np.mean(acceptance) if acceptance.is_fully_addressable else jnp.mean(acceptance))
+    if math.isnan(rate) and diffusion_of(transition).is_users:
+        raise inverse_error(diffusion_of(transition).name, "somewhere along the paths")
     share = rate / diffusion_of(transition).proposal.ideal_acceptance
     if share < _LOW_ACCEPTANCE:
         # On a Gaussian rho the rate is (2 / pi) atan(c / sqrt(dt)). Aim at nine in ten.

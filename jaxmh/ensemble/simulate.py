@@ -17,7 +17,7 @@ from jaxmh.engine.staging import has_jumps
 from jaxmh.engine.task import Job
 from jaxmh.engine.walk import Recorder, Walk
 from jaxmh.ensemble.recorders import Acceptance, EndPoint, EstimatorFailure, Frames, Integral
-from jaxmh.ensemble.setup import Schedule, Setup, warn_if_rarely_accepted
+from jaxmh.ensemble.setup import Schedule, Setup, check_acceptance
 from jaxmh.integrators.step import Step, differentiable
 from jaxmh.step.estimators import Pathwise
 
@@ -99,7 +99,7 @@ def simulate(
     results = with_derivative_rule(
         lambda walk: run(walk, job).per_path, autodiff_of(lambda walk: _pathwise(walk, job))
     )(walk)
-    warn_if_rarely_accepted(walk.transition, results["acceptance"])
+    check_acceptance(walk.transition, results["acceptance"])
     if save_every is not None:
         steps = jnp.arange(n_frames, dtype=setup.point.dtype) * save_every
         results["times"] = steps * walk.transition.time_step

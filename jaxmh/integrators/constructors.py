@@ -23,7 +23,15 @@ from jaxmh.step.flow import WithFlow
 from jaxmh.step.transition import Diffusion
 
 
-def _build(name: str, proposal: Proposal, model: Model, dt: ArrayLike, *, adjusted: bool) -> Step:
+def _build(
+    name: str,
+    proposal: Proposal,
+    model: Model,
+    dt: ArrayLike,
+    *,
+    adjusted: bool,
+    is_users: bool = False,
+) -> Step:
     check_model(model)
     if model.anisotropy not in proposal.anisotropies:
         raise ValueError(
@@ -35,7 +43,7 @@ def _build(name: str, proposal: Proposal, model: Model, dt: ArrayLike, *, adjust
             f"{name} cannot reflect a full tensor D at a wall: folded, it converges to another "
             "process. Use jaxmh.metropolis or jaxmh.mala."
         )
-    return Step(Diffusion(proposal, model, checks.positive("dt", dt), adjusted, name))
+    return Step(Diffusion(proposal, model, checks.positive("dt", dt), adjusted, name, is_users))
 
 
 def metropolized(proposal: Proposal, model: Model, dt: ArrayLike) -> Step:
@@ -43,7 +51,7 @@ def metropolized(proposal: Proposal, model: Model, dt: ArrayLike) -> Step:
 
     Walls, masks, ensembles and gradients work as for any scheme. Paths follow the diffusion as dt
     falls if the displacement has the covariance `2 D dt` to leading order, and a mean of order dt.
-    At a concrete start, it checks that the proposal's `invert` undoes its `propose`.
+    Every step checks that the proposal's `invert` undoes its `propose`.
 
     Example:
         >>> class Shifted(jaxmh.Proposal):
@@ -62,7 +70,7 @@ def metropolized(proposal: Proposal, model: Model, dt: ArrayLike) -> Step:
         raise TypeError(
             f"proposal must be an instance of a subclass of jaxmh.Proposal, not {proposal!r}."
         )
-    return _build(type(proposal).__name__, proposal, model, dt, adjusted=True)
+    return _build(type(proposal).__name__, proposal, model, dt, adjusted=True, is_users=True)
 
 
 def metropolis(model: Model, dt: ArrayLike) -> Step:

@@ -11,7 +11,7 @@ from jaxmh._support import checks, tensors
 from jaxmh._support.pytrees import is_traced, nodes_of
 from jaxmh.engine.contexts import outside_trace
 from jaxmh.engine.staging import Params
-from jaxmh.integrators.own_proposal import check_inverse
+from jaxmh.integrators.own_proposal import check_proposal
 from jaxmh.model import Point
 from jaxmh.schemes.proposal import RestrictedProposal
 from jaxmh.step.transition import Diffusion, Transition
@@ -41,7 +41,8 @@ def check_starts(
                 point = x[i] if per_path else x
                 where = f"{name}[{i}] = {point}" if per_path else f"{name} = {point}"
                 return _report(fault, given, where, point, params.rebuild(params.leaves))
-        check_inverse(diffusion, x, per_path, params.leaves)
+        if diffusion.is_users:
+            check_proposal(diffusion, x, per_path, params.leaves)
 
 
 def check_params(staged: Transition, leaves: list[Array]) -> None:

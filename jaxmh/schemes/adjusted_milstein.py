@@ -49,10 +49,10 @@ class AdjustedMilstein(Proposal):
         is_first = np.arange(displacement.size).reshape(displacement.shape) == 0
         return site.scale * factor * jnp.where(is_first, factor, 1)
 
-    def log_density(self, medium: Medium, site: Site, move: Proposed) -> Array:
+    def log_q(self, medium: Medium, site: Site, move: Proposed) -> Array:
         """Nothing is proposed with probability `P(k.v >= 1)`, where `k.v` is normal."""
         variance = jnp.where(move.exists, 1, jnp.sum((site.prepared.k * site.scale) ** 2))
-        log_q = super().log_density(medium, site, move)
+        log_q = super().log_q(medium, site, move)
         return jnp.where(move.exists, log_q, log_ndtr(-jax.lax.rsqrt(variance)))
 
 

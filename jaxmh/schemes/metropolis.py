@@ -3,7 +3,8 @@
     y = x + sqrt(2 D(x) dt) z                 q(x, y) = Normal(y - x; 0, 2 D(x) dt)
     accept with probability  min(1, rho(y) q(y, x) / (rho(x) q(x, y)))
 
-The proposal has no drift. All of the drift comes from the rejections.
+The proposal has no drift. All of the drift comes from the rejections. The ratio is in
+`step/acceptance.py`, and the test in `step/transition.py`, which all schemes share.
 """
 
 from typing import Any
@@ -32,6 +33,7 @@ class Metropolis(Proposal):
     ) -> tuple[Point, Array]:
         if medium.model.anisotropy == "full":
             return super().reverse(medium, here, there, z, displacement, mirror)
-        # The way back is z sqrt(D(x) / D(y)), up to a sign that the density squares away.
+        # The way back has z' = z sqrt(D(x) / D(y)), up to a sign that the density squares away.
+        # Each stretch is the scale, so the ratio of the stretches is that same factor.
         ratio = here.scale / there.scale
         return z * ratio, ratio

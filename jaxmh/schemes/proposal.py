@@ -62,7 +62,7 @@ class Site(NamedTuple):
 
 
 class Touch(NamedTuple):
-    """A scheme's own decision on whether the path touched an interface during a step."""
+    """Whether the path touched an interface during a step, as `skew` decides for itself."""
 
     position: Point
     probability: Array
@@ -76,7 +76,7 @@ class Proposed(NamedTuple):
     displacement: Point
     exists: Any = True  # If not, the draw proposes nothing, and the step is a rejection.
     touches: tuple[Touch, ...] = ()
-    choices: Any = None  # The scheme's discrete decisions, on which the move's density depends.
+    choices: Any = None  # Discrete decisions on which the move's density depends, as in `skew`.
 
 
 class Proposal(Pytree):
@@ -88,7 +88,8 @@ class Proposal(Pytree):
     `sqrt(2 D dt)`, or its Cholesky factor), `log_density` and `prepared`.
 
     A subclass is a dataclass and a pytree: declare its own numbers as fields, as in `shift: float`.
-    The other methods follow from these, and are overridden only for speed.
+    `stretch`, `log_q` and `reverse` follow from those, and are overridden only for speed.
+    `acceptance`, `sample` and `site` are for schemes that depart from Metropolis-Hastings.
 
     Attributes:
         order: The weak order on a smooth model, which `jaxmh.extrapolate` uses.
@@ -101,8 +102,16 @@ class Proposal(Pytree):
     symmetric: ClassVar[bool] = False
     variance: ClassVar[float] = 2.0  # A site's `scale` is the square root of this times D dt.
     ideal_acceptance: ClassVar[float] = 1.0  # The share of accepted moves as dt falls to 0.
-    has_density: ClassVar[bool] = True  # Whether `log_density` can be computed.
+    has_density: ClassVar[bool] = True  # Whether `log_q` can be computed.
     continuous: ClassVar[bool] = True  # Whether a move depends continuously on its start.
+
+    def __init_subclass__(cls) -> None:
+        for name, kind in vars(cls).get("__annotations__", {}).items():
+            if hasattr(Proposal, name) and "ClassVar" not in str(kind):
+                raise TypeError(
+                    f"{cls.__name__}.{name} would hide Proposal.{name}. Rename the field."
+                )
+        super().__init_subclass__()
 
     def prepare(self, medium: Medium, x: Point) -> Any:
         """Whatever else is needed at a point, such as the drift. It becomes `site.prepared`."""
@@ -119,13 +128,16 @@ class Proposal(Pytree):
         )
 
     def stretch(self, medium: Medium, site: Site, displacement: Point) -> Array:
-        """A factor for each axis. Their product is the Jacobian `|det d displacement / d z|`."""
+        """A factor for each axis, or one for all. Over the axes they multiply to the Jacobian.
+
+        That is `|det d displacement / d z|`.
+        """
         inverse = jax.jacfwd(lambda move: self.invert(medium, site, move))(displacement)
         if displacement.ndim == 0:
             return 1 / jnp.abs(inverse)
         return jnp.exp(-jnp.linalg.slogdet(inverse)[1] / len(displacement))
 
-    def log_density(self, medium: Medium, site: Site, move: Proposed) -> Array:
+    def log_q(self, medium: Medium, site: Site, move: Proposed) -> Array:
         """`ln q(x, y) = -|z|^2 / 2 - ln Jacobian`, up to a constant."""
         z = self.invert(medium, site, move.displacement)
         return -jnp.sum(z * z / 2 + jnp.log(self.stretch(medium, site, move.displacement)))
@@ -151,6 +163,11 @@ class Proposal(Pytree):
     def sample(self, medium: Medium, site: Site, z: Point, u: Array) -> Proposed:
         """The whole move. Only a scheme with no test of acceptance may use the uniform `u`."""
         displacement = self.propose(medium, site, z)
+        if jnp.shape(displacement) != site.x.shape:
+            raise ValueError(
+                f"{type(self).__name__}.propose returned shape {jnp.shape(displacement)}, not that "
+                f"of x, {site.x.shape}. With a full tensor, write site.scale @ z."
+            )
         return Proposed(site.x + displacement, displacement)
 
     def site(self, medium: Medium, x: Point) -> Site:
@@ -161,7 +178,7 @@ class Proposal(Pytree):
 
 
 class RestrictedProposal(Proposal):
-    """A proposal that holds only for some values of the parameters."""
+    """A proposal that holds only for some values of the parameters, as `skew` does."""
 
     def holds(self, medium: Medium) -> Array:
         """Whether it holds for these parameters, which may be traced."""

@@ -116,7 +116,7 @@ class Skew(RestrictedProposal):
         )
         return Proposed(y, y - x, touches=touches, choices=choices)
 
-    def log_density(self, medium: Medium, site: Site, move: Proposed) -> Array:
+    def log_q(self, medium: Medium, site: Site, move: Proposed) -> Array:
         """The normal density of the way travelled, times the probability of the choices."""
         around, (touched, upper, crossed) = self._surroundings(medium, site.x), move.choices
         x, y, scale = site.x, move.point, around.scales[1]

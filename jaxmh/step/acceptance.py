@@ -5,9 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmh._support import tensors
 from jaxmh.model import Point
-from jaxmh.schemes.proposal import Medium, Proposal, Site
+from jaxmh.schemes.proposal import Medium, Proposal, Proposed, Site
 
+INVERSE_TOLERANCE = 1e-4  # In z. Above float32's rounding, and below a forgotten term of order dt.
+
+_WELL_CONDITIONED = 2.5  # Beyond this z, a bounded proposal cannot be inverted to that tolerance.
 _CERTAIN = 40.0  # A larger exponent changes no decision, and could overflow.
 _FEW_AXES = 3  # Up to here a product of stretches cannot overflow, and saves a logarithm.
 
@@ -30,3 +34,19 @@ def hastings_ratio(
     if displacement.size > _FEW_AXES:
         exponent, stretch = exponent + jnp.sum(jnp.log(stretch)), 1.0
     return jnp.prod(stretch) * jnp.exp(jnp.where(exponent > _CERTAIN, _CERTAIN, exponent))
+
+
+def inverts(proposal: Proposal, medium: Medium, here: Site, move: Proposed, z: Point) -> Array:
+    """Whether `invert` gives back the z of this move."""
+    size = jnp.abs(here.x) + jnp.abs(move.displacement)
+    rounding = 8 * jnp.finfo(z.dtype).eps * jnp.max(size / tensors.diagonal(here.scale))
+    error = jnp.max(jnp.abs(proposal.invert(medium, here, move.displacement) - z))
+    is_judged = move.exists & here.is_open & jnp.all(jnp.isfinite(move.displacement))
+    is_judged &= jnp.all(jnp.abs(z) < _WELL_CONDITIONED)
+    return ~is_judged | (error <= INVERSE_TOLERANCE + rounding)
+
+
+def has_jacobian(proposal: Proposal, medium: Medium, here: Site, move: Proposed, z: Point) -> Array:
+    """False if the Jacobian is infinite, as it is where JAX finds no derivative of `invert`."""
+    is_infinite = jnp.any(jnp.isinf(proposal.stretch(medium, here, move.displacement)))
+    return ~(is_infinite & here.is_open & jnp.all(jnp.abs(z) < _WELL_CONDITIONED))

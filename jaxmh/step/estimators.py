@@ -120,7 +120,7 @@ class Score(Hybrid):
         # The start still moves if it is x0, or has been since: a rejection passes that on.
         move = stop_gradient(move)
         move = move._replace(displacement=move.displacement - (here.x - stop_gradient(here.x)))
-        log_q = proposal.log_density(medium, here, move)
+        log_q = proposal.log_q(medium, here, move)
         if proposal.continuous:  # Else the move has no single normal, and no test that needs one.
             z = proposal.invert(medium, here, move.displacement)
         return move, z, with_tangent_of(jnp.ones_like(log_q), log_q)

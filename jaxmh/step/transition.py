@@ -10,7 +10,7 @@ from jaxmh._support.pytrees import Pytree, all_finite, static
 from jaxmh.domain import Box, contains, reflects
 from jaxmh.model import Model, Point
 from jaxmh.schemes.proposal import Medium, Proposal, RestrictedProposal, Site
-from jaxmh.step.acceptance import hastings_ratio
+from jaxmh.step.acceptance import has_jacobian, hastings_ratio, inverts
 from jaxmh.step.estimators import Decision, Estimator
 from jaxmh.step.move import Move, Noise
 
@@ -68,6 +68,7 @@ class Diffusion(Transition):
     dt: Any
     adjusted: bool = static()
     scheme_name: str = static()
+    is_users: bool = static()  # A user's own proposal is checked at every step.
 
     @property
     def name(self) -> str:
@@ -83,9 +84,11 @@ class Diffusion(Transition):
 
     @property
     def gradients(self) -> tuple[str, ...]:
-        """A mirrored drift or tensor makes the test jump at a wall, which only the score sees.
+        """The smooth estimators need a probability of acceptance that is continuous in the move.
 
-        With a drift that costs the order `sqrt(dt)`, which the pathwise estimator admits anyway.
+        As a move starts to reflect at a wall, its way back is mirrored. With a drift or a full
+        tensor, that makes the probability jump. A drift's jump is of order `sqrt(dt)`, like the
+        bias that the pathwise estimator has anyway, so there only the hybrid one is lost.
         """
         tested_at_wall = self.adjusted and reflects(self.domain)
         pathwise = self.proposal.continuous
@@ -131,6 +134,7 @@ class Diffusion(Transition):
         return here._replace(x=jnp.where(is_good, x, jnp.nan))
 
     def advance(self, here: Site, noise: Noise, params: Any, estimator: Estimator) -> Move:
+        """The estimator's four calls change no value, but for the ties that `draw_with` breaks."""
         proposal, medium = self.proposal, self.medium(params)
         move = proposal.sample(medium, here, noise.normal, noise.uniform)
         move, z, move_weight = estimator.treat_proposal(proposal, medium, here, move, noise.normal)
@@ -143,10 +147,14 @@ class Diffusion(Transition):
             probability = proposal.acceptance(ratio)
             drawn_with = estimator.draw_with(probability, ratio)
             accepted = noise.happens(drawn_with)
-        else:
+        else:  # With no test, every move that is possible is taken.
             probability = drawn_with = possible.astype(y.dtype)
             accepted = possible
         decision = Decision(here, there, move.displacement, probability, drawn_with, accepted)
         site, decision_weight = estimator.conclude(decision, proposal, medium)
+        if self.is_users:
+            is_sound = inverts(proposal, medium, here, move, noise.normal)
+            is_sound &= has_jacobian(proposal, medium, here, move, noise.normal)
+            site = site._replace(x=jnp.where(is_sound, site.x, jnp.nan))
         weight, hit_mask = move_weight * decision_weight, move.exists & ~is_open
         return Move(site, accepted, move.displacement, hit_mask, weight, move.touches)

@@ -50,7 +50,8 @@ def test_error_if_fires_only_if_its_condition_holds():
 
 
 def test_a_flax_model():
-    nnx = pytest.importorskip("flax.nnx")
+    """It is skipped on a JAX that is older than the installed flax allows."""
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
 
     class Network(nnx.Module):
         def __init__(self):

@@ -1,5 +1,6 @@
 """`metropolized`: a user's own proposal gets all that ours do."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -8,6 +9,8 @@ import jaxmh
 from jaxmh import Box, Model
 from tests.sampling import KEY, fits, misses
 from tests.schemes.test_metropolis import holds_line
+
+pytestmark = pytest.mark.filterwarnings("ignore:The covariance of")
 
 
 class HeavyTailed(jaxmh.Proposal):
@@ -93,3 +96,33 @@ def test_mistakes_in_a_proposal_are_caught():
     ]:
         with pytest.raises(error, match=message):
             jaxmh.metropolized(proposal, model, 0.1)(KEY, 0.0)
+    with pytest.raises(TypeError, match="would hide"):
+        type("Mine", (jaxmh.Proposal,), {"__annotations__": {"variance": float}})
+    with pytest.warns(jaxmh.AccuracyWarning, match="times are wrong"):
+        jaxmh.metropolized(HeavyTailed(0.0), model, 0.1)(KEY, 0.0)
+
+    # At a small step, and with a trap that is only switched on later.
+    trap = Model(lambda x, p: 1.0, lambda x, p: -p * x * x)
+    step = jaxmh.metropolized(ForgetsTheDrift(), trap, 1e-3)
+
+    def spread(p):
+        sizes = {"n_steps": 200, "n_paths": 16, "schedule": lambda t, p: p * t}
+        return jaxmh.expectation(jnp.square, step, KEY, 0.0, p, **sizes).mean
+
+    with pytest.raises(ValueError, match="along the paths"):
+        spread(1.0)
+    assert np.isnan(jax.jit(spread)(1.0))
+
+
+def test_the_score_is_refused_for_a_density_with_an_edge():
+    class Uniform(jaxmh.Proposal):
+        def propose(self, medium, site, z):
+            return site.scale * 3**0.5 * jax.scipy.special.erf(z / 2**0.5)
+
+        def invert(self, medium, site, displacement):
+            return 2**0.5 * jax.scipy.special.erfinv(displacement / site.scale / 3**0.5)
+
+    call = jnp.square, jaxmh.metropolized(Uniform(), Model(lambda x, p: p), 0.25), KEY, 0.0, 1.0
+    with pytest.raises(ValueError, match="edge of its support"):
+        jaxmh.sensitivity(*call, n_steps=4, n_paths=10**4)
+    assert misses(jaxmh.sensitivity(*call, n_steps=4, n_paths=10**4, gradient="pathwise"), 2) < 4
