@@ -35,13 +35,15 @@ def in_the_users_mesh(mesh, ends, spread):
     for kind in (AxisType.Explicit, AxisType.Auto):
         mesh = jax.make_mesh((2, 4), ("a", "b"), (kind, kind))
         x0 = jax.device_put(starts, NamedSharding(mesh, PartitionSpec("b")))
-        found = [ends(None, x0, None), jax.jit(lambda x0: ends(None, x0, None))(x0)]
+        found = [ends(None, x0, None)]
+        if kind == AxisType.Auto or jax.__version_info__ >= (0, 10):  # Older ones need set_mesh.
+            found.append(jax.jit(lambda x0: ends(None, x0, None))(x0))
         with jax.set_mesh(mesh):
             found += [ends(None, starts, None), jax.jit(ends, static_argnums=0)(mesh, x0, None)]
             np.testing.assert_allclose(ends(mesh, 0.0, 7), expected[1], atol=1e-5)
             if kind == AxisType.Explicit:
                 np.testing.assert_allclose(slope(1.0, mesh), expected[2], rtol=1e-4)
-        np.testing.assert_allclose(found, [expected[0]] * 4, atol=1e-5)
+        np.testing.assert_allclose(found, [expected[0]] * len(found), atol=1e-5)
 
 
 def main(rank, n_processes, port):
