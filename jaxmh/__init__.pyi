@@ -1,5 +1,6 @@
 from . import analysis, calibrate, fields
 from ._support.checks import AccuracyWarning
+from .analysis.settling import with_settling
 from .domain import Box
 from .ensemble.accuracy import Extrapolated, Refined, extrapolate, refine
 from .ensemble.expectation import Estimate, expectation, sensitivity
@@ -56,4 +57,5 @@ __all__ = [
     "simulate",
     "skew",
     "with_flow",
+    "with_settling",
 ]

@@ -110,7 +110,7 @@ def layers(
 def _look_up_layer(x: Array, edges: Array, values: Array) -> Array:
     wide = x.reshape(x.shape + (1,) * (values.ndim - 1))
     if len(edges) > _FEW:
-        result = values[_rank(edges, x)]
+        result = values[count_at_or_below(edges, x)]
     else:
         result = jnp.broadcast_to(values[0], x.shape + values.shape[1:])
         for i in range(len(edges)):
@@ -139,7 +139,7 @@ def _take(rows: Array, index: Array) -> Array:
     return rows.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _rank(knots: Array, x: Array) -> Array:
+def count_at_or_below(knots: Array, x: Array) -> Array:
     """How many knots lie at or below x: a bisection with no loop, so that it vectorises."""
     n = len(knots)
     if n <= _FEW:
@@ -170,7 +170,7 @@ def _locate(x: Array, axis: Any, period: Any) -> tuple[Array, ...]:
         if xp is jnp or span < period * (1 - 1e-6):
             knots = xp.append(knots, knots[0] + period)
 
-    last = len(knots) - 1
+    x, last = mark_breakpoints(x, jnp.asarray(knots, x.dtype), jumps=False), len(knots) - 1
     if xp is np and _is_even(knots, x.dtype):
         span = float(knots[-1] - knots[0])
         # XLA stores a true quotient once. A product it would compute again for every look-up.
@@ -180,7 +180,7 @@ def _locate(x: Array, axis: Any, period: Any) -> tuple[Array, ...]:
         share = _clamp(jnp.where(up, scaled - whole, whole - scaled), 1.0)
     else:
         knots = jnp.asarray(knots, x.dtype)
-        left, widths = _rank(knots[1:-1], x), jnp.diff(knots)
+        left, widths = count_at_or_below(knots[1:-1], x), jnp.diff(knots)
         t = (x - _take(knots, left)) / _take(jnp.where(widths > 0, widths, jnp.inf), left)
         up = t < 0.5
         near, share = jnp.where(up, left, left + 1), _clamp(jnp.where(up, t, 1 - t), 1.0)

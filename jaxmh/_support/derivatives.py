@@ -42,6 +42,24 @@ def refuse_derivative(tree: Any, message: str) -> Any:
     )
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _refuse_second(message: str, leaf: Array) -> Array:
+    return leaf
+
+
+_refuse_second.defjvp(
+    lambda message, primals, tangents: (refuse_derivative(primals[0], message), tangents[0])
+)
+
+
+def refuse_second_derivative(tree: Any, message: str) -> Any:
+    """`tree` itself. Differentiating twice with respect to it raises `ValueError(message)`."""
+    return jax.tree.map(
+        lambda leaf: _refuse_second(message, leaf) if is_traced(leaf) and is_float(leaf) else leaf,
+        tree,
+    )
+
+
 @jax.jit
 def nan_gradient_where(bad: Array, outputs: Any, inputs: Any) -> Any:
     """`outputs`, with a NaN derivative in every one of `inputs` where `bad` holds.

@@ -9,7 +9,9 @@ from jax import Array, lax
 from jax.nn import logsumexp
 from jax.typing import ArrayLike
 
-from jaxmh.analysis.line import N_CELLS, Lattice, Line, cell_count, lattice
+from jaxmh._support.derivatives import refuse_second_derivative
+from jaxmh.analysis.line import Lattice, Line, lattice
+from jaxmh.analysis.resolution import converged
 from jaxmh.model import Model
 
 _NOTHING = -1e30  # The logarithm of 0, with no NaN in its derivatives.
@@ -17,11 +19,16 @@ _MODES, _MOST_SWEEPS = 4, 500  # Of the subspace iteration.
 
 
 def mean_first_passage_time(
-    model: Model, x0: ArrayLike, params: Any = None, *, target: ArrayLike, n_cells: int = N_CELLS
+    model: Model,
+    x0: ArrayLike,
+    params: Any = None,
+    *,
+    target: ArrayLike,
+    n_cells: int | None = None,
 ) -> Array:
     """The mean time from `x0` to the position `target`; on a periodic box, by either way round.
 
-    It is infinite if a mask is in the way.
+    It is infinite if a mask is in the way, or a zero of D that no path reaches.
 
     Example:
         >>> model = jaxmh.Model(lambda x, p: 0.5, domain=jaxmh.Box(0, 1))
@@ -30,11 +37,15 @@ def mean_first_passage_time(
     """
     line = Line("mean_first_passage_time", model, params)
     start, end = line.point("x0", x0), line.point("target", target, masked=True)
-    return _passage_time(line, start, end, cell_count(n_cells))
+    return converged("mean_first_passage_time", _passage_time, (line, start, end), n_cells)
 
 
 def permeability(
-    model: Model, params: Any = None, *, reference: ArrayLike | None = None, n_cells: int = N_CELLS
+    model: Model,
+    params: Any = None,
+    *,
+    reference: ArrayLike | None = None,
+    n_cells: int | None = None,
 ) -> Array:
     """`1 / integral of rho(reference) / (rho D)` over the box.
 
@@ -42,10 +53,10 @@ def permeability(
     """
     line = Line("permeability", model, params)
     bulk = line.point("reference", line.bounds[0] if reference is None else reference)
-    return _permeability(line, bulk, cell_count(n_cells))
+    return converged("permeability", _permeability, (line, bulk), n_cells)
 
 
-def effective_diffusivity(model: Model, params: Any = None, *, n_cells: int = N_CELLS) -> Array:
+def effective_diffusivity(model: Model, params: Any = None, *, n_cells: int | None = None) -> Array:
     """The long-time D, if the box is one period: `1 / (mean(rho) mean(1 / (rho D)))`.
 
     Example:
@@ -55,15 +66,22 @@ def effective_diffusivity(model: Model, params: Any = None, *, n_cells: int = N_
         >>> round(float(jaxmh.analysis.effective_diffusivity(model)), 4)
         0.6239
     """
-    return _effective(Line("effective_diffusivity", model, params), cell_count(n_cells))
+    line = Line("effective_diffusivity", model, params)
+    return converged("effective_diffusivity", _effective, line, n_cells)
 
 
-def spectral_gap(model: Model, params: Any = None, *, n_cells: int = N_CELLS) -> Array:
+def spectral_gap(model: Model, params: Any = None, *, n_cells: int | None = None) -> Array:
     """The slowest relaxation rate, which is 0 if a mask cuts the box in two.
 
     Where two modes share that rate, as on a flat ring, the derivative is that of one of them.
+    A second derivative is refused.
     """
-    return _gap(lattice(Line("spectral_gap", model, params), cell_count(n_cells)))
+    line = refuse_second_derivative(
+        Line("spectral_gap", model, params),
+        "spectral_gap has first derivatives only, because it holds the slowest mode fixed. For a "
+        "second one, take finite differences of the gradient.",
+    )
+    return converged("spectral_gap", lambda line, n: _gap(lattice(line, n)), line, n_cells)
 
 
 def _finite(logs: Array) -> Array:
@@ -83,14 +101,17 @@ def _running(logs: Array, reverse: bool = False) -> Array:
 
 
 def _totals(line: Line, n: int) -> tuple[Array, Array, Array]:
-    """The logarithms of the box's mass and resistance, and whether a mask blocks it."""
+    """The logarithms of the box's mass and resistance, and whether no path crosses it."""
     nodes = line.nodes(*line.bounds, n)
-    mass, resistance = (nodes.integral(a, n)[0] for a in (nodes.log_density, nodes.log_resistance))
-    return mass, resistance, jnp.any(nodes.blocked)
+    mass, resistance = (
+        logsumexp(_finite(nodes.integral(a))) for a in (nodes.log_density, nodes.log_resistance)
+    )
+    return mass, resistance, jnp.any(nodes.impassable)
 
 
-@jax.jit(static_argnums=2)
-def _permeability(line: Line, bulk: Array, n: int) -> Array:
+@jax.jit(static_argnums=1)
+def _permeability(inputs: tuple[Line, Array], n: int) -> Array:
+    line, bulk = inputs
     _, resistance, blocked = _totals(line, n)
     value = jnp.exp(-resistance - line.at(bulk)[0] - jnp.log(line.length))
     return jnp.where(blocked, 0, value) + 0 * bulk
@@ -103,9 +124,10 @@ def _effective(line: Line, n: int) -> Array:
     return jnp.where(blocked, 0, stretch**2 * jnp.exp(-mass - resistance))
 
 
-@jax.jit(static_argnums=3)
-def _passage_time(line: Line, x0: Array, target: Array, n: int) -> Array:
+@jax.jit(static_argnums=1)
+def _passage_time(inputs: tuple[Line, Array, Array], n: int) -> Array:
     """On each side of x0, the mass that is visited and the conductance to the target."""
+    line, x0, target = inputs
     low, high = line.bounds
     if line.periodic:
         behind = target + jnp.where(target > x0, low - high, high - low)
@@ -120,7 +142,7 @@ def _passage_time(line: Line, x0: Array, target: Array, n: int) -> Array:
         # The chance of getting back to x0 before the end, from the middle of each piece.
         back = jnp.logaddexp(beyond, jnp.append(beyond[1:], _NOTHING)) - np.log(2) - beyond[0]
         walled = jnp.cumsum(nodes.blocked) > 0
-        absorbs &= ~walled[-1]
+        absorbs &= ~jnp.any(nodes.impassable)
         back = jnp.where(absorbs, back, jnp.where(walled, _NOTHING, 0))
         return logsumexp(mass + back), jnp.where(absorbs, -beyond[0], _NOTHING)
 

@@ -10,35 +10,42 @@ from jax import Array, lax
 from jaxmh._support import checks
 from jaxmh._support.pytrees import Pytree, is_traced, tree_where
 from jaxmh.domain import contains, is_finite
+from jaxmh.engine import breakpoints
 from jaxmh.engine.staging import split_params, stage_fields
 from jaxmh.model import Model, check_model, diffusivity_at, log_density_at
 
-N_CELLS = 4000
-
 _GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 _BISECTIONS = 16
+_SLIVER = 0.01  # A part that is open over less than this share counts as masked.
+_DIVERGENT = 0.98  # 1 / (D rho) that grows with this power of the distance has no finite integral.
 
 
 class Nodes(NamedTuple):
-    """A quadrature rule with the model's values. Each row serves one piece of the line."""
+    """A quadrature rule with the model's values, on a line that is divided into equal pieces.
+
+    Known breakpoints divide the pieces further. Each row serves one such part, which has a cut of
+    its own with two Gauss points on either side.
+    """
 
     x: Array
     weight: Array  # As a share of the box's length.
     log_density: Array  # -inf where masked.
     log_resistance: Array  # -ln(D rho); -inf where masked.
+    piece: Array  # The piece to which each row belongs.
+    edges: Array  # The ends and the cuts of all rows, in order.
+    blocked: Array  # For each piece: whether a mask or a zero of D parts the line there.
+    impassable: Array  # For each piece: whether it is blocked, or ends in such a zero.
 
-    def integral(self, log_values: Array, pieces: int = 1) -> Array:
-        """The logarithm of the integral over each run of so many pieces."""
-        weight, log_values = (a.reshape(-1, 4 * pieces) for a in (self.weight, log_values))
-        top = lax.stop_gradient(jnp.max(log_values, axis=1, keepdims=True))
+    def integral(self, log_values: Array, group: Array | None = None, n_groups: int = 0) -> Array:
+        """The logarithm of the integral over each piece, or over each `group` of rows."""
+        if group is None:
+            group, n_groups = self.piece, len(self.blocked)
+        peaks = lax.stop_gradient(jnp.max(log_values, axis=1))
+        top = jax.ops.segment_max(peaks, group, n_groups)
         top = jnp.where(jnp.isfinite(top), top, 0)
-        total = jnp.sum(weight * jnp.exp(log_values - top), axis=1)
-        return jnp.where(total > 0, jnp.log(jnp.where(total > 0, total, 1)) + top[:, 0], -jnp.inf)
-
-    @property
-    def blocked(self) -> Array:
-        """Which pieces are masked throughout."""
-        return jnp.all(self.log_density == -jnp.inf, axis=1)
+        rows = jnp.sum(self.weight * jnp.exp(log_values - top[group, None]), axis=1)
+        total = jax.ops.segment_sum(rows, group, n_groups)
+        return jnp.where(total > 0, jnp.log(jnp.where(total > 0, total, 1)) + top, -jnp.inf)
 
 
 class Line(Pytree):
@@ -46,9 +53,11 @@ class Line(Pytree):
 
     model: Model
     params: list[Array]
+    is_coarse: Any  # Merges the pieces in pairs: half the resolution, with the same compiled code.
 
     def __init__(self, name: str, model: Model, params: Any) -> None:
         check_model(model)
+        self.is_coarse = np.False_
         if model.dim is not None:
             raise ValueError(f"{name} needs a model of a scalar x, not one with dim = {model.dim}.")
         if not is_finite(model.domain):
@@ -74,17 +83,21 @@ class Line(Pytree):
         """The unit of the weights, which is held fixed."""
         return lax.stop_gradient(self.bounds[1] - self.bounds[0])
 
-    def at(self, x: Array) -> tuple[Array, Array]:
-        """`ln rho` and `ln D`, which are finite unless the point is masked."""
+    def wrapped(self, x: Array) -> Array:
+        """The point of the box that x stands for. x lies within one period of the box."""
         low, high = self.bounds
         if self.periodic:
             x = jnp.where(x < low, x + (high - low), jnp.where(x > high, x - (high - low), x))
+        return jnp.where(x < low, low, jnp.where(x > high, high, x))
+
+    def at(self, x: Array) -> tuple[Array, Array]:
+        """`ln rho` and `ln D`, which are finite unless the point is masked."""
 
         def one(x: Array) -> tuple[Array, Array]:
             tensor = diffusivity_at(self.model, x, self.params)
             return log_density_at(self.model, x, self.params), jnp.log(tensor)
 
-        return jnp.vectorize(one)(jnp.where(x < low, low, jnp.where(x > high, high, x)))
+        return jnp.vectorize(one)(self.wrapped(x))
 
     def is_open(self, x: Array) -> Array:
         log_density, log_diffusivity = lax.stop_gradient(self).at(lax.stop_gradient(x))
@@ -107,26 +120,84 @@ class Line(Pytree):
             )
         return x
 
-    def nodes(self, start: Array, end: Array, n: int) -> Nodes:
-        """`n` equal pieces, each cut where the model jumps, with two Gauss points on either side.
+    def nodes(self, start: Array, end: Array, n: int, extra_edges: Array | None = None) -> Nodes:
+        """The quadrature on `n` equal pieces.
 
         Only the two ends carry a derivative: a cut that moved with them would drag its jump along.
         """
-        edges = lax.stop_gradient(equal_edges(start, end, n))
-        cut = lax.stop_gradient(self)._cuts(edges[:-1], edges[1:])
+        ordinary = self.bounds[0] + _GAUSS[0] * self.length
+        zero = breakpoints.refuse_moving_breakpoints(self.model, ordinary, self.params)
+        fixed, low, high, extra_edges = lax.stop_gradient((self, start, end, extra_edges))
+        edges, piece = fixed._parts(low, high, n, extra_edges)
+        cut, zeros = fixed._cuts(edges[:-1], edges[1:]), fixed._zeros(edges)
+        places = jnp.abs(edges - edges[0])
         edges = edges.at[0].set(start).at[-1].set(end)
         first, last = jnp.stack([edges[:-1], cut], 1), jnp.stack([cut, edges[1:]], 1)
-        x = (first[..., None] + (last - first)[..., None] * jnp.array([[_GAUSS]])).reshape(n, 4)
-        unit = jnp.where(end < start, -0.5, 0.5) / self.length
+        x = (first[..., None] + (last - first)[..., None] * jnp.array([[_GAUSS]])).reshape(-1, 4)
+        unit = jnp.where(end < start, -0.5, 0.5) / self.length + zero
+        weight = jnp.repeat((last - first) * unit, 2, axis=1)
         # The model is evaluated at no masked point, whose NaN would spread to the gradient.
-        free = self.is_open(x)
-        log_density, log_diffusivity = self.at(jnp.where(free, x, x.ravel()[jnp.argmax(free)]))
+        is_open = self.is_open(x)
+        # A cut beside the rim of a mask leaves a sliver, whose points round onto the rim.
+        has_room = jnp.sum(jnp.where(is_open, weight, 0), axis=1) > _SLIVER * weight.sum(axis=1)
+        is_open &= (has_room | (places[1:] == places[:-1]))[:, None]
+        stand_in = x.ravel()[jnp.argmax(is_open)]
+        log_density, log_diffusivity = self.at(jnp.where(is_open, x, stand_in))
+
+        def in_piece(flags: Array) -> Array:
+            return jax.ops.segment_max(flags.astype(np.int32), piece, n) > 0
+
+        has_width = places[1:] > places[:-1]
+        has_room &= has_width
+        # A thin mask lies between open parts. The rim of a wide one leaves its piece open.
+        before = lax.cummax(jnp.where(has_room, places[1:], -jnp.inf))
+        after = lax.cummin(jnp.where(has_room, places[:-1], jnp.inf), reverse=True)
+        is_thin_mask = has_width & ~has_room & (after - before < 2 * places[-1] / n)
+        blocked = in_piece(has_width) & ~in_piece(has_room) | in_piece(is_thin_mask | zeros[1])
         return Nodes(
             x,
-            jnp.repeat((last - first) * unit, 2, axis=1),
-            jnp.where(free, log_density, -jnp.inf),
-            jnp.where(free, -log_density - log_diffusivity, -jnp.inf),
+            weight,
+            jnp.where(is_open, log_density, -jnp.inf),
+            jnp.where(is_open, -log_density - log_diffusivity, -jnp.inf),
+            piece,
+            jnp.append(first.ravel(), edges[-1]),
+            blocked,
+            blocked | in_piece(zeros[0]),
         )
+
+    def _parts(self, start: Array, end: Array, n: int, extra: Array | None) -> tuple[Array, Array]:
+        """The edges of the equal pieces and the known breakpoints, and the piece of each part."""
+        equal = equal_edges(start, end, n).at[0].set(start).at[-1].set(end)
+        pairs = np.minimum(np.arange(n + 1) + np.arange(n + 1) % 2, n)
+        even = jnp.where(self.is_coarse, equal[pairs], equal)
+        known = breakpoints.locate(
+            lambda x: breakpoints.marks(self.model, self.wrapped(x), self.params), equal
+        )
+        known = known if extra is None else jnp.concatenate([known, extra])
+        if not known.size:
+            return even, jnp.arange(n)
+        inner = jnp.concatenate([even[1:-1], known])
+        order = jnp.argsort(jnp.where(end < start, -inner, inner))
+        piece = jnp.cumsum(jnp.append(False, order < n - 1))
+        return jnp.hstack([start, inner[order], end]), piece
+
+    def _zeros(self, edges: Array) -> tuple[Array, Array]:
+        """Which parts end where `1 / (D rho)` diverges, and which of those have room beyond."""
+        ends = jnp.stack([edges[:-1], edges[1:]])
+        inwards = ends[::-1] - ends
+        points = jnp.stack([ends, ends + inwards / 4, ends + inwards * 0.9, ends - inwards / 4])
+        at_end, near, far, beyond = -jnp.add(*self.at(points))
+        distances = jnp.abs(points[1:3] - ends[None])
+        power = (near - far) / jnp.log(distances[1] / distances[0])
+        # At a zero that is known only to rounding, the value is finite but as large as that allows.
+        rounding = 4 * jnp.finfo(edges.dtype).eps * jnp.abs(ends)
+        is_as_large = at_end + jnp.log(rounding) > near + jnp.log(distances[0])
+        is_zero = ~jnp.isfinite(at_end) | is_as_large & (ends != edges[0]) & (ends != edges[-1])
+        diverges = (
+            is_zero & (power > _DIVERGENT) & (power < jnp.inf) & (distances[0] > 8 * rounding)
+        )
+        is_inside = self.periodic | (self.wrapped(points[3]) == points[3])
+        return diverges.any(axis=0), (diverges & jnp.isfinite(beyond) & is_inside).any(axis=0)
 
     def _cuts(self, start: Array, end: Array) -> Array:
         """Bisect towards the half with the larger second difference. Any cut suits a smooth one."""
@@ -167,16 +238,13 @@ class Lattice(NamedTuple):
 @jax.jit(static_argnums=1)
 def lattice(line: Line, n_cells: int) -> Lattice:
     nodes = line.nodes(*line.bounds, 2 * n_cells)
-    shifted = jax.tree.map(lambda a: jnp.roll(a, -1, axis=0), nodes)
-    log_mass = nodes.integral(nodes.log_density, 2)
-    log_resistance = shifted.integral(shifted.log_resistance, 2)
-    closed = jnp.any(shifted.blocked.reshape(-1, 2), axis=1) | jnp.isinf(log_resistance)
+    # A face joins the upper half of one cell to the lower half of the next.
+    face = (nodes.piece - 1) % (2 * n_cells) // 2
+    log_mass = nodes.integral(nodes.log_density, nodes.piece // 2, n_cells)
+    log_resistance = nodes.integral(nodes.log_resistance, face, n_cells)
+    closed = jnp.roll(nodes.blocked, -1).reshape(-1, 2).any(axis=1) | jnp.isinf(log_resistance)
     closed |= jnp.isinf(log_mass) | jnp.isinf(jnp.roll(log_mass, -1))
     closed = closed if line.periodic else closed.at[-1].set(True)
     return Lattice(
         nodes, log_mass, jnp.where(closed, 0, log_resistance), closed, line.bounds, line.length
     )
-
-
-def cell_count(n_cells: Any) -> int:
-    return checks.count("n_cells", n_cells, 2, 10**7)

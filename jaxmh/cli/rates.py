@@ -16,7 +16,6 @@ from jaxmh.io import units
 
 _BULK_DEPTH = 0.1  # The share of the domain, at either end, over which a bulk is flat.
 _FLAT = 1.0  # In kT. F is flat if it changes by less.
-_CELLS_PER_ROW = 8  # Cells for each row of a long table.
 
 
 def run(options: argparse.Namespace) -> Report:
@@ -28,16 +27,13 @@ def run(options: argparse.Namespace) -> Report:
             f"The permeability takes the lower end for the bulk, but {doubt}. Say where the bulk "
             "is with --reference."
         )
-    n_cells = max(4000, _CELLS_PER_ROW * len(profile.x))
     with output.working("integrating"), jax.enable_x64(True):
-        speed = float(analysis.permeability(model, params, reference=bulk, n_cells=n_cells))
-        gap = float(analysis.spectral_gap(model, params, n_cells=n_cells))
+        speed = float(analysis.permeability(model, params, reference=bulk))
+        gap = float(analysis.spectral_gap(model, params))
         passage = math.nan
         if options.passage:
             start, end = options.passage
-            passage = float(
-                analysis.mean_first_passage_time(model, start, params, target=end, n_cells=n_cells)
-            )
+            passage = float(analysis.mean_first_passage_time(model, start, params, target=end))
     speed, speed_unit = _in_cm_per_s(speed, profile)
     relaxation = 1 / gap if gap > 0 else math.inf
     values = {

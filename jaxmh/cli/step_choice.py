@@ -12,6 +12,7 @@ import numpy as np
 import jaxmh
 from jaxmh import analysis
 from jaxmh._support import checks
+from jaxmh.analysis.density import solve_at_sizes
 from jaxmh.calibrate import Profile
 
 # What a step costs on a table, in steps of `metropolis`. Both keep rho exact: the first has the
@@ -44,9 +45,9 @@ def solve(profile: Profile, x0: float, time: float, tolerance: float) -> Exact:
     """Refine the cells and the time steps until the moments are well within the tolerance."""
     previous, refinement = np.full(2, np.inf), 1
     while True:
-        sizes = {"n_cells": 2000 * refinement**2, "n_steps": 100 * refinement}
+        sizes = 2000 * refinement**2, 100 * refinement
         with jax.enable_x64(True):
-            density = analysis.fokker_planck(profile.model, x0, profile.params, t=time, **sizes)
+            density = solve_at_sizes(profile.model, x0, profile.params, time, *sizes)
         x, pdf = density = jax.device_get(density)
         moments = np.average([x, x * x], axis=1, weights=pdf)
         deviation = math.sqrt(np.average((x - moments[0]) ** 2, weights=pdf))

@@ -6,7 +6,7 @@ import pytest
 import jaxmh
 from experiments.models import EXAMPLES, LAYERED_BOX, moments
 from jaxmh import Box, Model, analysis
-from jaxmh.analysis import density
+from jaxmh.analysis import evolution
 from jaxmh.analysis.line import Line, lattice
 
 WIDE = Model(EXAMPLES[2].model.diffusivity, domain=Box(-15, 15))
@@ -18,6 +18,7 @@ ROUGH = Model(  # Neither jump lies on a face.
 
 
 @pytest.mark.parametrize(("number", "model"), [(2, WIDE), (4, LAYERED_BOX)])
+@pytest.mark.slow
 def test_the_papers_examples(number, model):
     density = analysis.fokker_planck(model, 0.0, t=EXAMPLES[number].time)
     np.testing.assert_allclose(density.expect(moments), EXAMPLES[number].exact, atol=1e-4, rtol=0)
@@ -29,11 +30,11 @@ def test_the_scheme_itself_keeps_mass_and_sign(monkeypatch):
     cells, point = lattice(Line("test", LAYERED_BOX, None), 400), jnp.zeros(400).at[200].set(1)
 
     def masses():
-        return jax.jit(lambda: density.evolve.__wrapped__(cells, point, 0.1, 50))()
+        return jax.jit(lambda: evolution.evolve(cells, point, jnp.asarray(0.1), 50))()
 
     assert masses().sum() == pytest.approx(1, abs=1e-5)
     assert masses().min() > -1e-7
-    monkeypatch.setattr(density, "_DAMPED", 0)
+    monkeypatch.setattr(evolution, "_DAMPED", 0)
     assert masses().min() < -0.01
 
 
@@ -60,6 +61,7 @@ def test_second_order_wherever_the_jumps_lie(x64):
 
 
 @pytest.mark.parametrize("t", [0.0, 0.1, 1e4])
+@pytest.mark.slow
 def test_rho_is_stationary(t):
     rho = analysis.equilibrium(ROUGH, 0.5)
     for start in (rho, lambda x: jnp.exp(ROUGH.log_density(x, None))):
@@ -67,6 +69,7 @@ def test_rho_is_stationary(t):
         np.testing.assert_allclose(later.pdf, rho.pdf, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_ring_from_its_seam():
     ring = Model(lambda x, p: 0.7, domain=Box(0, 2 * np.pi, periodic=True))
     for x0 in (0.0, 2 * np.pi, 1.0):
@@ -76,6 +79,7 @@ def test_a_ring_from_its_seam():
         assert abs(wave - np.exp(1j * x0 - 0.7 * 1.5)) < 5e-5
 
 
+@pytest.mark.slow
 def test_a_steep_trap_and_its_gradient():
     """`ln rho` falls by 800. The mean decays as `x0 exp(-D k t)`."""
     model = Model(lambda x, p: p["D"], lambda x, p: -p["k"] * x * x / 2, Box(-20, 20))
@@ -91,12 +95,14 @@ def test_a_steep_trap_and_its_gradient():
     np.testing.assert_allclose(jax.tree.leaves(ours), jax.tree.leaves(theirs), rtol=4e-3)
 
 
+@pytest.mark.slow
 def test_a_mask_is_a_wall():
     masked = Model(LAYERED_BOX.diffusivity, EXAMPLES[4].model.log_density, Box(-1.2345, 1.1))
     density = analysis.fokker_planck(masked, 0.0, t=0.1)
     np.testing.assert_allclose(density.expect(moments), EXAMPLES[4].exact, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_density_that_is_singular_at_the_walls_converges_slowly():
     model, x0, t, exact = EXAMPLES[1]
     model = Model(model.diffusivity, model.log_density, Box(-1, 1))

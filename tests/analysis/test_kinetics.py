@@ -16,6 +16,7 @@ def test_lifson_jackson():
     np.testing.assert_allclose([value, slope], 0.6238603604, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_lelievres_gaps():
     def potential(q):
         return jnp.sin(4 * np.pi * q) * (2 + jnp.sin(2 * np.pi * q))
@@ -31,6 +32,7 @@ def test_lelievres_gaps():
     np.testing.assert_allclose(slopes[:, 0], gaps / both[:, 0], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_gaps_of_a_flat_box_ring_and_masked_box():
     def gap(periodic, low, high):
         model = Model(
@@ -45,6 +47,7 @@ def test_gaps_of_a_flat_box_ring_and_masked_box():
     assert gap(False, 0.2, 0.7) == 0
 
 
+@pytest.mark.slow
 def test_hexadecane(data):
     profile = io.read_profile(data("hexadecane_water/profile.csv"), periodic=True)
     model, params = profile.model, profile.params
@@ -57,6 +60,7 @@ def test_hexadecane(data):
     assert later.expect(jnp.square) == pytest.approx(86.68, abs=0.005)
 
 
+@pytest.mark.slow
 def test_layers_in_series_with_gradients():
     def exact(d, x0, target, edge=0.3217):
         time = (edge**2 - x0**2) / (2 * d[0]) + (target**2 - edge**2) / (2 * d[1])
@@ -72,6 +76,7 @@ def test_layers_in_series_with_gradients():
     np.testing.assert_allclose(*slopes, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_passage_on_a_ring_from_a_wall_and_through_a_mask():
     time = analysis.mean_first_passage_time
     ring = Model(lambda x, p: 0.5, domain=Box(0, 1, periodic=True))
@@ -84,6 +89,7 @@ def test_passage_on_a_ring_from_a_wall_and_through_a_mask():
     assert analysis.permeability(cut) == 0
 
 
+@pytest.mark.slow
 def test_a_barrier_of_50_kt():
     def energy(x):
         return 50 * (x * x - 1) ** 2

@@ -1,0 +1,104 @@
+"""The masses of finite volumes through time, by Crank-Nicolson."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmh._support.pytrees import is_inside_trace
+from jaxmh.analysis.line import Lattice
+
+_DAMPED = 2  # Time steps that are taken as two implicit half steps each (Rannacher).
+_DENSE = 128  # So few cells are solved by an inverse: each further halving is slow to compile.
+_SEGMENT = 256  # Solves in one call, so that every number of steps shares the compiled code.
+_SKIP, _IMPLICIT_HALF, _CRANK_NICOLSON = range(3)
+
+
+def evolve(cells: Lattice, mass: Array, time: Array, n_steps: int) -> Array:
+    """The mass of each cell after this time, as the scheme gives it: not clipped or rescaled."""
+    n_damped = min(_DAMPED, n_steps)
+    kinds = np.repeat([_IMPLICIT_HALF, _CRANK_NICOLSON], [2 * n_damped, n_steps - n_damped])
+    if is_inside_trace((cells, mass, time)):
+        return _take_steps(cells, mass, time / n_steps, kinds)
+    padded = np.pad(kinds, (0, -len(kinds) % _SEGMENT), constant_values=_SKIP)
+    for segment in padded.reshape(-1, _SEGMENT):
+        mass = _take_steps(cells, mass, time / n_steps, segment)
+    return mass
+
+
+@jax.jit
+def _take_steps(cells: Lattice, mass: Array, dt: Array, kinds: Any) -> Array:
+    log_mass = jnp.where(jnp.isinf(cells.log_mass), 0, cells.log_mass)
+    above = jnp.roll(log_mass, -1)
+    # The hop downhill is the faster one. The other follows by detailed balance.
+    exponent = -cells.log_resistance - jnp.minimum(log_mass, above) - 2 * jnp.log(cells.length)
+    unit = lax.stop_gradient(jnp.where(dt > 0, dt, 1))
+    hop = jnp.exp(jnp.minimum(exponent + jnp.log(unit / 2), 60)) * (dt / unit)
+    hop = jnp.where(cells.closed, 0, hop) * jnp.where(dt >= 0, 1, jnp.nan)
+    up = hop * jnp.exp(jnp.minimum(log_mass, above) - log_mass)
+    down = jnp.roll(hop * jnp.exp(jnp.minimum(log_mass, above) - above), 1)
+    solve = _implicit(*lax.stop_gradient((jnp.ones_like(up), down, up)))
+
+    def system(p: Array) -> Array:
+        flux = up * p - jnp.roll(down * p, -1)
+        return p + (flux - jnp.roll(flux, 1))
+
+    def transposed(_: Any, b: Array) -> Array:
+        return jax.linear_transpose(solve, b)(b)[0]
+
+    def step(mass: Array, kind: Array) -> tuple[Array, None]:
+        middle = lax.custom_linear_solve(system, mass, lambda _, b: solve(b), transposed)
+        moved = jnp.where(kind == _IMPLICIT_HALF, middle, 2 * middle - mass)
+        return jnp.where(kind == _SKIP, mass, moved), None
+
+    return lax.scan(jax.checkpoint(step, prevent_cse=False), mass, kinds)[0]
+
+
+def _implicit(stay: Array, down: Array, up: Array) -> Callable[[Array], Array]:
+    """The solver of `(stay + down + up) p - inflow(p) = b` on a ring, by cyclic reduction.
+
+    It never subtracts. So it keeps its digits where hops outweigh `stay` a millionfold, at which
+    a general tridiagonal solver has none left in float32.
+    """
+    n = len(stay)
+    if n <= _DENSE:
+        inverse = _inverse(stay, down, up)
+        return lambda b: jnp.sum(inverse * b[None], axis=1)
+    total = (stay + down + up)[1::2]
+
+    def padded(odd: Array, fill: float) -> Array:
+        """If n is odd, one link has no cell to remove: everything passes through."""
+        return jnp.pad(odd, (0, n % 2), constant_values=fill)
+
+    stays, downs, ups = (padded(a[1::2] / total, f) for a, f in ((stay, 0), (down, 1), (up, 1)))
+    stay, down, up = stay[::2], down[::2], up[::2]
+    rest = _implicit(
+        stay + up * stays + down * jnp.roll(stays, 1), down * jnp.roll(downs, 1), up * ups
+    )
+
+    def solve(b: Array) -> Array:
+        odd = padded(b[1::2], 0)
+        even = rest(b[::2] + downs * odd + jnp.roll(ups * odd, 1))
+        odd = (odd + up * even + jnp.roll(down * even, -1)) / padded(total, 1)
+        return jnp.stack([even, odd], axis=1).ravel()[:n]
+
+    return solve
+
+
+def _inverse(stay: Array, down: Array, up: Array) -> Array:
+    """The inverse of `_implicit`'s matrix, by Gauss-Jordan elimination that never subtracts."""
+    index, identity = jnp.arange(len(stay)), jnp.eye(len(stay), dtype=stay.dtype)
+
+    def eliminate(state: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], Array]:
+        hops, stay, sources = state  # hops[j, i] leads from cell i to cell j.
+        total = stay[k] + jnp.sum(jnp.where(index > k, hops[:, k], 0))
+        share, row = jnp.where(index == k, 0, hops[:, k] / total), jnp.where(index > k, hops[k], 0)
+        changes = jnp.outer(share, row), row * (stay[k] / total), jnp.outer(share, sources[k])
+        return tuple(map(jnp.add, state, changes)), total
+
+    hops = jnp.roll(jnp.diag(up), 1, axis=0) + jnp.roll(jnp.diag(down), -1, axis=0)
+    (*_, sources), totals = lax.scan(eliminate, (hops, stay, identity), index)
+    return sources / totals[:, None]

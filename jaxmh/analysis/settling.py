@@ -1,0 +1,86 @@
+"""A velocity along a line, put into rho, where every scheme keeps its equilibrium exactly."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxmh._support import checks
+from jaxmh.analysis.line import Line
+from jaxmh.fields import count_at_or_below
+from jaxmh.model import Field, Model, log_density_at
+
+_PIECES = 1000
+# Where D falls to 0 at a wall, ln rho is a logarithm. So the pieces shrink towards each wall.
+_NEAR_WALL = np.geomspace(1e-9, 0.02, 120)
+
+
+def with_settling(
+    model: Model, velocity: ArrayLike | Callable[[Any, Any], Any], params: Any = None
+) -> Model:
+    """The model with a velocity along its line, such as that of sinking or rising particles.
+
+    Between walls a velocity is a change of the equilibrium: `ln rho` gains the integral of `v / D`.
+    Unlike `with_flow`, this holds where D falls to 0 at a wall, and `analysis` can use it.
+
+    Args:
+        model: A model of a scalar x, with a `Box` that has two walls.
+        velocity: A number, or `v(x, params)`. It is positive towards larger x.
+        params: The parameters. The new model holds them, so run it with none. To differentiate or
+            to sweep, call this inside the function that you transform.
+
+    Example:
+        >>> column = jaxmh.Model(lambda z, p: z * (1 - z), domain=jaxmh.Box(0, 1))
+        >>> sinking = jaxmh.with_settling(column, -0.25)
+        >>> round(float(jaxmh.analysis.equilibrium(sinking).expect(lambda z: z)), 2)
+        0.38
+    """
+    line = Line("with_settling", model, params)
+    if line.periodic:
+        raise ValueError("On a ring a velocity has no equilibrium. Use jaxmh.with_flow.")
+    if not callable(velocity):
+        speed = jnp.asarray(checks.real("velocity", velocity), float)
+        velocity = lambda x, params: speed  # noqa: E731
+    field = Field("velocity", velocity, 0, "Return one number for one point.")
+    edges, nodes = _pieces(line)
+    speeds = jnp.vectorize(lambda x: field.at(x, params))(nodes.x)
+    is_open = jnp.isfinite(nodes.log_density)
+    slowness = jnp.exp(jnp.where(is_open, nodes.log_resistance + nodes.log_density, 0))
+    rises = (
+        jnp.where(is_open, speeds * slowness * nodes.weight, 0).reshape(-1, 2).sum(1) * line.length
+    )
+    table = jnp.append(jnp.zeros(1, rises.dtype), jnp.cumsum(rises))
+    table -= lax.stop_gradient(table[len(table) // 2])
+
+    def check_none(given: Any) -> None:
+        if given is not None:
+            raise TypeError("A model from with_settling holds its params. Run it with none.")
+
+    def diffusivity(x: Array, given: Any) -> Any:
+        check_none(given)
+        return model.diffusivity(x, params)
+
+    def log_density(x: Array, given: Any) -> Array:
+        check_none(given)
+        x = checks.position("x", x)
+        knots, values = edges.astype(x.dtype), table.astype(x.dtype)
+        i = count_at_or_below(knots[1:-1], x)
+        width = knots[i + 1] - knots[i]
+        share = (x - knots[i]) / jnp.where(width > 0, width, jnp.inf)
+        own = jnp.vectorize(lambda x: log_density_at(model, x, params))(x)
+        return own + values[i] + share * (values[i + 1] - values[i])
+
+    return Model(diffusivity, log_density, model.domain)
+
+
+@jax.jit
+def _pieces(line: Line) -> tuple[Array, Any]:
+    """The edges of the pieces between which `ln rho` is linear, and a quadrature on each."""
+    low, high = line.bounds
+    near = (high - low) * jnp.asarray(_NEAR_WALL, low.dtype)
+    nodes = line.nodes(low, high, _PIECES, jnp.concatenate([low + near, high - near]))
+    return nodes.edges, nodes
