@@ -15,6 +15,7 @@ from jaxmh.domain import Box
 
 Point = Float[Array, "*dim"]
 
+_PER_PATH = " If params holds a value for each path, map the whole call over them with jax.vmap."
 _TENSOR_RANKS = {None: 0, "diagonal": 1, "full": 2}
 
 
@@ -42,8 +43,24 @@ class Field(Pytree):
 
     def at(self, x: Point, params: Any) -> Array:
         """The value at one point, checked, and in the float type of x."""
-        value = self.function(x, params)
-        return checked_result(self.name, value, x.shape * self.rank, x, self.remedy)
+        try:
+            value = self.function(x, params)
+            remedy = _PER_PATH if _follows_params(value, x.shape * self.rank, params) else ""
+            return checked_result(self.name, value, x.shape * self.rank, x, self.remedy + remedy)
+        except (TypeError, AttributeError, ValueError) as error:
+            if params is not None or "None" not in str(error):
+                raise
+            raise TypeError(
+                f"{self.name} seems to use its params, but none were passed. Pass them after the "
+                f"position, as in simulate(step, key, x0, params, ...). It failed with: {error}"
+            ) from error
+
+
+def _follows_params(value: Any, shape: tuple[int, ...], params: Any) -> bool:
+    """Whether a result has a wrong shape that an array in `params` may have given it."""
+    own = getattr(value, "shape", shape)
+    sizes = {leaf.shape[0] for leaf in jax.tree.leaves(params) if getattr(leaf, "shape", ())}
+    return own != shape and bool(sizes & set(own))
 
 
 class Model(Pytree):
@@ -77,6 +94,11 @@ class Model(Pytree):
         dim: int | None = None,
         anisotropy: Literal["diagonal", "full"] | None = None,
     ) -> None:
+        if isinstance(log_density, Box):
+            raise TypeError(
+                "The second argument of Model is log_density, but it is a Box. Pass that by name: "
+                "Model(diffusivity, domain=Box(...))."
+            )
         if not isinstance(domain, Box | None):
             raise TypeError(f"domain must be jaxmh.Box(lower, upper) or None, not {domain!r}.")
         if dim is not None:

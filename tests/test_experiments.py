@@ -1,5 +1,6 @@
 """The experiments at their quick size."""
 
+import jax
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -16,6 +17,7 @@ def test_demo(tmp_path):
     assert (tmp_path / "demo.png").exists()
 
 
+@pytest.mark.filterwarnings("ignore:.* to another process")
 def test_columns_stay_mixed(tmp_path):
     for (column, scheme, dt), chi_square in water_column.columns(tmp_path, quick=True).items():
         if scheme == "metropolis":
@@ -24,6 +26,7 @@ def test_columns_stay_mixed(tmp_path):
             assert chi_square > water_column.LIMIT
 
 
+@pytest.mark.filterwarnings("ignore:A barrier")
 def test_the_pycnocline_leaks_unless_it_is_a_wall(tmp_path):
     leaks = list(water_column.pycnocline(tmp_path, quick=True).values())
     np.testing.assert_allclose(leaks[:3], [0.026, 0.021, 0.051], atol=4 * np.sqrt(0.05 / 2**15))
@@ -43,5 +46,6 @@ def test_transport(problem, data):
 
 def test_recovering_d_in_a_plane():
     """The README recovers the layered one."""
-    (_, values), truth = recover.plane(2**14)
+    with jax.numpy_dtype_promotion("standard"):  # optax mixes integers and floats.
+        (_, values), truth = recover.plane(2**14)
     np.testing.assert_allclose(values[-1], truth, rtol=0.05)

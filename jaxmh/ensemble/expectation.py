@@ -13,12 +13,14 @@ from jax.typing import ArrayLike
 
 from jaxmh._support.derivatives import refuse_derivative, with_derivative_rule
 from jaxmh._support.pytrees import is_float, replace, take_leaves
+from jaxmh.engine.breakpoints import refuse_moving_breakpoints
 from jaxmh.engine.moments import Moments
 from jaxmh.engine.run import run
 from jaxmh.engine.staging import Staged, has_jumps
 from jaxmh.engine.task import Job
 from jaxmh.engine.walk import Walk
 from jaxmh.ensemble.jacobian import BLOCK_NUMBERS, estimate_jacobian
+from jaxmh.ensemble.own_step import OwnStep
 from jaxmh.ensemble.recorders import Acceptance, EndPoint, Observable
 from jaxmh.ensemble.setup import Schedule, Setup, check_acceptance
 from jaxmh.integrators.step import Step, differentiable
@@ -206,7 +208,11 @@ def _check_gradient(walk: Walk, f: Staged, varied: tuple[bool, ...], gradient: s
     estimator, (inputs, put_back) = ESTIMATORS[gradient](), take_leaves(walk, varied)
 
     def checked(inputs: list[Array]) -> Any:
-        return differentiable(put_back(inputs).transition, estimator).time_step
+        walk = put_back(inputs)
+        x = walk.x0[0] if walk.per_path_starts else walk.x0
+        if not isinstance(walk.transition, OwnStep):
+            refuse_moving_breakpoints(walk.transition, x, walk.params_at(0))
+        return differentiable(walk.transition, estimator).time_step
 
     jax.eval_shape(lambda inputs: jax.jvp(checked, (inputs,), (inputs,)), inputs)
     if estimator.needs_smooth_model and (has_jumps(f) or not all(map(is_float, f.results))):

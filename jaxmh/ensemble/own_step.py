@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxmh._support import checks
 from jaxmh.engine.staging import Params, Staged
-from jaxmh.model import Point, checked_result
+from jaxmh.integrators import constructors
+from jaxmh.model import Model, Point, checked_result
 from jaxmh.schemes.proposal import Site
 from jaxmh.step.estimators import Estimator
 from jaxmh.step.move import Move
@@ -23,6 +24,15 @@ class OwnStep(Transition):
     function: Staged
 
     def __init__(self, function: Callable[..., Any], key: Array, x: Any, params: Params) -> None:
+        if isinstance(function, Model):
+            raise TypeError(
+                "step is a Model. Make a step of it, as in jaxmh.metropolis(model, dt)."
+            )
+        if getattr(function, "__module__", None) == constructors.__name__:
+            raise TypeError(
+                f"step is the scheme {function.__name__} itself. Call it to make a step, as in "
+                "jaxmh.metropolis(model, dt)."
+            )
         checks.function("step", function, "key", "x", "params")
         # The function gets a legacy key if the caller gave one, and if JAX would read it rightly.
         is_legacy = key.dtype == np.uint32 and key.shape == (2,)

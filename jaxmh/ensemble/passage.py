@@ -8,8 +8,9 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
+from jaxmh._support import checks
 from jaxmh._support.derivatives import refuse_derivative
-from jaxmh._support.pytrees import is_float
+from jaxmh._support.pytrees import is_float, is_traced
 from jaxmh.engine.run import run
 from jaxmh.ensemble.arrival import Arrival
 from jaxmh.ensemble.recorders import Acceptance
@@ -79,4 +80,10 @@ def first_passage(
     )
     results = run(walk, setup.job_keeping(1, 3, "Use fewer paths.")).per_path
     check_acceptance(walk.transition, results["acceptance"])
-    return Passage(*results["arrival"])
+    passage = Passage(*results["arrival"])
+    if not is_traced(passage.time) and not passage.time.any():
+        checks.warn(
+            "Every path starts arrived, so all times are 0: target is not positive at x0. It must "
+            "be positive until the path has arrived. Change its sign, or the start."
+        )
+    return passage

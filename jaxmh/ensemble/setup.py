@@ -17,6 +17,7 @@ from jaxmh.engine.contexts import mesh_of, outside_trace, replicated
 from jaxmh.engine.staging import Params, Staged, split_params
 from jaxmh.engine.task import Job
 from jaxmh.engine.walk import SCHEDULE_PROBES, Averaged, Recorder, Walk
+from jaxmh.ensemble.hazards import warn_of_hazards
 from jaxmh.ensemble.own_step import OwnStep
 from jaxmh.integrators.own_proposal import inverse_error
 from jaxmh.integrators.starts import check_params, check_starts, diffusion_of
@@ -68,6 +69,7 @@ class Setup:
         if isinstance(step, Step):
             transition = stage(step.transition, self.point, self._model_params)
             check_starts(step.transition, transition, "x0", x0, per_path, self._model_params)
+            warn_of_hazards(transition, x0, per_path, self._model_params.leaves, n_steps)
             layout = noise.NoiseLayout(self.point.shape, x0.dtype)
         else:
             transition = OwnStep(step, key, self.point, self._model_params)

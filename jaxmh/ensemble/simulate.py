@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
@@ -12,6 +13,7 @@ from jaxtyping import Float
 from jaxmh._support import checks
 from jaxmh._support.derivatives import autodiff_of, nan_gradient_where, with_derivative_rule
 from jaxmh._support.pytrees import is_float, replace
+from jaxmh._support.refused_tangent import with_refused_tangent
 from jaxmh.engine.run import run
 from jaxmh.engine.staging import has_jumps
 from jaxmh.engine.task import Job
@@ -20,6 +22,12 @@ from jaxmh.ensemble.recorders import Acceptance, EndPoint, EstimatorFailure, Fra
 from jaxmh.ensemble.setup import Schedule, Setup, check_acceptance
 from jaxmh.integrators.step import Step, differentiable
 from jaxmh.step.estimators import Pathwise
+
+_JUMPS = (
+    "The integral of an integrand that jumps, as booleans and layers do, has no pathwise "
+    "derivative. Smooth the jump, as in jax.nn.sigmoid(x / width), or sum jaxmh.expectation over "
+    'the times: its gradient="score" holds at a jump.'
+)
 
 
 class Paths(NamedTuple):
@@ -120,8 +128,12 @@ def _pathwise(walk: Walk, job: Job) -> dict[str, Any]:
     fails = results.pop("fails")
     results = nan_gradient_where(fails, results, walk)
     integral = walk.recorders.get("integral")
-    if isinstance(integral, Integral) and (
-        has_jumps(integral) or not all(map(is_float, integral.integrand.results))
-    ):
-        results["integral"] = nan_gradient_where(~fails, results["integral"], walk)
+    if isinstance(integral, Integral):
+        leaves, structure = jax.tree.flatten(results["integral"])
+        results["integral"] = structure.unflatten(
+            leaf
+            if is_float(rate) and not has_jumps(integral)
+            else with_refused_tangent(leaf, _JUMPS)
+            for leaf, rate in zip(leaves, integral.integrand.results, strict=True)
+        )
     return results

@@ -6,6 +6,7 @@ from typing import Any
 from jax.typing import ArrayLike
 
 from jaxmh._support import checks
+from jaxmh._support.pytrees import map_nodes, replace
 from jaxmh.domain import reflects
 from jaxmh.integrators.step import Step
 from jaxmh.model import Field, Model, check_model
@@ -148,8 +149,9 @@ def labolle(model: Model, dt: ArrayLike) -> Step:
     """LaBolle's explicit scheme, which needs no derivatives and lets D jump.
 
     It predicts `y = x + sqrt(2 D(x) dt) z`, and moves to `x + sqrt(2 D(y) rho(y) / rho(x) dt) z`
-    with the same `z`. Weak order 1 on a smooth model. It does not keep rho, and at a jump in rho
-    it converges to another process.
+    with the same `z`. Weak order 1 on a smooth model. It does not keep rho. It converges to
+    another process where rho jumps, and where the ratio of a diagonal D's entries jumps at an
+    interface that is oblique to the axes. A run warns if it finds either.
     """
     return _build("labolle", LaBolle(), model, dt, adjusted=False)
 
@@ -181,7 +183,8 @@ def with_flow(step: Step, velocity: Callable[[Any, Any], Any]) -> Step:
     """Add advection: half a step of the flow by RK4, the step itself, and the other half.
 
     rho stays exact if `div(rho v) = 0` and the flow runs along every wall and mask, up to the
-    error of RK4. The flow never carries a path through a wall or into a mask.
+    error of RK4. The flow never carries a path through a wall or into a mask, and a point where
+    the velocity is NaN is masked. For particles that sink onto a wall, use `with_settling`.
 
     Args:
         step: A scheme's step.
@@ -195,4 +198,5 @@ def with_flow(step: Step, velocity: Callable[[Any, Any], Any]) -> Step:
     if not isinstance(step, Step):
         raise TypeError(f"step must be a step, as from jaxmh.metropolis(...), not {step!r}.")
     field = Field("velocity", velocity, 1, "Return one number for each axis.")
-    return Step(WithFlow(step.transition, field))
+    inner = map_nodes(Diffusion, lambda d: replace(d, flows=(*d.flows, field)), step.transition)
+    return Step(WithFlow(inner, field))

@@ -1,4 +1,4 @@
-"""Checks of a user's own proposal near the start. Each fault would give a wrong number in silence."""
+"""Checks of a user's own proposal. Each fault would give a wrong number in silence."""
 
 from typing import Any, NamedTuple
 

@@ -17,7 +17,15 @@ from jaxmh.schemes.proposal import RestrictedProposal
 from jaxmh.step.transition import Diffusion, Transition
 
 _RESOLVED = 10  # A step should span this many rounding errors of x.
-_FAULTS = ("outside", "density", "diffusivity", "derivative", "zero", "frozen")  # By precedence.
+_FAULTS = (
+    "outside",
+    "land",
+    "density",
+    "diffusivity",
+    "derivative",
+    "zero",
+    "frozen",
+)  # By precedence.
 
 
 def diffusion_of(transition: Transition) -> Diffusion:
@@ -67,6 +75,8 @@ def _report(fault: str, transition: Transition, where: str, x: Point, params: An
     """The user's own functions run here on concrete values, so that their errors surface."""
     if fault == "outside":
         raise ValueError(f"{where} lies outside the domain, {transition.domain or 'all finite x'}.")
+    if fault == "land":
+        raise ValueError(f"velocity is not finite at {where}, which masks it. Start elsewhere.")
     medium = diffusion_of(transition).medium(params)
     log_density, tensor = medium.log_density(x), medium.diffusivity(x)
     if fault == "density":

@@ -8,3 +8,4 @@ from jaxmh.schemes.mala import Mala
 
 class EulerMaruyama(Mala):
     order = 1.0
+    fails_at_jumps_of = ("D", "rho")  # The drift has a spike there, which no step sees.

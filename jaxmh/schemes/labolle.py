@@ -13,6 +13,7 @@ from jaxmh.schemes.proposal import Medium, Proposal, Site
 class LaBolle(Proposal):
     order = 1.0
     anisotropies = (None, "diagonal")
+    fails_at_jumps_of = ("rho", "the anisotropy of D")
     has_density = False  # It would take the inverse of D along the predictor.
 
     def propose(self, medium: Medium, site: Site, z: Point) -> Point:

@@ -11,6 +11,7 @@ from jaxmh.schemes.proposal import Medium, Proposal, Site
 class Milstein(Proposal):
     order = 1.0
     anisotropies = (None, "diagonal")
+    fails_at_jumps_of = ("D", "rho")  # The drift has a spike there, which no step sees.
     has_density = False  # Two values of z lead to each y.
 
     def prepare(self, medium: Medium, x: Point) -> tuple[Point, Point]:

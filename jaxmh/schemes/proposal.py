@@ -9,7 +9,7 @@ from jax import Array
 from jaxmh._support import tensors
 from jaxmh._support.pytrees import Pytree, all_finite
 from jaxmh.domain import fold
-from jaxmh.model import Model, Point, diffusivity_at, divergence_at, drift_at, log_density_at
+from jaxmh.model import Field, Model, Point, diffusivity_at, divergence_at, drift_at, log_density_at
 
 UNREACHABLE = 1e4  # A normal whose density is 0, and whose derivative is finite.
 
@@ -20,12 +20,18 @@ class Medium(NamedTuple):
     model: Model
     params: Any
     dt: Array
+    flows: tuple[Field, ...] = ()  # Velocities. Where one is NaN, as on land, the point is masked.
 
     def diffusivity(self, x: Point) -> Array:
         return diffusivity_at(self.model, x, self.params)
 
     def log_density(self, x: Point) -> Array:
-        return log_density_at(self.model, x, self.params)
+        value = log_density_at(self.model, x, self.params)
+        return jnp.where(self.is_land(x), -jnp.inf, value) if self.flows else value
+
+    def is_land(self, x: Point) -> Array:
+        """Whether a flow has no finite velocity here."""
+        return ~all_finite([0.0, *(flow.at(x, self.params) for flow in self.flows)])
 
     def divergence(self, x: Point) -> Point:
         """`div D`, which is `grad D` for a scalar D."""
@@ -103,6 +109,7 @@ class Proposal(Pytree):
     variance: ClassVar[float] = 2.0  # A site's `scale` is the square root of this times D dt.
     ideal_acceptance: ClassVar[float] = 1.0  # The share of accepted moves as dt falls to 0.
     has_density: ClassVar[bool] = True  # Whether `log_q` can be computed.
+    fails_at_jumps_of: ClassVar[tuple[str, ...]] = ()  # With no test of acceptance.
     continuous: ClassVar[bool] = True  # Whether a move depends continuously on its start.
 
     def __init_subclass__(cls) -> None:
@@ -173,8 +180,10 @@ class Proposal(Pytree):
     def site(self, medium: Medium, x: Point) -> Site:
         """Evaluate the model at a point of the domain."""
         scale = tensors.square_root(self.variance * medium.dt * medium.diffusivity(x))
-        log_density = None if medium.model.log_density is None else medium.log_density(x)
-        return Site(x, scale, log_density, self.prepare(medium, x))
+        is_uniform = medium.model.log_density is None and not medium.flows
+        return Site(
+            x, scale, None if is_uniform else medium.log_density(x), self.prepare(medium, x)
+        )
 
 
 class RestrictedProposal(Proposal):

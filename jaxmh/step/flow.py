@@ -3,7 +3,8 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax.lax import stop_gradient
+from jax import Array
+from jax.lax import bitcast_convert_type, stop_gradient
 
 from jaxmh._support.derivatives import refuse_derivative
 from jaxmh.domain import Box, clip, fold
@@ -12,6 +13,15 @@ from jaxmh.schemes.proposal import Site
 from jaxmh.step.estimators import Estimator, Score, guarded_site
 from jaxmh.step.move import Move, Noise
 from jaxmh.step.transition import Transition
+
+_LOW_BITS = 2.0**10
+
+
+def _last_digit(x: Point) -> Point:
+    """The spacing of floats at x, from its exponent's bits."""
+    kind = jnp.finfo(x.dtype)
+    bits = bitcast_convert_type(stop_gradient(jnp.abs(x)), f"int{kind.bits}")
+    return bitcast_convert_type(bits >> kind.nmant << kind.nmant, x.dtype) * kind.eps
 
 
 class WithFlow(Transition):
@@ -54,9 +64,11 @@ class WithFlow(Transition):
                 'gradient="score" does not hold for a parameter of the flow, or for dt. On a '
                 'smooth model use gradient="hybrid" or "pathwise"; else close over that parameter.',
             )
-        before = self._half_step(here, params)
+        # The low bits of the uniform have next to no say in the decision, and serve for rounding.
+        dither = noise.uniform * _LOW_BITS % 1 - 0.5
+        before = self._half_step(here, params, dither)
         move = self.inner.advance(before.site, noise, params, estimator)
-        after = self._half_step(move.site, params)
+        after = self._half_step(move.site, params, -dither)
         # A mask that stops the flow is a jump, which a smooth estimator must be told of.
         stopped = (before.hit_mask | after.hit_mask) & estimator.needs_smooth_model
         return move._replace(
@@ -65,7 +77,7 @@ class WithFlow(Transition):
             hit_mask=move.hit_mask | stopped,
         )
 
-    def _half_step(self, here: Site, params: Any) -> Move:
+    def _half_step(self, here: Site, params: Any, dither: Array) -> Move:
         """The classical Runge-Kutta rule. It slides along a wall, and stops short of a mask."""
         box, h = self.domain, self.time_step / 2
 
@@ -75,6 +87,9 @@ class WithFlow(Transition):
         k1 = velocity(0)
         k2 = velocity(h / 2 * k1)
         k3 = velocity(h / 2 * k2)
-        end = clip(box, here.x + h / 6 * (k1 + 2 * k2 + 2 * k3 + velocity(h * k3)))
+        shift = h / 6 * (k1 + 2 * k2 + 2 * k3 + velocity(h * k3))
+        # A slow flow moves less than the last digit of x. Rounded to the nearest, it would be lost
+        # or doubled at every step. Rounded at random, it is right on average.
+        end = clip(box, here.x + (shift + jnp.where(shift == 0, 0, dither * _last_digit(here.x))))
         there, is_open = guarded_site(lambda x: self.site(x, params), fold(box, end)[0], here.x)
         return Move(there, is_open, jnp.where(is_open, end - here.x, 0), ~is_open)

@@ -8,7 +8,7 @@ from jax import Array
 from jaxmh._support import tensors
 from jaxmh._support.pytrees import Pytree, all_finite, static
 from jaxmh.domain import Box, contains, reflects
-from jaxmh.model import Model, Point
+from jaxmh.model import Field, Model, Point
 from jaxmh.schemes.proposal import Medium, Proposal, RestrictedProposal, Site
 from jaxmh.step.acceptance import has_jacobian, hastings_ratio, inverts
 from jaxmh.step.estimators import Decision, Estimator
@@ -69,6 +69,7 @@ class Diffusion(Transition):
     adjusted: bool = static()
     scheme_name: str = static()
     is_users: bool = static()  # A user's own proposal is checked at every step.
+    flows: tuple[Field, ...] = ()  # Those that are wrapped around it, whose land it must avoid.
 
     @property
     def name(self) -> str:
@@ -102,7 +103,7 @@ class Diffusion(Transition):
         return isinstance(self.proposal, RestrictedProposal)
 
     def medium(self, params: Any) -> Medium:
-        return Medium(self.model, params, self.dt)
+        return Medium(self.model, params, self.dt, self.flows)
 
     def holds(self, params: Any) -> Any:
         if isinstance(self.proposal, RestrictedProposal):
@@ -123,6 +124,7 @@ class Diffusion(Transition):
             is_sound &= jnp.all(tensors.diagonal(here.scale) > 0)
         return here, {
             "outside": ~inside,
+            "land": medium.is_land(here.x),
             "density": ~jnp.isfinite(medium.log_density(here.x)),
             "diffusivity": ~is_sound,
             "derivative": ~all_finite(here),

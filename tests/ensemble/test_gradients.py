@@ -79,6 +79,7 @@ def layered_law(d, x0=0.0):
 
 
 @pytest.mark.parametrize("d", [(1.0, 2.0), (1.0, 1.0)])  # On a flat model every move is a tie.
+@pytest.mark.slow
 def test_score_across_a_jump_and_a_mask(d):
     """Outside, D and log_density are both NaN, as are their derivatives."""
     model = Model(
@@ -144,6 +145,7 @@ def test_every_transformation_and_closure_gives_one_gradient():
     np.testing.assert_allclose(by_weight, value, rtol=4 * np.sqrt(2 * 2 / 1000))
 
 
+@pytest.mark.slow
 def test_a_start_for_each_path():
     model, starts = Model(lambda x, p: 1.0, lambda x, p: -x * x / 2), np.repeat([1.0, -2.0], 10**5)
     by_start = jax.grad(lambda x0: mean(model, None, "score", x0=x0, n_paths=None))(starts)
@@ -156,6 +158,7 @@ def test_a_start_for_each_path():
     assert sample_misses(by_start.reshape(2, -1).T * len(starts), truth) < 4
 
 
+@pytest.mark.slow
 def test_step_and_simulate_give_the_pathwise_gradient():
     step = jaxmh.metropolis(TRAP, 1 / 16)
     reference = slope(TRAP, TRAP_PARAMS, 16, "pathwise", n_paths=50_000)
@@ -172,6 +175,7 @@ def test_step_and_simulate_give_the_pathwise_gradient():
     assert misses(Estimate(slopes.mean(0), 2**0.5 * reference.stderr), reference.mean) < 4
 
 
+@pytest.mark.slow
 def test_a_masked_proposal_makes_the_smooth_estimators_nan():
     model = Model(lambda x, p: p, EXAMPLES[4].model.log_density)
     step = jaxmh.metropolis(model, 0.1)
@@ -207,6 +211,7 @@ def test_what_would_be_wrong_is_refused(function, message):
         jax.eval_shape(jax.grad(function), 1.0)
 
 
+@pytest.mark.slow
 def test_a_loss_that_squares_the_mean_has_an_unbiased_gradient():
     """E X is 0 for every D. With the value's own paths, the gradient would be Var X / (D n)."""
     step = jaxmh.metropolis(Model(lambda x, p: p), 1.0)

@@ -35,6 +35,8 @@ def run(model=FLAT, dt=0.01, key=KEY, x0=1.0, params=1.0, **options):
         ({"model": Model(jnp.vdot, lambda x, p: jnp.ones(2))}, ValueError, "sum over the axes"),
         ({"model": Model(lambda x, p: None)}, TypeError, "must return real numbers"),
         ({"model": Model(lambda x, p: 1 if x < 0 else 2)}, TypeError, "jnp.where"),
+        ({"model": PICKY, "params": None}, TypeError, "uses? its params, but none were passed"),
+        ({"model": PICKY, "params": np.ones(4)}, ValueError, "each path.*jax.vmap"),
         ({"key": 0}, TypeError, "jax.random.key"),
         ({"key": jax.random.split(KEY)}, ValueError, "one key"),
         ({"n_steps": -1}, ValueError, "n_steps"),
@@ -59,6 +61,14 @@ def run(model=FLAT, dt=0.01, key=KEY, x0=1.0, params=1.0, **options):
 def test_bad_input(change, error, message):
     with pytest.raises(error, match=message):
         run(**change)
+
+
+def test_slips_get_the_right_advice():
+    for step, advice in ((FLAT, "Make a step of it"), (jaxmh.skew, "Call it to make a step")):
+        with pytest.raises(TypeError, match=advice):
+            jaxmh.simulate(step, KEY, 0.0, n_steps=1, n_paths=1)
+    with pytest.raises(TypeError, match="domain=Box"):
+        Model(lambda x, p: 1.0, Box(0, 1))
 
 
 def test_a_concrete_bad_start_raises_inside_jit_too():

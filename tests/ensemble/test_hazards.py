@@ -1,0 +1,189 @@
+"""What a step gets wrong draws a warning, and the warning's remedy gives the right answer."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmh
+from jaxmh import AccuracyWarning, Box, Model
+from jaxmh.fields import interpolate, layers
+from tests.sampling import KEY, misses, sample_misses
+
+
+def membrane(width, diffusivity):
+    edges = [-width / 2, width / 2]
+    return Model(lambda x, p: layers(x, edges, [1, diffusivity, 1]), domain=Box(-1, 1)), edges
+
+
+def run(model, x0=-0.5, dt=1e-3, scheme=jaxmh.metropolis):
+    return jaxmh.simulate(scheme(model, dt), KEY, x0, n_steps=500, n_paths=8)
+
+
+def test_a_layer_thinner_than_a_step():
+    model, edges = membrane(0.01, 0.01)
+
+    def times(step):
+        sizes = {"n_steps": 10**8, "n_paths": 1000}
+        return jaxmh.first_passage(step, KEY, -0.5, target=lambda x: 0.5 - x, **sizes).time
+
+    with pytest.warns(AccuracyWarning, match=r"at x = 0 is 0\.01 wide.*jaxmh\.skew"):
+        assert sample_misses(times(jaxmh.metropolis(model, 1e-3)), 1.99) > 4
+    assert sample_misses(times(jaxmh.skew(model, 3e-4, edges)), 1.99) < 4
+
+
+@pytest.mark.slow
+def test_the_suggested_dt_resolves_the_layer():
+    model, _ = membrane(0.05, 0.05)
+    with pytest.warns(AccuracyWarning, match="Try dt") as caught:
+        run(model)
+    dt = float(str(caught[0].message).split("dt = ")[1].split(",")[0])
+    sizes = {"n_steps": round(0.5 / dt), "n_paths": 10**4}
+    share = jaxmh.expectation(lambda x: x > 0, jaxmh.metropolis(model, dt), KEY, -0.5, **sizes)
+    exact = jaxmh.analysis.fokker_planck(model, -0.5, t=0.5).expect(lambda x: x > 0)
+    assert abs(share.mean - exact) < 4 * share.stderr + 0.05 * exact
+
+
+@pytest.mark.slow
+def test_refine_does_not_converge_past_a_thin_layer():
+    model, edges = membrane(0.001, 0.001)
+    call = lambda x: x > 0, jaxmh.metropolis, model, KEY, -0.5
+    with pytest.warns(AccuracyWarning, match="not met.*barrier at x = 0"):
+        assert not jaxmh.refine(*call, t=0.5, tolerance=0.02, budget=1e8).converged
+    exact = jaxmh.skew(model, 2.5e-5, edges)
+    assert (
+        misses(jaxmh.expectation(call[0], exact, KEY, -0.5, n_steps=20_000, n_paths=4000), 0.2167)
+        < 4
+    )
+
+
+def thin(x):
+    return jnp.abs(x) < 0.005
+
+
+@pytest.mark.parametrize(
+    ("model", "x0"),
+    [
+        (Model(lambda x, p: 1.0, lambda x, p: jnp.where(thin(x), -jnp.inf, 0.0)), -0.5),
+        (Model(lambda x, p: 1.0, lambda x, p: -6 * jnp.exp(-((x / 0.01) ** 2))), -0.5),
+        (Model(lambda x, p: 1.0, lambda x, p: layers(x, [0, 1e-4], [0, 9, 0])), -0.5),
+        (Model(lambda x, p: interpolate(x, np.arange(4) * 1e-5, [1, 1e-5, 1e-5, 1])), -0.5),
+        (Model(lambda x, p: layers(jnp.linalg.norm(x), [1, 1.0001], [1, 1e-4, 1]), dim=2), [0, 0]),
+        (Model(lambda x, p: layers(x, [0.002], [1e-4, 1]), domain=Box(0, 1, True)), 0.1),
+        (Model(lambda x, p: 1 - 0.999 * jnp.exp(-((x / 0.02) ** 2)), domain=Box(-1, 1)), -0.5),
+    ],
+    ids=["mask", "smooth barrier", "well", "table", "shell", "at the seam", "smooth dip"],
+)
+def test_other_thin_features(model, x0):
+    with pytest.warns(AccuracyWarning, match="wide, and steps of"):
+        run(model, x0)
+
+
+@pytest.mark.parametrize(
+    ("model", "x0"),
+    [
+        (membrane(0.5, 0.01)[0], -0.5),
+        (membrane(1e-5, 0.1)[0], -0.5),
+        (Model(lambda x, p: layers(x, [20, 20.01], [1, 0.01, 1])), 0.0),
+        (Model(lambda x, p: jnp.where(x @ x < 1, 0.01, 1.0), dim=2), [-1.5, 0.9999]),
+    ],
+    ids=["resolved", "negligible", "out of reach", "grazed"],
+)
+def test_a_healthy_run_does_not_warn(model, x0):
+    assert np.isfinite(run(model, x0).x).all()  # An AccuracyWarning is an error in these tests.
+
+
+def test_a_flow_that_carries_paths_over_a_mask():
+    model = Model(lambda x, p: 1e-6, lambda x, p: jnp.where(jnp.abs(x - 1.01) < 0.01, -jnp.inf, 0))
+
+    def farthest(dt):
+        step = jaxmh.with_flow(jaxmh.metropolis(model, dt), lambda x, p: 0.13)
+        return jaxmh.simulate(step, KEY, 0.0, n_steps=round(20 / dt), n_paths=64).x.max()
+
+    with pytest.warns(AccuracyWarning, match=r"Try dt = 0\.04"):
+        assert farthest(1.0) > 1.02
+    assert farthest(0.04) <= 1
+
+
+def test_a_scheme_that_is_wrong_at_a_jump_says_so():
+    def stripes(normal):
+        def diffusivity(x, p):
+            inside = (x @ jnp.array(normal)) % 1 < 0.5
+            return jnp.where(inside, jnp.array([2.0, 0.7]), jnp.array([0.7, 1.0]))
+
+        return Model(diffusivity, domain=Box([0, 0], 1, True), anisotropy="diagonal")
+
+    with pytest.warns(AccuracyWarning, match="labolle converges to another process"):
+        run(stripes([1.0, 1.0]), [0.1, 0.1], 1e-4, jaxmh.labolle)
+    run(stripes([1.0, 0.0]), [0.1, 0.1], 1e-4, jaxmh.labolle)
+    with pytest.warns(AccuracyWarning, match="where D jumps"):
+        run(Model(lambda x, p: jnp.where(x < 0, 1.0, 2.0)), scheme=jaxmh.euler_maruyama)
+
+
+@pytest.mark.slow
+def test_settling_onto_a_bed_where_d_is_0():
+    """The equilibrium is Beta(1/2, 3/2), whose mean is 1/4."""
+    column = Model(lambda z, p: z * (1 - z), domain=Box(0, 1))
+
+    def height(step):
+        return jaxmh.expectation(lambda z: z, step, KEY, 0.5, n_steps=2000, n_paths=4000)
+
+    with pytest.warns(AccuracyWarning, match="with_settling"):
+        assert (
+            misses(height(jaxmh.with_flow(jaxmh.metropolis(column, 2e-3), lambda z, p: -0.5)), 0.25)
+            > 4
+        )
+    assert misses(height(jaxmh.metropolis(jaxmh.with_settling(column, -0.5), 2e-3)), 0.25) < 4
+
+
+@pytest.mark.slow
+def test_settling_through_layers_and_its_derivative():
+    column = Model(lambda z, p: layers(z, [0.3], p), domain=Box(0, 1))
+
+    def rise(speed):
+        model = jaxmh.with_settling(column, speed, np.array([0.1, 2.0]))
+        return model.log_density(0.9, None) - model.log_density(0.1, None)
+
+    np.testing.assert_allclose(jax.value_and_grad(rise)(-2.0), [-4.6, 2.3], rtol=1e-4)
+    with pytest.raises(TypeError, match="holds its params"):
+        jaxmh.with_settling(column, 1.0, np.ones(2)).diffusivity(0.5, np.ones(2))
+
+
+@pytest.mark.parametrize("x0", [100.0, 200.0])
+def test_a_flow_below_the_last_digit_of_x(x0):
+    step = jaxmh.with_flow(jaxmh.metropolis(Model(lambda x, p: 1e-4), 1.0), lambda x, p: p)
+    moved, still = (
+        jaxmh.simulate(step, KEY, x0, speed, n_steps=21_600, n_paths=64).x
+        for speed in (1 / 86_400, 0.0)
+    )
+    assert sample_misses(moved - still, 0.25) < 4
+    assert np.std(moved - still) < 0.005
+
+
+def test_land_is_where_the_velocity_is_nan():
+    still = jaxmh.metropolis(Model(lambda x, p: 1.0), 0.01)
+    step = jaxmh.with_flow(still, lambda x, p: jnp.where(x > 0.5, jnp.nan, 0.1))
+    assert 0.45 < jaxmh.simulate(step, KEY, 0.0, n_steps=100, n_paths=1000).x.max() <= 0.5
+    with pytest.raises(ValueError, match="velocity is not finite"):
+        step(KEY, 1.0)
+
+
+def test_a_target_of_the_wrong_sign():
+    step = jaxmh.metropolis(Model(lambda x, p: 1.0), 0.01)
+    with pytest.warns(AccuracyWarning, match="Every path starts arrived"):
+        jaxmh.first_passage(step, KEY, 0.0, target=lambda x: x - 1, n_steps=9, n_paths=8)
+
+
+def test_derivatives_that_would_miss_a_jump():
+    step, sizes = jaxmh.metropolis(Model(lambda x, p: p), 0.1), {"n_steps": 3, "n_paths": 8}
+
+    def paths(p):
+        return jaxmh.simulate(step, KEY, 0.0, p, integrand=lambda x, p: (x > 0, x), **sizes)
+
+    with pytest.raises(ValueError, match="sigmoid"):
+        jax.grad(lambda p: paths(p).integral[0].mean())(1.0)
+    smooth, slope = jax.value_and_grad(lambda p: paths(p).integral[1].mean())(1.0)
+    assert slope == pytest.approx(float(smooth) / 2, rel=1e-4)
+    shifted = jaxmh.metropolis(Model(lambda x, p: layers(x - p, [0.0], [1.0, 2.0])), 0.1)
+    with pytest.raises(ValueError, match="shifts or scales"):
+        jaxmh.sensitivity(jnp.square, shifted, KEY, 0.0, 0.1, **sizes)
