@@ -44,6 +44,7 @@ def test_tiny_steps_in_si_units_from_far_guesses():
         assert result.stderr == pytest.approx(1e-13 * np.sqrt(2 / 25_000), rel=0.4)
 
 
+@pytest.mark.slow
 def test_steps_far_smaller_than_a_bin_on_a_flat_ring():
     x, edges = walk(10**6, 0.15) % 20, np.arange(21)
     counts = np.histogram2d(x[1:], x[:-1], [edges, edges])[0]
@@ -61,6 +62,7 @@ def test_binned_hops_maximise_the_expected_likelihood(h):
     assert np.argmax([law @ np.log(stats.skellam.pmf(jumps, r, r) + 1e-300) for r in rates]) == 1
 
 
+@pytest.mark.slow
 def test_a_long_lag_with_overlap_and_a_parameter_that_does_nothing():
     model = Model(lambda x, p: p["D"], lambda x, p: p["offset"] - p["k"] * x * x / 2)
     guess = {"D": 3.0, "k": 0.1, "offset": 0.0, "name": "trap"}
@@ -95,6 +97,7 @@ def test_two_dimensions_with_a_seam():
         assert off(result, [10, 1, 1]) < 4
 
 
+@pytest.mark.slow
 def test_it_says_when_it_did_not_converge():
     capped = Model(lambda x, p: jnp.where(p < 0.1, p, jnp.nan))
     with pytest.warns(jaxmh.AccuracyWarning, match="did not converge"):

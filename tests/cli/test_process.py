@@ -19,6 +19,7 @@ def test_help_imports_no_jax():
 
 
 @posix
+@pytest.mark.slow
 def test_a_closed_pipe_is_quiet(tmp_path):
     (tmp_path / "p.csv").write_text("x,D\n0.0,1.0\n1.0,1.0\n")
     reader, writer = os.pipe()
@@ -31,6 +32,7 @@ def test_a_closed_pipe_is_quiet(tmp_path):
 
 
 @posix
+@pytest.mark.slow
 def test_ctrl_c_is_quiet_and_leaves_no_file(tmp_path):
     os.mkfifo(tmp_path / "p.csv")
     words = "simulate p.csv --x0 0.5 --time 1 --dt 1e-9 --out x.txt"

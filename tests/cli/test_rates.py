@@ -78,6 +78,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_f_from_a_file_of_its_own(rates, form):
     content, words = FORMS[form]
     result, warned = rates("--temperature", "300", *words, f=content)
@@ -88,6 +89,7 @@ def test_f_from_a_file_of_its_own(rates, form):
     assert result["period"] is None
 
 
+@pytest.mark.slow
 def test_doubts_about_a_file_of_f(rates):
     energy = barrier(Z)
     assert "Give --energy-unit" in rates(f=FORMS["Colvars"][0])[0]
@@ -108,6 +110,7 @@ def test_doubts_about_a_file_of_f(rates):
     assert "several variables" in rates(f=two_variables)[0]
 
 
+@pytest.mark.slow
 def test_a_periodic_f_on_a_shifted_grid(rates, tmp_path):
     """With `F = cos x` and D = 1, the resistance of a period is `2 pi I0(1)`."""
     (tmp_path / "ring.dat").write_text("x D\n" + rows(np.arange(8) * np.pi / 4, np.ones(8)))

@@ -16,6 +16,7 @@ def profile(tmp_path, monkeypatch):
     return "p.csv"
 
 
+@pytest.mark.slow
 def test_simulate(profile, capsys, tmp_path):
     assert main(["simulate", profile, *RUN, "--json", "--out", "x.csv", "--plot", "x.png"]) == 0
     result = json.loads(capsys.readouterr().out)
@@ -129,6 +130,7 @@ def test_the_step_is_chosen_for_the_tolerance(tmp_path, capsys):
     assert "the time step's error" in err
 
 
+@pytest.mark.slow
 def test_several_columns_are_independent_tracks(tmp_path, capsys):
     walks = np.cumsum(np.random.default_rng(0).normal(0, [1, 1], (3000, 2)), axis=0) % 20
     table = np.column_stack([np.arange(3000), walks])

@@ -82,6 +82,7 @@ def test_other_kinds_of_key(kind, make):
     assert misses(jaxmh.expectation(jnp.square, own, key, 0.0, **SIZES), 1) < 4
 
 
+@pytest.mark.slow
 def test_a_healthy_run_makes_no_nan_that_jax_can_see():
     edges = np.linspace(-1, 1, 20)
     model = Model(

@@ -40,6 +40,7 @@ def test_rho_is_exact_with_jumps_and_walls():
     assert holds_line(lambda model, dt: jaxmh.metropolized(HeavyTailed(0.3), model, dt), 0.02)
 
 
+@pytest.mark.slow
 def test_rho_is_exact_in_a_plane():
     model = Model(lambda x, p: 1 + x[0] + 3 * x[1] ** 2, domain=Box([0, 0], 1))
     x0 = np.random.default_rng(0).random((10**5, 2))
@@ -48,6 +49,7 @@ def test_rho_is_exact_in_a_plane():
 
 
 @pytest.mark.parametrize("gradient", ["score", "pathwise", "hybrid"])
+@pytest.mark.slow
 def test_it_gives_the_gradients_of_our_own(gradient):
     model = Model(lambda x, p: p + x * x / (1 + x * x), lambda x, p: -x * x / p)
     own, ours = (
@@ -59,6 +61,7 @@ def test_it_gives_the_gradients_of_our_own(gradient):
     np.testing.assert_allclose(own, ours, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_move_with_no_way_back_is_rejected():
     class Bounded(jaxmh.Proposal):
         def propose(self, medium, site, z):

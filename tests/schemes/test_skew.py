@@ -85,6 +85,7 @@ def test_a_schedule_that_moves_a_jump():
     np.testing.assert_array_equal(np.isnan(jax.vmap(ends)(jnp.array([0.0, 2.0]))), [[0], [1]])
 
 
+@pytest.mark.slow
 def test_an_interface_just_across_the_seam():
     """From 0.01 beyond it, 3 of 4 steps that touch it end on the far side."""
     edges = [-0.5, 0.0, 0.995]
