@@ -88,6 +88,7 @@ def holds_square(scheme, dt):
 
 @pytest.mark.parametrize("dt", [1e-3, 0.1, 30.0])  # The last steps over 3 to 8 widths of the box.
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:A barrier")  # Such steps leap the layers, on purpose.
 def test_equilibrium_holds_at_any_step(dt):
     assert holds_line(jaxmh.metropolis, dt)
     assert holds_line(jaxmh.metropolis, dt, periodic=True)
