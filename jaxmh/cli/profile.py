@@ -31,7 +31,7 @@ def read(options: argparse.Namespace) -> tuple[Profile, Report]:
     elif options.free_energy_position_unit is not None:
         checks.warn("--free-energy-position-unit had no effect without --free-energy.", UserWarning)
     profile, used, energy_unit = profiles.read_with_report(
-        options.profile,
+        profiles.read_table(options.profile),
         columns,
         units,
         periodic=options.periodic,

@@ -63,26 +63,13 @@ def read_profile(
     """
     columns = (position_column, diffusivity_column, free_energy_column, density_column)
     return read_with_report(
-        path,
+        read_table(path),
         dict(zip(profile_columns.KEYWORDS, columns, strict=True)),
         {"x": position_unit, "D": diffusivity_unit, "F": energy_unit},
         periodic=periodic,
         period=period,
         temperature=temperature,
     ).profile
-
-
-def read_with_report(
-    path: files.PathLike,
-    columns: dict[str, Column | None],
-    given_units: dict[str, str | None],
-    *,
-    periodic: bool,
-    period: float | None,
-    temperature: float | None,
-) -> ProfileReading:
-    """`read_profile`, with the columns and the units that the user gave listed by their role."""
-    return _from_table(read_table(path), columns, given_units, periodic, period, temperature)
 
 
 def read_table(path: files.PathLike) -> Table:
@@ -94,14 +81,16 @@ def read_table(path: files.PathLike) -> Table:
     return table
 
 
-def _from_table(
+def read_with_report(
     table: Table,
     columns: dict[str, Column | None],
     given_units: dict[str, str | None],
+    *,
     periodic: bool,
     period: float | None,
     temperature: float | None,
 ) -> ProfileReading:
+    """`read_profile` of a table, with the user's columns and units listed by their role."""
     path, notes = table.path, read_notes(table)
     roles = profile_columns.assign(table, columns)
     values = _values(table, roles, is_ours="jaxmh profile format" in notes)
@@ -179,7 +168,7 @@ def write_profile(path: files.PathLike, profile: Profile) -> None:
     text += frame.to_csv(index=False, lineterminator="\n", na_rep="nan")
     # What could not be read back is refused now, while the profile is still in memory.
     table = Table(f"{path} (not written)", text.encode(), profile_columns.KNOWN)
-    _from_table(table, {}, {}, periodic=False, period=None, temperature=None)
+    read_with_report(table, {}, {}, periodic=False, period=None, temperature=None)
     with files.atomic_write(path) as temporary:
         temporary.write_bytes(text.encode())
 
