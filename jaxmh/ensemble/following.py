@@ -102,8 +102,9 @@ class Following(Recorder):
         before, move, integral, arrival = record.now, event.move, None, None
         now = before._replace(x=move.site.x)
         if (periods := _periods(walk)) is not None and before.turns is not None:
-            aim = event.before.x + _where(move.accepted, move.displacement, 0 * move.displacement)
-            turns = jnp.round((aim - now.x) / jnp.where(periods > 0, periods, jnp.inf))
+            if_rejected = 0 * move.displacement if move.advection is None else move.advection
+            unwrapped = event.before.x + _where(move.accepted, move.displacement, if_rejected)
+            turns = jnp.round((unwrapped - now.x) / jnp.where(periods > 0, periods, jnp.inf))
             now = now._replace(turns=before.turns + lax.stop_gradient(turns))
         if before.weight is not None:
             fails = move.hit_mask & walk.estimator.needs_smooth_model

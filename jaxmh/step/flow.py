@@ -69,10 +69,12 @@ class WithFlow(Transition):
         after = self._half_step(move.site, params, -dither)
         # A mask that stops the flow is a jump, which a smooth estimator must be told of.
         stopped = (before.hit_mask | after.hit_mask) & estimator.needs_smooth_model
+        advection = before.displacement + after.displacement
         return move._replace(
             site=after.site,
             displacement=before.displacement + move.displacement + after.displacement,
             hit_mask=move.hit_mask | stopped,
+            advection=advection if move.advection is None else advection + move.advection,
         )
 
     def _half_step(self, here: Site, params: Any, dither: Array) -> Move:

@@ -30,3 +30,4 @@ class Move(NamedTuple):
     weight: Any = 1.0  # A likelihood ratio, whose derivative is the score.
     touches: tuple[Touch, ...] = ()
     exchange: Point | None = None  # The part of the displacement that crossed a surface first.
+    advection: Point | None = None  # The part that is due to a flow, which no rejection undoes.

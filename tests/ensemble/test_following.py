@@ -41,6 +41,17 @@ def test_displacements_are_unwrapped_and_a_late_step_adds_no_noise_to_an_early_s
     assert curve.stderr[1] == pytest.approx(float(first.stderr), rel=0.2)  # Else 2 times as large.
 
 
+@pytest.mark.parametrize("speeds", [[8.0], [6.0, 2.0]])
+def test_a_flow_is_unwrapped_in_rejected_steps_too(speeds):
+    """It covers 0.8 of the ring in a step, and Barker's rule rejects half of the steps."""
+    step = jaxmh.barker(Model(FREE.diffusivity, domain=Box(0, 1, periodic=True)), 0.1)
+    for speed in speeds:
+        step = jaxmh.with_flow(step, lambda x, p, speed=speed: speed)
+    sizes = {"n_steps": 10, "n_paths": 1000}
+    found = jaxmh.expectation(lambda s: s.displacement, step, KEY, 0.2, 0.01, state=True, **sizes)
+    assert misses(found, 8.0) < 4 < misses(found, 3.0)  # 3 if each rejection loses a period.
+
+
 @pytest.mark.slow
 def test_a_loss_over_times_with_many_parameters():
     """Its gradient takes one reverse pass, which must agree with the forward ones of a few."""
