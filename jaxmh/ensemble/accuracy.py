@@ -185,7 +185,7 @@ def refine(
     if budget < fewest * _PILOT:
         raise ValueError(f"budget = {budget:g} steps is too small for n_times = {n_times}.")
     n_steps, n_paths, spent, means, result = fewest, _PILOT, 0, [], None
-    doubts, spread = [], math.nan
+    caught, doubts, spread = [], [], math.nan
     while spent + n_steps * n_paths <= budget and n_steps < 2**30:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", checks.AccuracyWarning)
@@ -206,7 +206,7 @@ def refine(
         sizes = (ladder.time / n_steps, n_steps, n_paths)
         result = Refined(*run, shaped(jnp.asarray(bias, mean.dtype)), met, *sizes)
         if met:
-            return result
+            break
         # Paths are added only once their spread has settled: it is huge while they blow up.
         before, spread = spread, noise * math.sqrt(n_paths)
         settled = not poor and before / 2 <= spread <= before * 2
@@ -217,9 +217,13 @@ def refine(
             n_steps *= 4
         n_paths = max(n_paths, math.ceil(wanted))
     assert result is not None
-    checks.warn(
-        f"The tolerance of {tolerance:g} was not met within the budget of {budget:g} steps: see "
-        "bias and stderr. Raise either, or use a scheme of higher order, or jaxmh.extrapolate."
-        + "".join(f" {doubt.message}" for doubt in doubts)
-    )
+    for other in caught:  # No smaller dt mends what the last run's other warnings are about.
+        if other not in doubts:
+            checks.warn(str(other.message), other.category)
+    if not result.converged:
+        checks.warn(
+            f"The tolerance of {tolerance:g} was not met within the budget of {budget:g} steps: "
+            "see bias and stderr. Raise either, or use a scheme of higher order, or "
+            "jaxmh.extrapolate." + "".join(f" {doubt.message}" for doubt in doubts)
+        )
     return result

@@ -77,6 +77,13 @@ def test_refine_says_when_it_could_not():
         jax.jit(lambda t: call(t=t, tolerance=0.1))(1.0)
 
 
+def test_refine_passes_on_the_warning_of_a_target_that_misses_the_wall():
+    model = jaxmh.Model(lambda x, p: 1.0, domain=jaxmh.Box(0, 1))
+    call = lambda s: s.arrived, jaxmh.metropolis, model, KEY, 0.5
+    with pytest.warns(UserWarning, match="No path was absorbed"):
+        jaxmh.refine(*call, t=0.1, tolerance=0.1, target=lambda x: 2 - x, reactivity=1.0)
+
+
 def test_an_exact_scheme_is_not_extrapolated():
     scheme = functools.partial(jaxmh.skew, interfaces=[0.0])
     sizes = {"t": 0.1, "n_steps": [2, 8], "n_paths": 10**6}
