@@ -90,6 +90,11 @@ def walls(box: Box | None, x: Array) -> list[tuple[int, int, Array]]:
     return floors + [(i, -1, high[i]) for i, k in enumerate(kinds) if k in ("walls", "ceiling")]
 
 
+def periods(box: Box, dtype: Any) -> Array:
+    """The length of each periodic axis, and 0 for the other axes."""
+    return jnp.where(np.asarray(box.periodic), jnp.asarray(box.upper - box.lower, dtype), 0)
+
+
 def contains(box: Box | None, x: Array) -> Array:
     """Whether the point is finite and lies in the box, and the box itself is sound."""
     inside = jnp.isfinite(x)

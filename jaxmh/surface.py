@@ -149,9 +149,7 @@ class Surface(Pytree):
             place = jax.tree_util.Partial(_place_of_shape, jax.tree_util.Partial(shape.place))
         self.places, self.kind = _Places(place), "membrane"
         if not callable(permeability):
-            value = checks.real("permeability", permeability)
-            if value.shape or not (is_traced(value) or value >= 0):
-                raise ValueError(f"permeability must be one number, 0 or more, not {permeability}.")
+            value = checks.non_negative("permeability", permeability)
             if not is_traced(value) and value in (0, math.inf):
                 self.kind = "jump" if value else "wall"
             permeability = jax.tree_util.Partial(_constant, value)

@@ -70,6 +70,14 @@ def positive(name: str, value: Any) -> Any:
     return float(array)
 
 
+def non_negative(name: str, value: Any) -> Any:
+    """`value` as one number from 0 to infinity. The sign of a traced value is not checked."""
+    array = real(name, value)
+    if array.shape or not (is_traced(array) or array >= 0):
+        raise ValueError(f"{name} must be one number, 0 or more, not {value}.")
+    return array
+
+
 def position(name: str, value: Any) -> Array:
     """`value` as a JAX array: float32 stays, and the rest takes JAX's default float type."""
     dtype = np.float32 if getattr(value, "dtype", None) == np.float32 else jnp.result_type(float)

@@ -138,6 +138,11 @@ class Walk(Task):
     estimator: Estimator = static(default=NO_DERIVATIVE)
     static_n_steps: int = static(default=0)  # Reverse mode needs to know the length of its loop.
 
+    @property
+    def first_start(self) -> Array:
+        """The start of path 0, for checks that need only one point."""
+        return self.x0[0] if self.per_path_starts else self.x0
+
     def run_block(self, first: Array, plan: Plan) -> Output:
         block = self.block(first, plan)
         if self.estimator is NO_DERIVATIVE:

@@ -236,7 +236,7 @@ def _check_gradient(walk: Walk, jumps: str | None, varied: tuple[bool, ...], gra
 
     def checked(inputs: list[Array]) -> Any:
         walk = put_back(inputs)
-        x = walk.x0[0] if walk.per_path_starts else walk.x0
+        x = walk.first_start
         if not isinstance(walk.transition, OwnStep):
             refuse_moving_breakpoints(walk.transition, x, walk.params_at(0))
         if walk.transition.surface is not None:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmh import domain
 from jaxmh._support.pytrees import static
 from jaxmh.engine.walk import Event, Recorder, State, Walk, over_paths
 from jaxmh.ensemble.arrival import Arrival
@@ -67,8 +68,7 @@ def _periods(walk: Walk) -> Array | None:
     if box is None or not np.any(box.periodic):
         return None
     shape = walk.x0.shape[1:] if walk.per_path_starts else walk.x0.shape
-    lengths = jnp.where(np.asarray(box.periodic), jnp.asarray(box.upper - box.lower, dtype), 0)
-    return jnp.broadcast_to(lengths, shape)[..., None]
+    return jnp.broadcast_to(domain.periods(box, dtype), shape)[..., None]
 
 
 class Following(Recorder):

@@ -18,7 +18,7 @@ from jaxmh.engine.contexts import outside_trace
 from jaxmh.engine.staging import has_jumps
 from jaxmh.ensemble.transect import SAMPLES, Transect, sample_line
 from jaxmh.integrators.starts import diffusion_of
-from jaxmh.integrators.surface_checks import about_surface
+from jaxmh.integrators.surface_checks import JUMP_CONTRAST, SMALLEST_JUMP, about_surface
 from jaxmh.step.transition import Diffusion, Transition
 
 _MOST_AXES = 3
@@ -30,7 +30,6 @@ _CONTRAST = math.log(4)  # A lower bump costs no more than the ordinary error of
 _NEGLIGIBLE = 0.01  # Of the resistance, or the mass, of the range that the paths explore.
 _LEAKY = 0.05  # The flux that may leap a barrier, as a share of the flux through it.
 _UNVISITED = 12  # In kT above the start.
-_JUMP = 0.05  # In ln D or ln rho, between two samples whose neighbours change far less.
 _MASKED = 60.0  # The logarithm that stands for a mask's resistance, over that of the start.
 
 
@@ -188,7 +187,8 @@ def _about_feature(feature: Feature, where: str, dt: float, is_layered: bool) ->
 
 def _first_jump(line: Transect, values: np.ndarray) -> float | None:
     changes = np.abs(np.diff(np.where(np.isfinite(line.diffusivity), values, np.nan)[:SAMPLES]))
-    is_jump = changes[1:-1] > np.maximum(_JUMP, 20 * np.maximum(changes[:-2], changes[2:]))
+    beside = np.maximum(changes[:-2], changes[2:])
+    is_jump = changes[1:-1] > np.maximum(SMALLEST_JUMP, JUMP_CONTRAST * beside)
     return float(line.t[np.argmax(is_jump) + 1]) if is_jump.any() else None
 
 

@@ -124,8 +124,8 @@ def estimate_jacobian(
     if direction is not None or cotangent is not None:
         reverse, n_inputs = cotangent is not None, 1
     if gradient == "score":
-        start = walk.x0[0] if walk.per_path_starts else walk.x0
-        mean = mean * score_factor(diffusion_of(walk.transition), start, walk.params_at(0))
+        diffusion = diffusion_of(walk.transition)
+        mean = mean * score_factor(diffusion, walk.first_start, walk.params_at(0))
     walk = replace(
         walk,
         estimator=ESTIMATORS[gradient](reverse_mode=reverse),

@@ -39,9 +39,7 @@ def arrival_of(setup: Setup, target: Any, reactivity: Any) -> Arrival:
         raise ValueError(f"{transition.name} cannot honour a reactivity. Use jaxmh.metropolis.")
     function = reactivity
     if not callable(reactivity):
-        value = checks.real("reactivity", reactivity)
-        if value.shape or not (is_traced(value) or value >= 0):
-            raise ValueError(f"reactivity must be one number, 0 or more, not {reactivity}.")
+        value = checks.non_negative("reactivity", reactivity)
         function = lambda x, params: jnp.asarray(value, x.dtype)  # noqa: E731
     rate = setup.stage("reactivity", function, with_params=True)
     if [result.shape for result in rate.results] != [()]:
@@ -115,8 +113,7 @@ def averaging(setup: Setup, f: Any, watched: Watched) -> Averaging:
 
     n_times, point, integral, jumps = 1, setup.point, None, None
     if save_every is not None:
-        save_every = checks.count("save_every", save_every, 1, 2**31 - 1)
-        n_times = setup.job.n_steps // save_every + 1
+        save_every, n_times = setup.frames(save_every)
     number, flag = (jax.ShapeDtypeStruct((), dtype) for dtype in (point.dtype, bool))
     example = PathState(point, point, point, None, flag, number)
     if integrand is not None:

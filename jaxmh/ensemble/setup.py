@@ -114,6 +114,11 @@ class Setup:
         """The walk that keeps these records, or only the moments of `averaged`."""
         return replace(self._walk, recorders=recorders, averaged=averaged)
 
+    def frames(self, save_every: Any) -> tuple[int, int]:
+        """`save_every`, checked, and the number of frames that it saves, counting the start."""
+        save_every = checks.count("save_every", save_every, 1, np.iinfo(np.int32).max)
+        return save_every, self.job.n_steps // save_every + 1
+
     def job_keeping(self, n_points: int, n_numbers: int, remedy: str) -> Job:
         """The job, if there is memory for so many points and other numbers of every path."""
         size = (n_points * math.prod(self.point.shape) + n_numbers) * self.point.dtype.itemsize
@@ -165,7 +170,7 @@ def _check_surface_is_fixed(walk: Walk) -> None:
     if is_traced((surface, walk.schedule, walk.params, walk.x0, walk.transition.time_step)):
         return
     with outside_trace():
-        x = walk.x0[0] if walk.per_path_starts else walk.x0
+        x = walk.first_start
         times = np.linspace(0, walk.n_steps, SCHEDULE_PROBES, dtype=x.dtype)
         distances = jax.vmap(lambda n: surface.distance.at(x, walk.params_at(n)))(times)
         if np.ptp(np.asarray(distances)) > 0:

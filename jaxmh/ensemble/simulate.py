@@ -10,7 +10,6 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxmh._support import checks
 from jaxmh._support.derivatives import autodiff_of, nan_gradient_where, with_derivative_rule
 from jaxmh._support.pytrees import is_float, replace
 from jaxmh._support.refused_tangent import with_refused_tangent
@@ -92,11 +91,8 @@ def simulate(
     recorders: dict[str, Recorder] = {"x": EndPoint(), "acceptance": Acceptance()}
     n_frames, remedy = 0, "Use"
     if save_every is not None:
-        save_every = checks.count("save_every", save_every, 1, 2**31 - 1)
-        n_frames, remedy = (
-            setup.job.n_steps // save_every + 1,
-            f"Raise save_every (now {save_every}), use",
-        )
+        save_every, n_frames = setup.frames(save_every)
+        remedy = f"Raise save_every (now {save_every}), use"
         recorders["trajectory"] = Frames(save_every, n_frames)
     if integrand is not None:
         recorders["integral"] = Integral(setup.stage("integrand", integrand, with_params=True))

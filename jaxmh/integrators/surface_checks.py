@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmh import domain
 from jaxmh._support.pytrees import is_traced
 from jaxmh.engine.contexts import outside_trace
 from jaxmh.model import Model, Point, diffusivity_at, point_shape
@@ -29,7 +30,10 @@ _ON_MEMBRANE = 1e-3  # Of many random starts, fewer than this share lie exactly 
 _DEPTHS = 2.0 ** np.arange(-8, 1.1, 0.25)  # In steps. They are tried along each normal.
 _COMMON = 0.25  # What holds at this share of the feet deserves a warning.
 _BLUR = 0.01  # In steps. Rounding that is coarser moves results by about a percent.
-_JUMP = 0.05  # In ln D or ln rho, between two depths whose neighbours differ far less.
+# A change in ln D or ln rho between two samples counts as a jump if it exceeds `SMALLEST_JUMP`, and
+# is `JUMP_CONTRAST` times as large as the changes beside it.
+SMALLEST_JUMP = 0.05
+JUMP_CONTRAST = 20
 _LONG = 0.6  # Of the room. Longer steps err by several percent, and by more than dt suggests.
 _SHORT = 0.3  # Of the room: the step that a suggested dt makes.
 
@@ -146,9 +150,7 @@ def _survey(diffusion: Any, starts: Array, offsets: Array, reach: Array, params:
     surface, medium, box = diffusion.surface, diffusion.medium(params), diffusion.domain
     periods = jnp.zeros(starts.shape[1:], starts.dtype)
     if box is not None:
-        periods += jnp.where(np.asarray(box.periodic), box.upper - box.lower, 0).astype(
-            starts.dtype
-        )
+        periods += domain.periods(box, starts.dtype)
 
     def site_at(x: Point) -> Any:
         return Proposal().site(medium, medium.fold(x)[0])
@@ -202,7 +204,7 @@ def _stray_jump(beside: Site, along: Site, depths: Array) -> Array:
         return jnp.stack([2 * jnp.log(site.scale), log_density]).reshape(2, 2, -1)
 
     changes = jnp.abs(jnp.diff(jnp.concatenate([logs(beside), logs(along)], axis=2)))
-    is_jump = changes[..., :-1] > jnp.maximum(_JUMP, 20 * changes[..., 1:])
+    is_jump = changes[..., :-1] > jnp.maximum(SMALLEST_JUMP, JUMP_CONTRAST * changes[..., 1:])
     is_jump = jnp.any(is_jump & (changes[..., :-1] < jnp.inf), axis=0)
     depths = depths.reshape(2, -1)
     return jnp.nanmin(jnp.where(is_jump & jnp.isfinite(depths[:, 1:]), depths[:, :-1], jnp.nan))
