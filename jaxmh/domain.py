@@ -49,11 +49,12 @@ class Box(Pytree):
                 f"shapes {low.shape}, {high.shape} and {wraps.shape}."
             )
         shape = shapes.pop() if shapes else ()
-        known = [-np.finfo(float).max if is_traced(low) else low]
-        known += [np.finfo(float).max if is_traced(high) else high]
-        if not np.all(known[0] < known[1]):
+        # A traced bound has no value to check. It is taken to be finite, and far out.
+        known_low = -np.finfo(float).max if is_traced(low) else low
+        known_high = np.finfo(float).max if is_traced(high) else high
+        if not np.all(known_low < known_high):
             raise ValueError(f"lower must be below upper, but lower = {lower} and upper = {upper}.")
-        has_low, has_high = np.isfinite(known[0]), np.isfinite(known[1])
+        has_low, has_high = np.isfinite(known_low), np.isfinite(known_high)
         if np.any(wraps & ~(has_low & has_high)):
             raise ValueError(
                 f"A periodic axis needs finite bounds, but lower = {lower} and upper = {upper}."

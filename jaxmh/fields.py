@@ -18,7 +18,8 @@ from jaxmh._support.pytrees import is_traced
 
 __all__ = ["interpolate", "layers"]
 
-_FEW = 16  # Up to here, comparing with every knot is faster than a search.
+_FEW_KNOTS = 16  # Up to here, comparing with every knot is faster than a search.
+_PERIOD_TOLERANCE = 1e-6  # A grid whose span is this close to the period repeats its first point.
 
 
 def interpolate(
@@ -109,7 +110,7 @@ def layers(
 @jax.jit
 def _look_up_layer(x: Array, edges: Array, values: Array) -> Array:
     wide = x.reshape(x.shape + (1,) * (values.ndim - 1))
-    if len(edges) > _FEW:
+    if len(edges) > _FEW_KNOTS:
         result = values[count_at_or_below(edges, x)]
     else:
         result = jnp.broadcast_to(values[0], x.shape + values.shape[1:])
@@ -142,7 +143,7 @@ def _take(rows: Array, index: Array) -> Array:
 def count_at_or_below(knots: Array, x: Array) -> Array:
     """How many knots lie at or below x: a bisection with no loop, so that it vectorises."""
     n = len(knots)
-    if n <= _FEW:
+    if n <= _FEW_KNOTS:
         return sum(
             ((x >= knots[i]).astype(np.int32) for i in range(n)), jnp.zeros_like(x, np.int32)
         )
@@ -162,16 +163,16 @@ def _locate(x: Array, axis: Any, period: Any) -> tuple[Array, ...]:
     x = x * jnp.asarray(sign * sound, x.dtype)
     if period is not None:
         period, span = checks.positive("period", period), knots[-1] - knots[0]
-        fits = span <= period * (1 + 1e-6)
+        fits = span <= period * (1 + _PERIOD_TOLERANCE)
         if xp is np and not fits:
             raise ValueError(f"period = {period} is shorter than the grid's span of {span}.")
         start, turn = jnp.asarray(knots[0], x.dtype), jnp.asarray(period, x.dtype)
         x = x - turn * jnp.floor((x - start) * (1 / turn)) * jnp.where(fits, 1.0, jnp.nan)
-        if xp is jnp or span < period * (1 - 1e-6):
+        if xp is jnp or span < period * (1 - _PERIOD_TOLERANCE):
             knots = xp.append(knots, knots[0] + period)
 
     x, last = mark_breakpoints(x, jnp.asarray(knots, x.dtype), jumps=False), len(knots) - 1
-    if xp is np and _is_even(knots, x.dtype):
+    if xp is np and _is_evenly_spaced(knots, x.dtype):
         span = float(knots[-1] - knots[0])
         # XLA stores a true quotient once. A product it would compute again for every look-up.
         scaled = _clamp(x - float(knots[0]), span) / jnp.where(jnp.isnan(x), x, span / last)
@@ -193,7 +194,7 @@ def _clamp(x: Array, most: float) -> Array:
     return jnp.where(x < 0, 0, jnp.where(x > most, most, x))
 
 
-def _is_even(knots: Any, dtype: Any) -> bool:
+def _is_evenly_spaced(knots: Any, dtype: Any) -> bool:
     """Whether the knots are evenly spaced, to the rounding error of a position."""
     error = np.abs(knots - np.linspace(knots[0], knots[-1], len(knots))).max()
     return error <= min(2 * np.finfo(dtype).eps * np.abs(knots).max(), 1e-3 * np.diff(knots).min())

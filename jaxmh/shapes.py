@@ -17,9 +17,18 @@ from jaxmh.surface import Place, Shape
 
 __all__ = ["planes", "sphere", "spheres"]
 
-_FEW = 6  # So many spheres are all tried. More get a table of those that are near each place.
-_CENTRE = 1e-4  # In radii. Nearer to a centre there is no normal, and derivatives would overflow.
-_IMAGES = 8  # Periodic images of a sphere have different cells up to so many periods apart.
+_FEW_SPHERES = (  # Up to this many spheres are all tried. More get a table of neighbours.
+    6  # So many spheres are all tried. More get a table of those that are near each place.
+)
+# In radii. Nearer to a centre than this the normal is set to 0, because its derivatives would
+# overflow.
+_CENTRE_RADIUS = (
+    1e-4  # In radii. Nearer to a centre there is no normal, and derivatives would overflow.
+)
+# The cell labels of a sphere's periodic images repeat after this many periods.
+_LABELLED_IMAGES = (
+    8  # Periodic images of a sphere have different cells up to so many periods apart.
+)
 
 
 def sphere(centre: ArrayLike | Sequence[Any], radius: ArrayLike) -> Shape:
@@ -65,7 +74,7 @@ def spheres(
     each: Any = period if np.ndim(period) else [period] * n_axes  # pyright: ignore
     if len(each) != n_axes:
         raise ValueError(f"period = {period} needs one entry for each of {n_axes} axes.")
-    if is_traced(each) or (is_traced((points, sizes)) and len(points) > _FEW):
+    if is_traced(each) or (is_traced((points, sizes)) and len(points) > _FEW_SPHERES):
         raise TypeError("A pack of spheres is sorted into a table, so it cannot be traced.")
     periods = np.array([0.0 if p is None else checks.positive("period", p) for p in each])
     if not is_traced((points, sizes)):
@@ -78,7 +87,9 @@ def spheres(
 class _Spheres(Shape):
     def __init__(self, centres: Any, radii: Any, periods: np.ndarray) -> None:
         self.centres, self.radii, self.periods = centres, radii, periods
-        self.table = neighbours.table_of(centres, radii, periods) if len(radii) > _FEW else None
+        self.table = (
+            neighbours.table_of(centres, radii, periods) if len(radii) > _FEW_SPHERES else None
+        )
 
     def place(self, x: Point) -> Place:
         n_spheres, n_axes = self.centres.shape
@@ -89,13 +100,17 @@ class _Spheres(Shape):
         offsets, images = self._offsets(coordinates, centre)
         offsets = [offset / radius for offset in offsets]
         square = sum(offset * offset for offset in offsets)
-        has_normal = square > _CENTRE**2
+        has_normal = square > _CENTRE_RADIUS**2
         length = jnp.sqrt(jnp.where(has_normal, square, 1))
         distance = radius * jnp.where(has_normal, length - 1, -1)
         normal = [jnp.where(has_normal, offset / length, 0) for offset in offsets]
         bend = 1 - 1 / length  # g times the curvature, along each direction of the surface.
         for axis, image in enumerate(images):
-            index += n_spheres * _IMAGES**axis * (jnp.asarray(image, np.int32) % _IMAGES)
+            index += (
+                n_spheres
+                * _LABELLED_IMAGES**axis
+                * (jnp.asarray(image, np.int32) % _LABELLED_IMAGES)
+            )
         return Place(
             x,
             distance,

@@ -15,7 +15,7 @@ from jaxmh._support.field import Field, Point
 from jaxmh._support.pytrees import Pytree, is_traced, static
 
 _ONE_NUMBER = "Return one number for one point."
-_GRAZING = 0.7  # A move between two normals with a larger cosine has only grazed a curve.
+_GRAZING_COSINE = 0.7  # A move between two normals with a larger cosine has only grazed a curve.
 
 
 class Place(NamedTuple):
@@ -72,7 +72,7 @@ class Place(NamedTuple):
             return a.side * (a.distance + jnp.sum(a.normal * (b.x - a.x))) < 0
 
         is_between = is_behind_tangent(self, other) & is_behind_tangent(other, self)
-        return is_clear & ~(is_between & (jnp.sum(self.normal * other.normal) < _GRAZING))
+        return is_clear & ~(is_between & (jnp.sum(self.normal * other.normal) < _GRAZING_COSINE))
 
 
 class Shape:
@@ -96,7 +96,7 @@ class Shape:
         return point
 
 
-class _Places(Field):
+class _PlaceField(Field):
     """A function of `(x, params)` that returns a `Place`."""
 
     def __init__(self, function: Any) -> None:
@@ -144,10 +144,10 @@ class Surface(Pytree):
         self.distance = Field("distance", distance, 0, _ONE_NUMBER)
         cells = None if cell is None else Field("cell", cell, 0, _ONE_NUMBER)
         shape = distance if isinstance(distance, Shape) else None
-        place = jax.tree_util.Partial(_place, self.distance, cells)
+        place = jax.tree_util.Partial(_place_by_autodiff, self.distance, cells)
         if shape is not None and cell is None:
             place = jax.tree_util.Partial(_place_of_shape, jax.tree_util.Partial(shape.place))
-        self.places, self.kind = _Places(place), "membrane"
+        self.places, self.kind = _PlaceField(place), "membrane"
         if not callable(permeability):
             value = checks.non_negative("permeability", permeability)
             if not is_traced(value) and value in (0, math.inf):
@@ -192,7 +192,7 @@ def _place_of_shape(place: Callable[[Point], Place], x: Point, params: Any) -> P
     return place(x)
 
 
-def _place(distance: Field, cell: Field | None, x: Point, params: Any) -> Place:
+def _place_by_autodiff(distance: Field, cell: Field | None, x: Point, params: Any) -> Place:
     def with_slope(x: Point) -> tuple[Point, tuple[Array, Point]]:
         value, slope = jax.value_and_grad(distance.at)(x, params)
         return slope, (value, slope)

@@ -9,7 +9,7 @@ from jax import Array
 _TOUCHING = 1e-6  # Relative. Spheres that overlap by less only seem to, through rounding.
 # Finer boxes list fewer spheres. Each pair is a number of boxes for a sphere, and a total below
 # which a pack gets that many.
-_BOXES = ((512, 2**18), (100, 2**21), (8, np.inf))
+_BOX_BUDGETS = ((512, 2**18), (100, 2**21), (8, np.inf))
 _NEAREST = 12  # So many spheres hold the nearest to any point of a box, unless it is in a void.
 _SIMILAR = 1.3  # Spheres within this ratio of size are searched together, by their centres.
 
@@ -32,7 +32,7 @@ class Table(NamedTuple):
         return jnp.asarray(self.spheres).at[box].get(mode="promise_in_bounds").astype(np.int32)
 
 
-def _tree(centres: np.ndarray, periods: np.ndarray) -> Any:
+def _periodic_tree(centres: np.ndarray, periods: np.ndarray) -> Any:
     from scipy.spatial import KDTree
 
     wrapped = np.where(periods, centres % np.where(periods, periods, 1), centres)
@@ -46,12 +46,13 @@ def refuse_overlap(centres: np.ndarray, radii: np.ndarray, periods: np.ndarray) 
         raise ValueError(f"Sphere {size.argmax()} overlaps its own periodic image.")
     if len(radii) == 1:
         return
-    found = _tree(centres, periods).query_ball_point(centres, 2 * radii)
+    found = _periodic_tree(centres, periods).query_ball_point(centres, 2 * radii)
     first, second = np.repeat(np.arange(len(radii)), list(map(len, found))), np.concatenate(found)
     offsets = centres[first] - centres[second]
     offsets -= periods * np.round(offsets / np.where(periods, periods, 1))
     overlaps = (np.linalg.norm(offsets, axis=1) < size[first] + size[second]) & (first != second)
-    for i, j in zip(first[overlaps][:1], second[overlaps][:1], strict=True):
+    if overlaps.any():
+        i, j = first[overlaps][0], second[overlaps][0]
         raise ValueError(
             f"Spheres {i} and {j} overlap: their centres are {centres[i]} and {centres[j]}, and "
             f"their radii {radii[i]:g} and {radii[j]:g}. They may touch, but no more."
@@ -63,7 +64,7 @@ def table_of(centres: np.ndarray, radii: np.ndarray, periods: np.ndarray) -> Tab
     n_axes, margin = centres.shape[1], 3 * radii.max()
     lower = np.where(periods, 0, centres.min(axis=0) - margin)
     length = np.where(periods, periods, np.ptp(centres, axis=0) + 2 * margin)
-    n_boxes = max(min(min(each, 8**n_axes) * len(radii), most) for each, most in _BOXES)
+    n_boxes = max(min(min(each, 8**n_axes) * len(radii), most) for each, most in _BOX_BUDGETS)
     shape = np.ceil(length / (length.prod() / n_boxes) ** (1 / n_axes)).astype(int)
     middles = lower + (np.indices(shape).reshape(n_axes, -1).T + 0.5) * length / shape
     reach = 1.01 * float(np.linalg.norm(length / shape)) / 2
@@ -88,7 +89,7 @@ def _closest(
     members: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each point, its gaps to the nearest members, and their numbers: all within `reach`."""
-    tree, count = _tree(centres[members], periods), _NEAREST
+    tree, count = _periodic_tree(centres[members], periods), _NEAREST
     while True:
         distances, index = tree.query(points, np.arange(min(count, len(members))) + 1)
         if count >= len(members) or distances[:, -1].min() > radii[members].max() + reach:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-_WRITTEN_OUT = 4
+_LARGEST_WRITTEN_OUT = 4
 
 
 def square_root(tensor: Array) -> Array:
@@ -17,7 +17,7 @@ def square_root(tensor: Array) -> Array:
     if tensor.ndim < 2:
         return jnp.sqrt(tensor)
     d = len(tensor)
-    if d > _WRITTEN_OUT:
+    if d > _LARGEST_WRITTEN_OUT:
         return jnp.linalg.cholesky(tensor)
     low = [[jnp.zeros((), tensor.dtype)] * d for _ in range(d)]
     for i in range(d):
@@ -39,7 +39,7 @@ def times(tensor: Array, vector: Array) -> Array:
 def solve(root: Array, vector: Array) -> Array:
     if root.ndim < 2:
         return vector / root
-    if len(root) > _WRITTEN_OUT:
+    if len(root) > _LARGEST_WRITTEN_OUT:
         return solve_triangular(root, vector, lower=True)
     z: list[Array] = []
     for i in range(len(root)):

@@ -14,12 +14,12 @@ from jaxmh._support import checks
 from jaxmh._support.derivatives import refuse_derivative, refuse_second_derivative
 from jaxmh._support.pytrees import is_inside_trace, is_traced, replace
 from jaxmh.analysis.line import Line, checked_reactivity, equal_edges, lattice
-from jaxmh.analysis.resolution import N_CELLS, POOR, cell_count, halved
+from jaxmh.analysis.resolution import N_CELLS, WARN_ABOVE, cell_count, halved
 from jaxmh.analysis.solver import (
     N_STEPS,
     NARROWEST,
     Problem,
-    distance,
+    discrepancy,
     solve_controlled,
     width_in_cells,
 )
@@ -134,7 +134,7 @@ def equilibrium(model: Model, params: Any = None, *, n_cells: int = N_CELLS) -> 
     result = _density(line.bounds, mass)
     if not is_inside_trace(line) and not _warn_if_narrow("equilibrium", result):
         coarse = jax.nn.softmax(lattice(line, halved(n_cells)).generator.log_mass)
-        if (change := distance(mass, coarse)) > POOR:
+        if (change := discrepancy(mass, coarse)) > WARN_ABOVE:
             checks.warn(
                 f"equilibrium has not converged: it changes by {change:.1%} on half the cells, and "
                 "its error may be many times that. Raise n_cells. If that does not settle it, "

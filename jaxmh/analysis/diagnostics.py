@@ -120,13 +120,13 @@ def _batch_sums(x: Array, values: Array, edges: Array) -> Array:
     return sums.at[jnp.arange(n_paths)[:, None], batch, bins].add(values + 0 * x)
 
 
-def _ratio(top: Array, bottom: Array) -> tuple[Array, Array]:
+def _ratio_with_error(numerator: Array, denominator: Array) -> tuple[Array, Array]:
     """The ratio of two sums over paths and batches, with its error by Geyer's initial sequence."""
-    n_paths, n_batches, _ = top.shape
-    total = bottom.sum((0, 1))
-    ratio = top.sum((0, 1)) / jnp.where(total > 0, total, 1)
+    n_paths, n_batches, _ = numerator.shape
+    total = denominator.sum((0, 1))
+    ratio = numerator.sum((0, 1)) / jnp.where(total > 0, total, 1)
     unit = jnp.where(ratio > 0, ratio, 1)[None, None]
-    residual = jax.lax.stop_gradient((top - ratio[None, None] * bottom) / unit)
+    residual = jax.lax.stop_gradient((numerator - ratio[None, None] * denominator) / unit)
     power = jnp.abs(jnp.fft.rfft(residual, 2 * n_batches, axis=1)) ** 2
     lags = jnp.fft.irfft(power.sum(0), 2 * n_batches, axis=0)[: n_batches + n_batches % 2]
     pairs = lags[::2] + lags[1::2]
@@ -135,13 +135,13 @@ def _ratio(top: Array, bottom: Array) -> tuple[Array, Array]:
     # Subtracting the mean has taken this share of the variance away.
     window = jnp.minimum(4 * jnp.sum(kept, axis=0) - 1, n_batches) / (n_paths * n_batches)
     stderr = jax.lax.stop_gradient(ratio) * jnp.sqrt(variance / (1 - window)) / total
-    return jnp.where(total > 0, ratio, jnp.nan) + 0 * top.sum(), stderr
+    return jnp.where(total > 0, ratio, jnp.nan) + 0 * numerator.sum(), stderr
 
 
 @jax.jit
 def _density(x: Array, edges: Array) -> Binned:
     counts = _batch_sums(x, jnp.ones_like(x), edges)
-    share, stderr = _ratio(counts, counts.sum(2, keepdims=True))
+    share, stderr = _ratio_with_error(counts, counts.sum(2, keepdims=True))
     return Binned(edges, share[:-1] / jnp.diff(edges), stderr[:-1] / jnp.diff(edges))
 
 
@@ -151,5 +151,5 @@ def _diffusivity(x: Array, edges: Array, dt: Array, period: Array | None) -> Bin
     if period is not None:
         moves -= period * jnp.round(moves / period)
     sums = _batch_sums(x, moves**2 / (2 * dt), edges)
-    value, stderr = _ratio(sums, _batch_sums(x, jnp.ones_like(x), edges))
+    value, stderr = _ratio_with_error(sums, _batch_sums(x, jnp.ones_like(x), edges))
     return Binned(edges, value[:-1], stderr[:-1])

@@ -13,7 +13,11 @@ from jaxmh.analysis.generator import hops
 from jaxmh.analysis.line import Lattice
 
 DAMPED_STEPS = 2  # Time steps that are taken as two implicit half steps each (Rannacher).
-_DENSE = 128  # So few cells are solved by an inverse: each further halving is slow to compile.
+# Up to this many cells the matrix is inverted, because each further level of cyclic reduction is
+# slow to compile.
+_MOST_DENSE_CELLS = (
+    128  # So few cells are solved by an inverse: each further halving is slow to compile.
+)
 _SEGMENT = 256  # Solves in one call, so that every number of steps shares the compiled code.
 _MOST_LOG_HOPS = 60.0  # More hops in a step would overflow float32, and are as good as instant.
 _SKIP, _IMPLICIT_HALF, _CRANK_NICOLSON = range(3)
@@ -44,7 +48,7 @@ def _take_steps(cells: Lattice, mass: Array, dt: Array, kinds: Any) -> Array:
         log_mass = cells.generator.log_mass[ends]
         log_loss = cells.log_escape + log_time - jnp.where(jnp.isinf(log_mass), jnp.inf, log_mass)
         stay = stay.at[ends].add(jnp.exp(jnp.minimum(log_loss, _MOST_LOG_HOPS)) * (dt / unit))
-    solve = _implicit(*lax.stop_gradient((stay, down, up)))
+    solve = _implicit_solver(*lax.stop_gradient((stay, down, up)))
 
     def system(p: Array) -> Array:
         flux = up * p - jnp.roll(down * p, -1)
@@ -61,14 +65,14 @@ def _take_steps(cells: Lattice, mass: Array, dt: Array, kinds: Any) -> Array:
     return lax.scan(jax.checkpoint(step, prevent_cse=False), mass, kinds)[0]
 
 
-def _implicit(stay: Array, down: Array, up: Array) -> Callable[[Array], Array]:
+def _implicit_solver(stay: Array, down: Array, up: Array) -> Callable[[Array], Array]:
     """The solver of `(stay + down + up) p - inflow(p) = b` on a ring, by cyclic reduction.
 
     It never subtracts. So it keeps its digits where hops outweigh `stay` a millionfold, at which
     a general tridiagonal solver has none left in float32.
     """
     n = len(stay)
-    if n <= _DENSE:
+    if n <= _MOST_DENSE_CELLS:
         inverse = _inverse(stay, down, up)
         return lambda b: jnp.sum(inverse * b[None], axis=1)
     total = (stay + down + up)[1::2]
@@ -79,7 +83,7 @@ def _implicit(stay: Array, down: Array, up: Array) -> Callable[[Array], Array]:
 
     stays, downs, ups = (padded(a[1::2] / total, f) for a, f in ((stay, 0), (down, 1), (up, 1)))
     stay, down, up = stay[::2], down[::2], up[::2]
-    rest = _implicit(
+    rest = _implicit_solver(
         stay + up * stays + down * jnp.roll(stays, 1), down * jnp.roll(downs, 1), up * ups
     )
 
@@ -93,7 +97,7 @@ def _implicit(stay: Array, down: Array, up: Array) -> Callable[[Array], Array]:
 
 
 def _inverse(stay: Array, down: Array, up: Array) -> Array:
-    """The inverse of `_implicit`'s matrix, by Gauss-Jordan elimination that never subtracts."""
+    """The inverse of the matrix of `_implicit_solver`, by Gauss-Jordan without subtraction."""
     index, identity = jnp.arange(len(stay)), jnp.eye(len(stay), dtype=stay.dtype)
 
     def eliminate(state: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], Array]:

@@ -1,6 +1,6 @@
 """Times and rates by quadrature. Sums run over logarithms, so high barriers do not overflow."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxmh.analysis.line import Lattice, Line, checked_reactivity, lattice
 from jaxmh.analysis.resolution import converged
 from jaxmh.model import Model
 
-_NOTHING = -1e30  # The logarithm of 0, with no NaN in its derivatives.
+_LOG_ZERO = -1e30  # The logarithm of 0, with no NaN in its derivatives.
 _MODES, _MOST_SWEEPS = 4, 500  # Of the subspace iteration.
 
 
@@ -87,11 +87,11 @@ def spectral_gap(model: Model, params: Any = None, *, n_cells: int | None = None
     return converged("spectral_gap", lambda line, n: _gap(lattice(line, n)), line, n_cells)
 
 
-def _finite(logs: Array) -> Array:
-    return jnp.where(logs == -jnp.inf, _NOTHING, logs)
+def _floored(logs: Array) -> Array:
+    return jnp.where(logs == -jnp.inf, _LOG_ZERO, logs)
 
 
-def _running(logs: Array, reverse: bool = False) -> Array:
+def _log_cumsum(logs: Array, reverse: bool = False) -> Array:
     """`lax.cumlogsumexp` along the last axis, in a form whose derivative compiles quickly."""
     top = lax.stop_gradient(lax.cummax(logs, logs.ndim - 1, reverse))
 
@@ -107,7 +107,7 @@ def _totals(line: Line, n: int) -> tuple[Array, Array, Array]:
     """The logarithms of the box's mass and resistance, and whether no path crosses it."""
     nodes = line.nodes(*line.bounds, n)
     mass, resistance = (
-        logsumexp(_finite(a)) for a in (nodes.integral(nodes.log_density), nodes.resistance())
+        logsumexp(_floored(a)) for a in (nodes.integral(nodes.log_density), nodes.resistance())
     )
     return mass, resistance, jnp.any(nodes.impassable)
 
@@ -139,26 +139,35 @@ def _passage_time(inputs: tuple[Line, Array, Array, Array | None], n: int) -> Ar
 
     def side(end: Array, absorbs: Array) -> tuple[Array, Array]:
         nodes = line.nodes(x0, end, n)
-        mass = _finite(nodes.integral(nodes.log_density))
-        resistance = _finite(nodes.resistance())
-        at_wall = jnp.asarray(_NOTHING, resistance.dtype)
+        mass = _floored(nodes.integral(nodes.log_density))
+        resistance = _floored(nodes.resistance())
+        at_wall = jnp.asarray(_LOG_ZERO, resistance.dtype)
         if reactivity is not None:
             at_wall = line.log_wall_resistance(end, jnp.where(end == x0, behind, x0), reactivity)
             absorbs &= at_wall != jnp.inf
-            at_wall = jnp.where(jnp.isinf(at_wall), _NOTHING, at_wall)
-        beyond = _running(jnp.append(resistance, at_wall), reverse=True)
+            at_wall = jnp.where(jnp.isinf(at_wall), _LOG_ZERO, at_wall)
+        beyond = _log_cumsum(jnp.append(resistance, at_wall), reverse=True)
         # The chance of getting back to x0 before the end, from the middle of each piece.
         back = jnp.logaddexp(beyond[:-1], beyond[1:]) - np.log(2) - beyond[0]
         walled = jnp.cumsum(nodes.blocked) > 0
         absorbs &= ~jnp.any(nodes.impassable)
-        back = jnp.where(absorbs, back, jnp.where(walled, _NOTHING, 0))
-        return logsumexp(mass + back), jnp.where(absorbs, -beyond[0], _NOTHING)
+        back = jnp.where(absorbs, back, jnp.where(walled, _LOG_ZERO, 0))
+        return logsumexp(mass + back), jnp.where(absorbs, -beyond[0], _LOG_ZERO)
 
     visited, conductance = jax.vmap(side)(
         jnp.stack([target, behind]), jnp.array([True, line.periodic])
     )
     time = jnp.exp(logsumexp(visited) - logsumexp(conductance) + 2 * jnp.log(line.length))
     return jnp.where((x0 == target) & (reactivity is None), 0, time) + 0 * (x0 + target)
+
+
+class _Iteration(NamedTuple):
+    """The state of the subspace iteration that finds the slowest mode."""
+
+    subspace: Array  # Its rows span the subspace.
+    mode: Array
+    residual: Array
+    n_sweeps: Any
 
 
 @jax.jit
@@ -172,12 +181,12 @@ def _gap(cells: Lattice) -> Array:
     mass, resistance, closed = cells.generator
     n = len(mass)
     shift = n - 1 - jnp.argmax(jnp.where(closed, jnp.inf, resistance))
-    mass, resistance, closed = (jnp.roll(a, shift) for a in (_finite(mass), resistance, closed))
+    mass, resistance, closed = (jnp.roll(a, shift) for a in (_floored(mass), resistance, closed))
     total = logsumexp(mass)
-    below = _running(mass - total)
-    above = jnp.append(_running(mass - total, reverse=True)[1:], _NOTHING)
-    severed = jnp.any(closed & (below > _NOTHING / 2) & (above > _NOTHING / 2))
-    resistance = jnp.where(closed, _NOTHING, resistance)
+    below = _log_cumsum(mass - total)
+    above = jnp.append(_log_cumsum(mass - total, reverse=True)[1:], _LOG_ZERO)
+    severed = jnp.any(closed & (below > _LOG_ZERO / 2) & (above > _LOG_ZERO / 2))
+    resistance = jnp.where(closed, _LOG_ZERO, resistance)
     scale = lax.stop_gradient(jnp.max(resistance + below + above))
     a, b = ((resistance - scale) / 2 + share for share in (below, above))
     loop = jnp.where(closed[-1], 0, jnp.exp((resistance - logsumexp(resistance)) / 2))
@@ -185,25 +194,26 @@ def _gap(cells: Lattice) -> Array:
     def green(v: Array, a: Array, b: Array, loop: Array) -> Array:
         v = v - loop * jnp.sum(loop * v)
         parts = jnp.stack([v, -v])
-        logs = jnp.where(parts > 0, jnp.log(jnp.where(parts > 0, parts, 1)), _NOTHING)
-        sums = jnp.exp(b[None] + _running(a[None] + logs))
-        sums += jnp.exp(a[None] + _running(b[None] + logs, reverse=True))
+        logs = jnp.where(parts > 0, jnp.log(jnp.where(parts > 0, parts, 1)), _LOG_ZERO)
+        sums = jnp.exp(b[None] + _log_cumsum(a[None] + logs))
+        sums += jnp.exp(a[None] + _log_cumsum(b[None] + logs, reverse=True))
         w = sums[0] - sums[1] - jnp.exp(a + b) * v
         return w - loop * jnp.sum(loop * w)
 
-    def sweep(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        basis = jnp.linalg.qr(state[0].T)[0].T
+    def sweep(state: _Iteration) -> _Iteration:
+        basis = jnp.linalg.qr(state.subspace.T)[0].T
         image = jax.vmap(lambda v: green(v, *lax.stop_gradient((a, b, loop))))(basis)
         values, vectors = jnp.linalg.eigh(jnp.matmul(basis, image.T, precision="highest"))
         mode, mapped = (jnp.sum(vectors[:, -1:] * rows, axis=0) for rows in (basis, image))
-        return image, mode, jnp.linalg.norm(mapped / values[-1] - mode), state[3] + 1
+        residual = jnp.linalg.norm(mapped / values[-1] - mode)
+        return _Iteration(image, mode, residual, state.n_sweeps + 1)
+
+    def goes_on(state: _Iteration) -> Array:
+        # The eigenvalue's error is of the order of the residual's square.
+        return (state.residual**2 > jnp.finfo(a.dtype).eps / 10) & (state.n_sweeps < _MOST_SWEEPS)
 
     start = jnp.asarray(np.random.default_rng(0).normal(size=(min(_MODES, n), n)), float)
-    _, mode, _, _ = lax.while_loop(
-        lambda state: (state[2] ** 2 > jnp.finfo(start.dtype).eps / 10) & (state[3] < _MOST_SWEEPS),
-        sweep,
-        (start, start[0], jnp.ones(()), 0),
-    )
+    mode = lax.while_loop(goes_on, sweep, _Iteration(start, start[0], jnp.ones(()), 0)).mode
     slowest = jnp.sum(mode * green(mode, a, b, loop)) / jnp.sum(mode * mode)
     gap = jnp.exp(-jnp.log(slowest) - scale - total - 2 * jnp.log(cells.length))
     return jnp.where(severed, 0, gap)

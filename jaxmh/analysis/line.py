@@ -21,6 +21,7 @@ GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 _BISECTIONS = 16
 _SLIVER = 0.01  # A part that is open over less than this share counts as masked.
 _DIVERGENT = 0.98  # 1 / (D rho) that grows with this power of the distance has no finite integral.
+_MASKED_LOG = -1e4  # It stands for ln rho or ln D on a mask, whose rim then looks like a huge jump.
 
 
 class Nodes(NamedTuple):
@@ -125,7 +126,7 @@ class Line(Pytree):
         x = jnp.asarray(checks.real(name, value), float)
         if x.shape != ():
             raise ValueError(f"{name} must be one position, not shape {x.shape}. Use jax.vmap.")
-        inside, free = _placed(self, x)
+        inside, free = _is_inside_and_open(self, x)
         if is_traced(inside):
             return x * jnp.where(inside & (free | masked), 1.0, jnp.nan)
         if not inside:
@@ -165,7 +166,8 @@ class Line(Pytree):
         zero = breakpoints.refuse_moving_breakpoints(self.model, ordinary, self.params)
         fixed, low, high, extra_edges = lax.stop_gradient((self, start, end, extra_edges))
         edges, piece = fixed._parts(low, high, n, extra_edges)
-        cut, zeros = fixed._cuts(edges[:-1], edges[1:]), fixed._zeros(edges)
+        cut = fixed._cuts(edges[:-1], edges[1:])
+        diverges, splits_line = fixed._divergences(edges)
         places = jnp.abs(edges - edges[0])
         edges = edges.at[0].set(start).at[-1].set(end)
         first, last = jnp.stack([edges[:-1], cut], 1), jnp.stack([cut, edges[1:]], 1)
@@ -189,7 +191,7 @@ class Line(Pytree):
         before = lax.cummax(jnp.where(has_room, places[1:], -jnp.inf))
         after = lax.cummin(jnp.where(has_room, places[:-1], jnp.inf), reverse=True)
         is_thin_mask = has_width & ~has_room & (after - before < 2 * places[-1] / n)
-        blocked = in_piece(has_width) & ~in_piece(has_room) | in_piece(is_thin_mask | zeros[1])
+        blocked = in_piece(has_width) & ~in_piece(has_room) | in_piece(is_thin_mask | splits_line)
         log_membrane = self._log_membranes(edges, n)
         if log_membrane is not None:
             blocked |= in_piece(log_membrane == jnp.inf)
@@ -204,7 +206,7 @@ class Line(Pytree):
             piece,
             jnp.append(first.ravel(), edges[-1]),
             blocked,
-            blocked | in_piece(zeros[0]),
+            blocked | in_piece(diverges),
         )
 
     def _log_membranes(self, edges: Array, n: int) -> Array | None:
@@ -239,7 +241,7 @@ class Line(Pytree):
         piece = jnp.cumsum(jnp.append(False, order < n - 1))
         return jnp.hstack([start, inner[order], end]), piece
 
-    def _zeros(self, edges: Array) -> tuple[Array, Array]:
+    def _divergences(self, edges: Array) -> tuple[Array, Array]:
         """Which parts end where `1 / (D rho)` diverges, and which of those have room beyond."""
         ends = jnp.stack([edges[:-1], edges[1:]])
         inwards = ends[::-1] - ends
@@ -263,7 +265,7 @@ class Line(Pytree):
         def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             x = equal_edges(*ends, 4)
             f = jnp.stack(self.at(x))
-            f = jnp.where(jnp.isfinite(f), f, -1e4)
+            f = jnp.where(jnp.isfinite(f), f, _MASKED_LOG)
             bend = jnp.sum(jnp.abs(f[:, 0:3:2] - 2 * f[:, 1:4:2] + f[:, 2:5:2]), axis=0)
             return tree_where(bend[0] > bend[1], (x[0], x[2]), (x[2], x[4]))
 
@@ -285,7 +287,7 @@ def equal_edges(start: Array, end: Array, n: int) -> Array:
 
 
 @jax.jit
-def _placed(line: Line, x: Array) -> tuple[Array, Array]:
+def _is_inside_and_open(line: Line, x: Array) -> tuple[Array, Array]:
     return contains(line.model.domain, x), line.is_open(x)
 
 

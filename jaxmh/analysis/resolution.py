@@ -12,12 +12,15 @@ from jaxmh._support.pytrees import is_inside_trace, map_nodes, replace
 from jaxmh.analysis.line import Line
 
 N_CELLS = 4000
-MOST_CELLS = 64 * N_CELLS  # Sizes that are left to us are raised up to here.
+MOST_CELLS = 64 * N_CELLS  # The limit for a number of cells that the user has not fixed.
 
-# Changes between two resolutions, as shares of the answer.
-GOOD = 3e-3  # Sizes that are left to us are raised until the change is less.
-POOR = 1e-2  # A larger one draws a warning.
-GROSS = 5e-2  # Under `jit` or `vmap`, which can neither refine nor warn, a larger one gives NaN.
+# Thresholds for the relative change of an answer between two resolutions.
+REFINE_ABOVE = 3e-3  # Sizes that the user has not fixed are raised until the change is less.
+WARN_ABOVE = 1e-2  # A larger change draws a warning.
+# Under `jit` or `vmap`, which can neither refine nor warn, a larger change gives NaN.
+NAN_ABOVE = (
+    5e-2  # Under `jit` or `vmap`, which can neither refine nor warn, a larger one gives NaN.
+)
 
 
 def cell_count(n_cells: Any) -> int:
@@ -40,12 +43,12 @@ def converged(
         if n_cells is not None:
             return value
         change = _change(lax.stop_gradient(value), compute(merged, n))
-        return value * jnp.where(change > GROSS, jnp.nan, 1.0)
+        return value * jnp.where(change > NAN_ABOVE, jnp.nan, 1.0)
     coarse, fine = compute(merged, n), compute(values, n)
-    while n_cells is None and _change(fine, coarse) > GOOD and n < MOST_CELLS:
+    while n_cells is None and _change(fine, coarse) > REFINE_ABOVE and n < MOST_CELLS:
         n *= 8
         coarse, fine = fine, compute(values, n)
-    if _change(fine, coarse) > POOR:
+    if _change(fine, coarse) > WARN_ABOVE:
         checks.warn(
             f"{name} has not converged: it is {fine:.4g} on {n} cells, and {coarse:.4g} on fewer. "
             "Raise n_cells, or narrow the Box. If that does not settle it, D or rho falls to 0 "

@@ -12,7 +12,7 @@ from jaxmh._support import checks
 from jaxmh._support.pytrees import is_inside_trace, is_traced
 from jaxmh.analysis.evolution import evolve
 from jaxmh.analysis.line import Lattice, Line, Nodes, lattice
-from jaxmh.analysis.resolution import GOOD, GROSS, MOST_CELLS, POOR, halved
+from jaxmh.analysis.resolution import MOST_CELLS, NAN_ABOVE, REFINE_ABOVE, WARN_ABOVE, halved
 from jaxmh.engine.staging import Staged
 
 N_STEPS = 200
@@ -47,11 +47,11 @@ class Problem(NamedTuple):
     # change is a cautious estimate of the error.
 
     def error_in_space(self, mass: Array, n_steps: int) -> Array:
-        change = distance(mass, self.solve(halved(len(mass)), n_steps))
+        change = discrepancy(mass, self.solve(halved(len(mass)), n_steps))
         return jnp.where(self.time > 0, change / 2, 0)
 
     def error_in_time(self, mass: Array, n_steps: int) -> Array:
-        change = distance(mass, self.solve(len(mass), n_steps // 2 or 2))
+        change = discrepancy(mass, self.solve(len(mass), n_steps // 2 or 2))
         return jnp.maximum(change / 2, -jnp.sum(jnp.minimum(mass, 0)))
 
 
@@ -64,25 +64,25 @@ def solve_controlled(problem: Problem, sizes: tuple[int, int], free: tuple[bool,
         error = -jnp.sum(jnp.minimum(fixed, 0))
         if all(free):
             error = jnp.maximum(
-                error, distance(fixed, values.solve(n_cells // 2, n_steps // 2)) / 2
+                error, discrepancy(fixed, values.solve(n_cells // 2, n_steps // 2)) / 2
             )
-        return mass * jnp.where(error > GROSS, jnp.nan, 1.0)
+        return mass * jnp.where(error > NAN_ABOVE, jnp.nan, 1.0)
     # Ringing in time hides the error in space, so time comes first.
     mass = values.solve(n_cells, n_steps)
-    while (in_time := float(values.error_in_time(mass, n_steps))) > GOOD:
+    while (in_time := float(values.error_in_time(mass, n_steps))) > REFINE_ABOVE:
         if not free[1] or n_cells * n_steps * _refinement(in_time) > _MOST_WORK:
             break
         n_steps *= _refinement(in_time)
         mass = values.solve(n_cells, n_steps)
     # More cells do not help a density that is too narrow for those on which it is returned.
-    refines = free[0] and in_time < POOR and not width_in_cells(mass) < NARROWEST
-    while (in_space := float(values.error_in_space(mass, n_steps))) > GOOD and refines:
+    refines = free[0] and in_time < WARN_ABOVE and not width_in_cells(mass) < NARROWEST
+    while (in_space := float(values.error_in_space(mass, n_steps))) > REFINE_ABOVE and refines:
         finer = n_cells * _refinement(in_space)
         if finer > MOST_CELLS or finer * n_steps > _MOST_WORK:
             break
         n_cells, mass = finer, values.solve(finer, n_steps)
     for error, name, size in ((in_time, "n_steps", n_steps), (in_space, "n_cells", n_cells)):
-        if error > POOR:
+        if error > WARN_ABOVE:
             checks.warn(
                 f"fokker_planck has not converged: with {name} = {size}, its error is about "
                 f"{min(error, 1):.0%}. Raise {name}, or leave it out; or narrow the Box."
@@ -101,7 +101,7 @@ def width_in_cells(mass: Array) -> float:
 
 def _refinement(error: float) -> int:
     """The power of two that should bring an error of second order down far enough."""
-    return min(8, 2 ** math.ceil(math.log2(min(error, 1) / GOOD) / 2))
+    return min(8, 2 ** math.ceil(math.log2(min(error, 1) / REFINE_ABOVE) / 2))
 
 
 def _cumulative(mass: Array, n_cells: int) -> Array:
@@ -111,7 +111,7 @@ def _cumulative(mass: Array, n_cells: int) -> Array:
 
 
 @jax.jit
-def distance(fine: Array, coarse: Array) -> Array:
+def discrepancy(fine: Array, coarse: Array) -> Array:
     """The larger change: in the mass below any point, or in the variance relative to itself."""
     shares = jnp.diff(_cumulative(fine, len(coarse)))
     x = jnp.linspace(0, 1, len(coarse), dtype=fine.dtype)

@@ -15,7 +15,8 @@ _CPU_BLOCK = 2048  # Paths whose state and noise stay in a core's cache.
 _CPU_NOISE = 8192  # Path-steps of noise drawn ahead. XLA would split more over busy cores.
 _CPU_SHARED = 2**16  # Paths in a kernel that XLA itself splits over the cores, at a profit.
 _ACCELERATOR_BLOCK = 2**20  # Paths enough to fill a device.
-_BUFFER = 2**25  # Bytes of results that one call hands back.
+_RESULT_BYTES = 2**25  # Bytes of results that one call hands back.
+MIN_BLOCK = 16  # A 512-bit vector holds so many float32 numbers, so fewer paths are no faster.
 
 
 class Plan(NamedTuple):
@@ -55,21 +56,21 @@ def plan(
     cpu = platform == "cpu"
     shared = cpu and n_cores() > 1 and sweep_size * min(n_paths, max_block_size) >= _CPU_SHARED
     lanes = _CPU_SHARED if shared else _CPU_BLOCK if cpu else _ACCELERATOR_BLOCK
-    largest = int(min(max(16, lanes // max(1, sweep_size)), max_block_size))
+    largest = int(min(max(MIN_BLOCK, lanes // max(1, sweep_size)), max_block_size))
     n_blocks = -(-n_paths // largest)
     if n_blocks >= 8 * workers:  # One block size for all large runs, so that they share code.
         block, most_blocks = largest, 64
     else:
         most_blocks = 8  # Room that stays empty would still have to be cleared.
-        if n_paths >= 16 * workers:
+        if n_paths >= MIN_BLOCK * workers:
             n_blocks = -(-n_blocks // workers) * workers
         block = -(-n_paths // n_blocks)
-        if block > 16:
-            block = min(largest, -(-block // 16) * 16)
+        if block > MIN_BLOCK:
+            block = min(largest, -(-block // MIN_BLOCK) * MIN_BLOCK)
     width = block * max(1, sweep_size)
     window = int(np.clip(_CPU_NOISE // width, 4, 4096) if cpu else np.clip(lanes // width, 1, 256))
     window = 8 if shared else window
-    capacity = int(np.clip(_BUFFER // (block * path_bytes), 1, most_blocks))
+    capacity = int(np.clip(_RESULT_BYTES // (block * path_bytes), 1, most_blocks))
     return Plan(block, window, capacity, workers if cpu else 1, platform)
 
 

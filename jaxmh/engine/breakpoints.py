@@ -15,8 +15,12 @@ from jaxmh._support.pytrees import nodes_of
 from jaxmh.engine.jaxprs import all_equations, bind, interpret
 from jaxmh.engine.staging import Staged
 
-_MOST_COORDINATES = 8  # Of one call. More are a table that is looked up at fixed points.
-_TURNS = 8  # Turning points of a coordinate, such as that of |x|, that are looked into.
+# A call with more coordinates looks a table up at fixed points, and says nothing about x.
+_MOST_COORDINATES = 8
+_MOST_TURNING_POINTS = (  # A coordinate may turn, as |x| does. So many turns are located.
+    8  # Turning points of a coordinate, such as that of |x|, that are looked into.
+)
+_NARROWINGS = 40  # Each keeps 0.6 of the bracket around a turning point, so 1e-9 of it is left.
 
 
 class Mark(NamedTuple):
@@ -79,7 +83,7 @@ def locate(marks_at: Callable[[Array], list[Mark]], grid: Array) -> Array:
     found = [jnp.zeros(0, grid.dtype)]
     for i, mark in enumerate(marks_at(grid[0])):
         coordinate = jax.vmap(lambda t, i=i: marks_at(t)[i].coordinate)
-        points = _with_turns(coordinate, grid) if mark.jumps and len(grid) > 2 else grid
+        points = _with_turning_points(coordinate, grid) if mark.jumps and len(grid) > 2 else grid
         found.append(_crossings(coordinate, mark.knots, points, spare))
     return jnp.concatenate(found)
 
@@ -106,11 +110,11 @@ def _crossings(
     return jnp.where(number < totals[-1], point, spare)
 
 
-def _with_turns(coordinate: Callable[[Array], Array], grid: Array) -> Array:
+def _with_turning_points(coordinate: Callable[[Array], Array], grid: Array) -> Array:
     """The grid, with the points at which the coordinate turns: a layer may lie around one."""
     slopes = jnp.diff(coordinate(grid))
     turns = (slopes[:-1] != 0) & (jnp.sign(slopes[:-1]) != jnp.sign(slopes[1:]))
-    (before,) = jnp.nonzero(turns, size=_TURNS)
+    (before,) = jnp.nonzero(turns, size=_MOST_TURNING_POINTS)
     upwards = jnp.sign(slopes[before])
 
     def narrow(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -118,6 +122,6 @@ def _with_turns(coordinate: Callable[[Array], Array], grid: Array) -> Array:
         is_later = upwards * (coordinate(second) - coordinate(first)) > 0
         return jnp.where(is_later, first, ends[0]), jnp.where(is_later, ends[1], second)
 
-    point, _ = lax.fori_loop(0, 40, narrow, (grid[before], grid[before + 2]))
+    point, _ = lax.fori_loop(0, _NARROWINGS, narrow, (grid[before], grid[before + 2]))
     direction = jnp.where(grid[-1] < grid[0], -1.0, 1.0)
     return direction * jnp.sort(direction * jnp.concatenate([grid, point]))

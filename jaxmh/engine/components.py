@@ -18,7 +18,7 @@ from jax.extend.core import JaxprEqn
 from jaxmh._support.pytrees import Pytree, static
 from jaxmh.engine.jaxprs import bind, interpret
 
-LONGEST = 4  # The most axes of a point that is taken apart.
+MOST_AXES = 4  # The most axes of a point that is taken apart.
 
 ELEMENTWISE = {
     *("abs", "add", "add_any", "and", "atan", "atan2", "clamp", "convert_element_type", "copy"),
@@ -90,7 +90,7 @@ def _apply(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
     variables: list[Any] = [*eqn.invars, *eqn.outvars]
     shapes = [variable.aval.shape for variable in variables]
     known = name in ELEMENTWISE | _REARRANGING | REDUCING.keys() | {"dot_general"}
-    if not (known and all(0 < math.prod(shape) <= LONGEST**3 for shape in shapes)):
+    if not (known and all(0 < math.prod(shape) <= MOST_AXES**3 for shape in shapes)):
         return bind(eqn, *together(operands))
 
     # Each operand becomes an array of numbers into `pool`, on which NumPy does the bookkeeping.
@@ -133,8 +133,8 @@ def _rearranged(eqn: JaxprEqn, slots: list[np.ndarray]) -> list[np.ndarray]:
     match name:
         case "broadcast_in_dim":
             sizes = dict(zip(params["broadcast_dimensions"], first.shape, strict=True))
-            spread = first.reshape([sizes.get(axis, 1) for axis in range(out.ndim)])
-            return [np.broadcast_to(spread, out.shape)]
+            expanded = first.reshape([sizes.get(axis, 1) for axis in range(out.ndim)])
+            return [np.broadcast_to(expanded, out.shape)]
         case "concatenate":
             return [np.concatenate(slots, params["dimension"])]
         case "stack":

@@ -24,7 +24,7 @@ from jaxmh.engine.rows import by_rows
 T = TypeVar("T")
 
 _WORTH_STORING = 6  # A kernel more costs about so many additions.
-_SMALLEST = 256  # In a smaller array, starting a kernel costs more than it saves.
+_SMALLEST_STORED = 256  # In a smaller array, starting a kernel costs more than it saves.
 _LOOPS = ("while", "scan")
 _CALLS = ("jit", "checkpoint", "remat2")
 _FREE = ("broadcast_in_dim", "reshape", "squeeze", "stop_gradient", "copy", "slice", "iota")
@@ -65,20 +65,20 @@ def _size(variable: Any) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
 
 
-def _variables(atoms: Any) -> list[Var]:
-    return [atom for atom in atoms if isinstance(atom, Var) and _size(atom) >= _SMALLEST]
+def _large_variables(atoms: Any) -> list[Var]:
+    return [atom for atom in atoms if isinstance(atom, Var) and _size(atom) >= _SMALLEST_STORED]
 
 
 def _shared(jaxpr: Jaxpr) -> set[Var]:
     """The values that several kernels need, or one kernel several times, if all such are stored."""
-    kernels: dict[Var, set[Any]] = {result: {result} for result in _variables(jaxpr.outvars)}
+    kernels: dict[Var, set[Any]] = {result: {result} for result in _large_variables(jaxpr.outvars)}
     shared: set[Var] = set()
     for eqn in reversed(jaxpr.eqns):
         shared.update(v for v in eqn.outvars if len(kernels.get(v, ())) > 1)
         own = set().union(*({v} if v in shared else kernels.get(v, ()) for v in eqn.outvars))
-        if eqn.primitive.name in _UNFUSED | {"gather"} or not _variables(eqn.outvars):
+        if eqn.primitive.name in _UNFUSED | {"gather"} or not _large_variables(eqn.outvars):
             own = {id(eqn)}
-        for operand in _variables(eqn.invars) if own else ():
+        for operand in _large_variables(eqn.invars) if own else ():
             kernels.setdefault(operand, set()).update(own)
             if eqn.primitive.name not in _UNFUSED and _size(operand) < _size(eqn.outvars[0]):
                 shared.add(operand)
@@ -89,11 +89,13 @@ def _worth_storing(jaxpr: Jaxpr) -> set[Var]:
     shared, stored = _shared(jaxpr), set[Var]()
     chains: dict[Var, set[int]] = {}  # The operations that lead to a value from stored ones.
     for number, eqn in enumerate(jaxpr.eqns):
-        name, results = eqn.primitive.name, _variables(eqn.outvars)
+        name, results = eqn.primitive.name, _large_variables(eqn.outvars)
         if name == "gather" and results:
-            stored.update(_variables(eqn.invars[1:]), results)
+            stored.update(_large_variables(eqn.invars[1:]), results)
         elif name not in _UNFUSED:
-            chain = set().union(*(chains.get(operand, ()) for operand in _variables(eqn.invars)))
+            chain = set().union(
+                *(chains.get(operand, ()) for operand in _large_variables(eqn.invars))
+            )
             chain |= set() if name in _FREE else {number}
             for result in results:
                 if result in shared and name in _COSTLY:

@@ -33,10 +33,10 @@ def over_paths_last(function: Callable[..., Any], *arguments: Any) -> Any:
     traced, out = jax.make_jaxpr(function, return_shape=True)(*examples)
     n_paths = leaves[0].shape[-1]
     results = interpret(traced, list(map(_OfPaths, leaves)), functools.partial(_apply, n_paths))
-    return jax.tree.structure(out).unflatten(_spread(result, n_paths) for result in results)
+    return jax.tree.structure(out).unflatten(_with_path_axis(result, n_paths) for result in results)
 
 
-def _spread(value: Any, n_paths: int) -> Array:
+def _with_path_axis(value: Any, n_paths: int) -> Array:
     if isinstance(value, _OfPaths):
         return value.array
     return lax.broadcast_in_dim(value, (*jnp.shape(value), n_paths), range(jnp.ndim(value)))
@@ -46,7 +46,7 @@ def _apply(n_paths: int, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
     axes = [-1 if isinstance(operand, _OfPaths) else None for operand in operands]
     if not any(axes):
         return bind(eqn, *operands)
-    written_out = _written_out(eqn, [_spread(operand, n_paths) for operand in operands])
+    written_out = _written_out(eqn, [_with_path_axis(operand, n_paths) for operand in operands])
     if written_out is not None:
         return [_OfPaths(written_out)]
     arrays = [each.array if isinstance(each, _OfPaths) else each for each in operands]
@@ -62,11 +62,11 @@ def _written_out(eqn: JaxprEqn, arrays: list[Array]) -> Array | None:
     if name in ELEMENTWISE or name == "broadcast_in_dim":
         shape = (*result.shape, first.shape[-1])
         kept = params.get("broadcast_dimensions")
-        spread = [
+        broadcast = [
             lax.broadcast_in_dim(a, shape, (*(kept or range(a.ndim - 1)), result.ndim))
             for a in arrays
         ]
-        return spread[0] if name == "broadcast_in_dim" else bind(eqn, *spread)[0]
+        return broadcast[0] if name == "broadcast_in_dim" else bind(eqn, *broadcast)[0]
     if name == "concatenate":
         return lax.concatenate(arrays, params["dimension"])
     if result.shape or not 0 < math.prod(first.shape[:-1]) <= _LONGEST_SUM:

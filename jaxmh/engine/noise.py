@@ -21,19 +21,23 @@ MAX_STEPS = 2_000_000_000
 
 # The first counter word under which a stream's key is derived. `jax.random` starts at 0, so a
 # key that also drew the starting points is not correlated with the paths.
-_STREAM = np.uint32(0xFFFF0000)
+_FIRST_STREAM_COUNTER = np.uint32(0xFFFF0000)
 # One key gives independent noise to each of these uses.
 SINGLE_STEP_STREAM, PATH_STREAM, SCORE_STREAM, BRIDGE_STREAM = np.arange(4, dtype=np.uint32)
+
+# The constants that define Threefry-2x32. They are the same as in JAX's own generator.
+_KEY_PARITY = np.uint32(0x1BD11BDA)
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 _SEPARATE_KERNELS = 4  # The most hashes of a step that are each computed by themselves.
 
 # sqrt(2) erfinv(v) / v as a ratio of polynomials in w = -log2(1 - v^2), highest power first.
 # Least-squares fits of the relative error: 3e-7 for w up to 22, and 2e-16 up to 51.
-_SINGLE = (
+_NORMAL_FIT_32 = (
     (1.62650724e-06, 0.000241005586, 0.00429745545, 0.0471527434, 0.336887999, 1.25331427),
     (2.65997228e-05, 0.000955951832, 0.0155039308, 0.0873350659, 1.0),
 )
-_DOUBLE = (
+_NORMAL_FIT_64 = (
     (5.490122462164553e-20, 1.0653272993256879e-16, 1.9229059907825657e-14, 7.891729676826308e-13,
      3.653889340876167e-11, 1.141401503777554e-09, 2.9125391360274297e-08, 6.098271033644697e-07,
      1.0338733844200313e-05, 0.00014100056293417295, 0.0015432012497911948, 0.013377045180272959,
@@ -70,10 +74,10 @@ def threefry(key: Any, a: Any, b: Any) -> tuple[Array, Array]:
 
     JAX's own runs as a rolled loop on the CPU. Written out, it fuses and vectorises.
     """
-    keys = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    keys = (key[0], key[1], key[0] ^ key[1] ^ _KEY_PARITY)
     a, b = jnp.broadcast_arrays(a + keys[0], b + keys[1])
     for i in range(5):
-        for r in ((13, 15, 26, 6), (17, 29, 16, 24))[i % 2]:
+        for r in _ROTATIONS[i % 2]:
             a = lax.add(a, b)
             turned = lax.shift_left(b, np.uint32(r)), lax.shift_right_logical(b, np.uint32(32 - r))
             b = lax.bitwise_xor(lax.bitwise_or(*turned), a)
@@ -84,11 +88,11 @@ def threefry(key: Any, a: Any, b: Any) -> tuple[Array, Array]:
 @jax.jit(static_argnums=1)
 def stream_keys(words: Array, n: int, stream_id: Any) -> Array:
     """`n` independent keys, as words of shape (2, n). Each `stream_id` has others."""
-    tag = _STREAM + jnp.asarray(stream_id, np.uint32)
+    tag = _FIRST_STREAM_COUNTER + jnp.asarray(stream_id, np.uint32)
     return jnp.stack(threefry(words, tag, jnp.arange(n, dtype=np.uint32)))
 
 
-def _symmetric(*words: Array) -> Array:
+def _signed_uniform(*words: Array) -> Array:
     """Odd multiples of a power of two, evenly spread over (-1, 1): float32 from one word."""
     high = lax.bitcast_convert_type(words[0], np.int32)
     if len(words) == 1:
@@ -99,7 +103,7 @@ def _symmetric(*words: Array) -> Array:
 
 def uniform(*words: Array) -> Array:
     """Uniform on (0, 1): float32 from one word, float64 from two."""
-    return 0.5 + 0.5 * _symmetric(*words)
+    return 0.5 + 0.5 * _signed_uniform(*words)
 
 
 def normal(*words: Array) -> Array:
@@ -107,13 +111,13 @@ def normal(*words: Array) -> Array:
 
     `lax.erf_inv` takes a `log1p` and evaluates every branch, at several times the cost.
     """
-    v = _symmetric(*words)
+    v = _signed_uniform(*words)
     w = -log2((1 - v) * (1 + v))
-    above, below = _SINGLE if len(words) == 1 else _DOUBLE
-    return v * polynomial(above, w) / polynomial(below, w)
+    numerator, denominator = _NORMAL_FIT_32 if len(words) == 1 else _NORMAL_FIT_64
+    return v * polynomial(numerator, w) / polynomial(denominator, w)
 
 
-class _Draw(Noise):
+class _DividingNoise(Noise):
     def happens(self, probability: Array) -> Array:
         # XLA stores a quotient once, but would repeat a comparison, and all before it, at each use.
         return self.uniform / lax.stop_gradient(probability) < 1
@@ -174,7 +178,7 @@ class NoiseLayout:
             pairs = zip(self._groups, words[::2], words[1::2], strict=True)
             parts = [make(high, low) for (_, (make,)), high, low in pairs]
         normals, uniforms = parts[: -self.n_uniforms], parts[-self.n_uniforms :]
-        return _Draw(jnp.hstack(normals) if self.shape else normals[0], *uniforms)
+        return _DividingNoise(jnp.hstack(normals) if self.shape else normals[0], *uniforms)
 
     def from_key(self, words: Array) -> Noise:
         """The noise of a step that has a key to itself."""

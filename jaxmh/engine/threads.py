@@ -12,33 +12,40 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmh.engine.backend import Plan, outermost_jit
+from jaxmh.engine.backend import MIN_BLOCK, Plan, outermost_jit
 from jaxmh.engine.blocks import run_blocks
 from jaxmh.engine.moments import merge
 from jaxmh.engine.task import Job, Output, Task
 from jaxmh.engine.walk import State, Walk
 
-_CALL = 2**24  # Path-steps in one call: some 50 ms, which keeps a bar moving and Ctrl-C answered.
-_SHORT_CALL = 2**22  # In a shorter call, starting it counts. An eighth of it is not worth a thread.
+# In path-steps. That is some 50 ms, which keeps the progress bar moving and Ctrl-C answered.
+_WORK_PER_CALL = (
+    2**24
+)  # Path-steps in one call: some 50 ms, which keeps a bar moving and Ctrl-C answered.
+# In a shorter call, the cost of starting it shows. An eighth of this is not worth a thread.
+_LEAST_WORK_PER_CALL = (
+    2**22
+)  # In a shorter call, starting it counts. An eighth of it is not worth a thread.
 _CHUNKS_PER_THREAD = 8  # Enough that the threads finish at about the same time.
 
 _merge = jax.jit(merge)
-# By process and size. New threads would cost a short call a sixth of its time.
+# Pools are kept, by process id and size: starting threads would take a sixth of a short call.
 _idle_pools: dict[tuple[int, int], ThreadPoolExecutor] = {}
 
 
 def run_in_threads(task: Task, job: Job) -> Output:
     plan = job.plan(threaded=True)
     n_blocks = -(-job.n_paths // plan.block_size)
-    # A step costs at least what 16 paths do, and starting a block what 8 steps do.
-    step_work = max(plan.block_size, 16)
+    # A step costs at least what `MIN_BLOCK` paths do, and starting a block what 8 steps do.
+    step_work = max(plan.block_size, MIN_BLOCK)
     block_work = step_work * (job.n_steps + 8)
     whole_share = -(-n_blocks // plan.threads)
-    least = max(min(whole_share, _SHORT_CALL // block_work), _SHORT_CALL // 8 // block_work)
+    worth_a_call = _LEAST_WORK_PER_CALL // block_work
+    least = max(min(whole_share, worth_a_call), worth_a_call // 8)
     fair_share = max(-(-whole_share // _CHUNKS_PER_THREAD), least)
-    chunk_size = max(1, min(plan.capacity, _CALL // block_work, fair_share))
+    chunk_size = max(1, min(plan.capacity, _WORK_PER_CALL // block_work, fair_share))
     # Long walks pause now and then. A large record would be copied at every pause.
-    pause_every = max(8 * _CALL // step_work, 64 * job.path_bytes)
+    pause_every = max(8 * _WORK_PER_CALL // step_work, 64 * job.path_bytes)
     pauses = isinstance(task, Walk) and job.n_steps > pause_every
     task, stop, bar = jax.device_put(task), threading.Event(), _progress_bar(job)
     x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # pyright: ignore

@@ -23,6 +23,7 @@ _LOG2 = (-0.142376485, 0.232478295, -0.249321541, 0.287312746, -0.360223353, 0.4
 
 _GRAIN = 2.0**12  # An exponent that is rounded to this has an exact product with a whole `log2 x`.
 _HUGE_POWER = 2.0**40  # Any base but 1 overflows or underflows under it.
+_EXPONENT_BIAS, _MANTISSA_BITS = 127, 23  # The layout of a float32.
 
 
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:
@@ -106,7 +107,7 @@ def _positive_power(x: Array, y: Array) -> Array:
     # Two factors reach beyond the range of floats, so that the result overflows where it should.
     whole = jnp.clip(whole, -250, 250).astype(np.int32)
     first, second = (
-        lax.bitcast_convert_type((half + 127) << 23, np.float32)
+        lax.bitcast_convert_type((half + _EXPONENT_BIAS) << _MANTISSA_BITS, np.float32)
         for half in (whole >> 1, whole - (whole >> 1))
     )
     return polynomial(series, jnp.clip(rest, -1, 1)) * first * second

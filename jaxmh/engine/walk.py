@@ -111,7 +111,7 @@ def _fastest_for(x: Array) -> _OverBlock:
     n_axes = math.prod(x.shape[:-1])
     if x.ndim == 1 or n_axes == 0:
         return _vmapped
-    return _in_components if n_axes <= components.LONGEST else long_vectors.over_paths_last
+    return _in_components if n_axes <= components.MOST_AXES else long_vectors.over_paths_last
 
 
 def is_nan(x: Array) -> Array:
@@ -215,11 +215,15 @@ class Walk(Task):
         if not self.rewrites or self.estimator is not NO_DERIVATIVE:
             return loop(state, _vmapped)
         return rewriting.with_fallback(
-            lambda: self.tuned(lambda: loop(state, _fastest_for(state.site.x)), block.plan),
+            lambda: self.with_tuned_kernels(
+                lambda: loop(state, _fastest_for(state.site.x)), block.plan
+            ),
             lambda: loop(state, _vmapped),
         )
 
-    def tuned(self, function: Callable[[], T], plan: Plan, has_rows: bool = False) -> T:
+    def with_tuned_kernels(
+        self, function: Callable[[], T], plan: Plan, has_rows: bool = False
+    ) -> T:
         """`function()`, with kernels that suit the platform. JAX must not differentiate it."""
         if self.rewrites and plan.platform == "cpu":
             return kernels.with_stored_results(function, plan.block_size if has_rows else None)

@@ -15,11 +15,13 @@ from jax.typing import ArrayLike
 
 from jaxmh._support import checks
 from jaxmh._support.pytrees import is_inside_trace
+from jaxmh.engine.noise import MAX_PATHS
 from jaxmh.ensemble.ladder import Ladder, Scheme
 from jaxmh.model import Model
 
-_PILOT = 2**15  # The fewest paths of a run.
-_SAFETY = 1.25  # Errors often fall a little slower than sqrt(dt) at first.
+_PILOT_PATHS = 2**15  # The fewest paths of a run.
+_BIAS_SAFETY = 1.25  # Errors often fall a little slower than sqrt(dt) at first.
+_THREE_RUNS = 1 + 4 + 16  # The cost of the three runs that estimate a bias, in units of the first.
 
 
 class Extrapolated(NamedTuple):
@@ -115,19 +117,19 @@ def extrapolate(
     # Whatever the true order, what is left falls at least as sqrt(dt).
     left = (fine - coarse) / (math.sqrt(min(np.divide(counts[1:], counts[:-1]))) - 1)
 
-    def combined(weights: np.ndarray, field: int, join: Callable[[list[Array]], Array]) -> Any:
+    def combined(weights: np.ndarray, field: str, join: Callable[[list[Array]], Array]) -> Any:
         def one(*values: Array) -> Array:
             return join([w * a for w, a in zip(weights.tolist(), values, strict=True) if w])
 
-        return jax.tree.map(one, *(run[field] for run in runs))
+        return jax.tree.map(one, *(getattr(run, field) for run in runs))
 
-    def length(terms: list[Array]) -> Array:
+    def norm(terms: list[Array]) -> Array:
         return jax.lax.stop_gradient(jnp.abs(functools.reduce(jnp.hypot, terms)))
 
     return Extrapolated(
-        combined(fine, 0, lambda terms: sum(terms[1:], terms[0])),
-        combined(fine, 1, length),
-        combined(left, 0, lambda terms: length([sum(terms[1:], terms[0])])),
+        combined(fine, "mean", lambda terms: sum(terms[1:], terms[0])),
+        combined(fine, "stderr", norm),
+        combined(left, "mean", lambda terms: norm([sum(terms[1:], terms[0])])),
     )
 
 
@@ -179,19 +181,22 @@ def refine(
     tolerance, budget = checks.positive("tolerance", tolerance), checks.positive("budget", budget)
     if is_inside_trace((ladder.time, tolerance, budget, key, x0, params)):
         raise TypeError("refine cannot be traced. Call it once, and pass its dt to expectation.")
-    if budget < 100 * _PILOT:
-        raise ValueError(f"budget = {budget:g} steps is too small. Allow {100 * _PILOT} or more.")
+    if budget < 100 * _PILOT_PATHS:
+        raise ValueError(
+            f"budget = {budget:g} steps is too small. Allow {100 * _PILOT_PATHS} or more."
+        )
     fewest = 4 if ladder.n_times is None else ladder.n_times * -(-4 // ladder.n_times)
-    if budget < fewest * _PILOT:
+    if budget < fewest * _PILOT_PATHS:
         raise ValueError(f"budget = {budget:g} steps is too small for n_times = {n_times}.")
-    n_steps, n_paths, spent, means, result = fewest, _PILOT, 0, [], None
-    caught, doubts, spread = [], [], math.nan
+    n_steps, n_paths, spent, means, result = fewest, _PILOT_PATHS, 0, [], None
+    doubts, other_warnings, deviation = [], [], math.nan
     while spent + n_steps * n_paths <= budget and n_steps < 2**30:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", checks.AccuracyWarning)
             run = ladder.run(n_steps, n_paths, repeat=n_paths)
         spent += n_steps * n_paths
         doubts = [d for d in caught if d.category is checks.AccuracyWarning]
+        other_warnings = [w for w in caught if w.category is not checks.AccuracyWarning]
         (mean, shaped), noise = ravel_pytree(run.mean), float(ravel_pytree(run.stderr)[0].max())
         # An f that never varied may be a rare event.
         needed = n_paths * (10 * noise / tolerance) ** 2 if noise else 3 / tolerance
@@ -201,25 +206,25 @@ def refine(
         changes = (
             np.abs(np.diff(means, axis=0)) if len(means) == 3 else np.full((2, mean.size), np.inf)
         )
-        bias = _SAFETY * np.maximum(changes[1], changes[0] / 2)
+        bias = _BIAS_SAFETY * np.maximum(changes[1], changes[0] / 2)
         met = bool(bias.max() + 3 * noise <= tolerance and needed < 4 * n_paths)
         sizes = (ladder.time / n_steps, n_steps, n_paths)
         result = Refined(*run, shaped(jnp.asarray(bias, mean.dtype)), met, *sizes)
         if met:
             break
-        # Paths are added only once their spread has settled: it is huge while they blow up.
-        before, spread = spread, noise * math.sqrt(n_paths)
-        settled = not poor and before / 2 <= spread <= before * 2
-        wanted = min(needed, (budget - spent) / (21 * n_steps), 4e9) if settled else 0
+        # Paths are added only once f's standard deviation has settled: it is huge in a blow-up.
+        before, deviation = deviation, noise * math.sqrt(n_paths)
+        settled = not poor and before / 2 <= deviation <= before * 2
+        affordable = (budget - spent) / (_THREE_RUNS * n_steps)
+        wanted = min(needed, affordable, MAX_PATHS) if settled else 0
         if wanted > 2 * n_paths:  # Too noisy to compare with: run the last two again.
             means, n_steps = [], max(fewest, n_steps // 4)
         else:
             n_steps *= 4
         n_paths = max(n_paths, math.ceil(wanted))
     assert result is not None
-    for other in caught:  # No smaller dt mends what the last run's other warnings are about.
-        if other not in doubts:
-            checks.warn(str(other.message), other.category)
+    for other in other_warnings:  # Those of the last run. A smaller dt would not mend their cause.
+        checks.warn(str(other.message), other.category)
     if not result.converged:
         checks.warn(
             f"The tolerance of {tolerance:g} was not met within the budget of {budget:g} steps: "

@@ -16,8 +16,12 @@ from jaxmh.model import Point
 from jaxmh.schemes.proposal import Site
 from jaxmh.step.move import Move
 
-_NEWTON_STEPS = 2  # Towards the target. One is exact for a plane.
-_BESIDE = 0.01  # D is looked up this share of the way back from the target, on the path's side.
+_NEWTON_STEPS = 2  # To find the nearest point of the target. One is exact for a plane.
+# D at the target is looked up this share of the way back towards the path, so that it is the value
+# on the path's side.
+_BACK_FROM_TARGET = (
+    0.01  # D is looked up this share of the way back from the target, on the path's side.
+)
 
 
 class Arrived(NamedTuple):
@@ -108,7 +112,7 @@ class Arrival(Recorder):
         for _ in range(_NEWTON_STEPS):
             change = self._gap(foot) / steepness * direction / jnp.sum(direction**2)
             foot = clip(box, foot - change, seams=True)
-        beside = lax.stop_gradient(foot + (near - foot) * _BESIDE)
+        beside = lax.stop_gradient(foot + (near - foot) * _BACK_FROM_TARGET)
         rim, is_open = walk.estimator.visit(lambda x: walk.transition.site(x, params), beside, here)
 
         def in_steps(length: Array, site: Site) -> Array:

@@ -22,14 +22,13 @@ from jaxmh.engine.walk import Walk
 from jaxmh.ensemble.jacobian import estimate_jacobian, is_costly
 from jaxmh.ensemble.observing import Watched, averaging
 from jaxmh.ensemble.own_step import OwnStep
-from jaxmh.ensemble.recorders import Observable
 from jaxmh.ensemble.setup import Schedule, Setup, check_acceptance
 from jaxmh.integrators.step import Step, differentiable
 from jaxmh.step.estimators import ESTIMATORS
 
 Gradient = Literal["score", "pathwise", "hybrid"]
 
-_GROUPS = 128  # The fewest groups of paths from whose scatter reverse mode takes its error.
+_FEWEST_GROUPS = 128  # The fewest groups of paths from whose scatter reverse mode takes its error.
 
 
 class Estimate(NamedTuple):
@@ -106,8 +105,8 @@ def expectation(
     """
     setup = Setup(step, key, x0, params, n_steps, n_paths, schedule, progress, mesh)
     averaged = averaging(setup, f, Watched(save_every, integrand, target, reactivity, state))
-    walk, job, staged = averaged[:3]
-    n_values = _checked(gradient, walk)
+    walk, job, staged, n_values = averaged.walk, averaged.job, averaged.f, averaged.n_values
+    _check_estimator_name(gradient)
 
     def estimate(walk: Walk) -> Array:
         """The means and their errors, as two rows. The last columns are diagnostics."""
@@ -163,8 +162,8 @@ def sensitivity(
     """
     setup = Setup(step, key, x0, params, n_steps, n_paths, schedule, progress, mesh)
     averaged = averaging(setup, f, Watched(save_every, integrand, target, reactivity, state))
-    walk, job, staged = averaged[:3]
-    n_values = _checked(gradient, walk)
+    walk, job, staged, n_values = averaged.walk, averaged.job, averaged.f, averaged.n_values
+    _check_estimator_name(gradient)
     if (shapes := [result.shape for result in staged.results]) != [()]:
         raise ValueError(
             f"f must return one number, not shapes {shapes}. For several, call sensitivity for "
@@ -181,7 +180,9 @@ def sensitivity(
     value = _moments(walk, job).mean
     check_acceptance(walk.transition, value[-1])
     averaged.warn_of_paths_on_the_way(value[n_values])
-    _, total = estimate_jacobian(walk, job, gradient, value[:n_values], varied, n_groups=_GROUPS)
+    _, total = estimate_jacobian(
+        walk, job, gradient, value[:n_values], varied, n_groups=_FEWEST_GROUPS
+    )
 
     def like_params(flat: Array) -> Any:
         floats, put_back = take_leaves(walk.params, [is_float(leaf) for leaf in walk.params])
@@ -194,12 +195,9 @@ def sensitivity(
     return Estimate(like_params(total.mean), like_params(total.stderr))
 
 
-def _checked(gradient: str, walk: Walk) -> int:
-    """The number of values that are averaged, if the estimator's name is known."""
+def _check_estimator_name(gradient: str) -> None:
     if gradient not in ESTIMATORS:
         raise ValueError(f"gradient must be one of {tuple(ESTIMATORS)}, not {gradient!r}.")
-    assert isinstance(walk.averaged, Observable)
-    return walk.averaged.n_values
 
 
 def _moments(walk: Walk, job: Job) -> Moments:

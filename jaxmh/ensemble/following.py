@@ -37,7 +37,7 @@ class PathState(NamedTuple):
     time: Any
 
 
-class _Moment(NamedTuple):
+class _Snapshot(NamedTuple):
     """A block of paths at one time."""
 
     x: Array
@@ -49,8 +49,8 @@ class _Moment(NamedTuple):
 
 class _Record(NamedTuple):
     start: Array
-    now: _Moment
-    frames: _Moment | None
+    now: _Snapshot
+    frames: _Snapshot | None
     n_taken: Array
     integral: Any  # The records of the two recorders inside.
     arrival: Any
@@ -86,7 +86,7 @@ class Following(Recorder):
     def begin(self, walk: Walk, site: Site) -> _Record:
         integral = self.integral and self.integral.begin(walk, site)
         arrival = self.arrival and self.arrival.begin(walk, site)
-        now = _Moment(
+        now = _Snapshot(
             site.x,
             None if _periods(walk) is None else jnp.zeros_like(site.x),
             integral and jax.tree.map(jnp.zeros_like, integral.total),
@@ -138,7 +138,7 @@ class Following(Recorder):
 
     def result(self, walk: Walk, record: _Record, state: State) -> tuple[PathState, Array | None]:
         """The states and their weights, with a first axis of times."""
-        moments, steps = jax.tree.map(lambda a: a[None], record.now), walk.n_steps[None]
+        snapshots, steps = jax.tree.map(lambda a: a[None], record.now), walk.n_steps[None]
         if self.save_every:
             steps = np.arange(self.n_frames, dtype=np.int32) * self.save_every
 
@@ -147,16 +147,16 @@ class Following(Recorder):
                 is_taken = (steps <= record.n_taken).reshape(-1, *[1] * (each.ndim - 1))
                 return jnp.where(is_taken, each[:-1], last)
 
-            moments = jax.tree.map(filled, record.frames, moments)
-        x, start = moments.x, jnp.broadcast_to(record.start, moments.x.shape)
+            snapshots = jax.tree.map(filled, record.frames, snapshots)
+        x, start = snapshots.x, jnp.broadcast_to(record.start, snapshots.x.shape)
         periods = _periods(walk)
-        displacement = x - start if periods is None else x - start + moments.turns * periods[None]
+        displacement = x - start if periods is None else x - start + snapshots.turns * periods[None]
         present = jnp.asarray(steps, x.dtype)[:, None] * walk.transition.time_step
         arrival_time = jnp.full((len(x), x.shape[-1]), jnp.inf, x.dtype)
-        arrival_time = arrival_time if self.arrival is None else moments.arrival_time
+        arrival_time = arrival_time if self.arrival is None else snapshots.arrival_time
         time = jnp.where(arrival_time == jnp.inf, present, arrival_time)
-        states = PathState(x, start, displacement, moments.integral, arrival_time < jnp.inf, time)
-        return states, moments.weight
+        states = PathState(x, start, displacement, snapshots.integral, arrival_time < jnp.inf, time)
+        return states, snapshots.weight
 
 
 class ObservableInTime(Observable):

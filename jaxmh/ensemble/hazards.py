@@ -18,7 +18,7 @@ from jaxmh.engine.contexts import outside_trace
 from jaxmh.engine.staging import has_jumps
 from jaxmh.ensemble.transect import SAMPLES, Transect, sample_line
 from jaxmh.integrators.starts import diffusion_of
-from jaxmh.integrators.surface_checks import JUMP_CONTRAST, SMALLEST_JUMP, about_surface
+from jaxmh.integrators.surface_checks import JUMP_CONTRAST, SMALLEST_JUMP, surface_warnings
 from jaxmh.step.transition import Diffusion, Transition
 
 _MOST_AXES = 3
@@ -30,7 +30,10 @@ _CONTRAST = math.log(4)  # A lower bump costs no more than the ordinary error of
 _NEGLIGIBLE = 0.01  # Of the resistance, or the mass, of the range that the paths explore.
 _LEAKY = 0.05  # The flux that may leap a barrier, as a share of the flux through it.
 _UNVISITED = 12  # In kT above the start.
-_MASKED = 60.0  # The logarithm that stands for a mask's resistance, over that of the start.
+# It stands in for a mask's infinite resistance, as a logarithm relative to that at the start.
+_LOG_MASK_RESISTANCE = (
+    60.0  # The logarithm that stands for a mask's resistance, over that of the start.
+)
 
 
 class Feature(NamedTuple):
@@ -59,7 +62,7 @@ def warn_of_hazards(
 
 def _hazards(diffusion: Diffusion, starts: np.ndarray, params: Any, n_steps: int) -> Iterator[str]:
     if diffusion.surface is not None:
-        yield from about_surface(diffusion, starts, params, n_steps)
+        yield from surface_warnings(diffusion, starts, params, n_steps)
     origin, dt = np.asarray(starts[len(starts) // 2]), float(diffusion.dt)
     points, box = starts.reshape(len(starts), -1), diffusion.domain
     lower = np.broadcast_to(-np.inf if box is None else box.lower, origin.shape).ravel()
@@ -102,10 +105,10 @@ def _hazards(diffusion: Diffusion, starts: np.ndarray, params: Any, n_steps: int
             if wraps:
                 position = lower[axis] + (feature.position - lower[axis]) % (2 * overlap)
                 feature = feature._replace(position=position)
-            yield _about_feature(feature, where, dt, origin.ndim == 0 and has_jumps(diffusion))
-        yield from _about_jumps(diffusion, line, beside, where)
+            yield _feature_warning(feature, where, dt, origin.ndim == 0 and has_jumps(diffusion))
+        yield from _jump_warnings(diffusion, line, beside, where)
         if not wraps:
-            yield from _about_walls(line, (lower[axis], upper[axis]), dt, where)
+            yield from _wall_warnings(line, (lower[axis], upper[axis]), dt, where)
 
 
 def _thin_feature(
@@ -117,21 +120,23 @@ def _thin_feature(
     log_density, is_open = line.log_density[order] - start_log_density, np.isfinite(diffusivity)
     barrier = np.where(
         is_open,
-        np.minimum(-log_density - np.log(diffusivity / np.nanmax(diffusivity)), _MASKED),
-        _MASKED,
+        np.minimum(
+            -log_density - np.log(diffusivity / np.nanmax(diffusivity)), _LOG_MASK_RESISTANCE
+        ),
+        _LOG_MASK_RESISTANCE,
     )
     is_visited = is_open & (log_density > -_UNVISITED)
     steps = np.where(is_visited, np.sqrt(2 * diffusivity * dt), 0)
     kinds = {
         "barrier": barrier,
-        **({"well": np.where(is_open, log_density, -_MASKED)} if wells_too else {}),
+        **({"well": np.where(is_open, log_density, -_LOG_MASK_RESISTANCE)} if wells_too else {}),
     }
     found = []
     for kind, height in kinds.items():
         slopes = np.diff(height)
         peaks = np.flatnonzero((slopes[:-1] > 0) & (slopes[1:] <= 0)) + 1
         for peak in peaks[np.argsort(-height[peaks])[:_MOST_PEAKS]]:
-            for left, right in _feet(height, int(peak)):
+            for left, right in _bases_of_peak(height, int(peak)):
                 inside = slice(left, right + 1)
                 width, step = float(t[right] - t[left]), float(max(steps[left], steps[right]))
                 is_mask = kind == "barrier" and not is_open[inside].all()
@@ -151,7 +156,7 @@ def _thin_feature(
     return min(found, key=lambda feature: feature.width / feature.step, default=None)
 
 
-def _feet(height: np.ndarray, peak: int) -> Iterator[tuple[int, int]]:
+def _bases_of_peak(height: np.ndarray, peak: int) -> Iterator[tuple[int, int]]:
     """The samples beside a peak that are lower by the contrast, then by that again, and so on."""
     level = height[peak]
     while True:
@@ -170,7 +175,7 @@ def _leaping_share(width: float, step: float, excess: float) -> float:
     return 2 * overshoot * excess / step
 
 
-def _about_feature(feature: Feature, where: str, dt: float, is_layered: bool) -> str:
+def _feature_warning(feature: Feature, where: str, dt: float, is_layered: bool) -> str:
     position = 0 if abs(feature.position) < 1e-3 * feature.width else feature.position
     harm = "leap it" if feature.kind == "barrier" else "seldom land in it"
     shorter = dt * (feature.width / _SAFE_LEAP / feature.step) ** 2
@@ -192,7 +197,7 @@ def _first_jump(line: Transect, values: np.ndarray) -> float | None:
     return float(line.t[np.argmax(is_jump) + 1]) if is_jump.any() else None
 
 
-def _about_jumps(
+def _jump_warnings(
     diffusion: Diffusion, line: Transect, beside: Callable[[], Iterator[Transect]], where: str
 ) -> Iterator[str]:
     """Some schemes converge to another process at a jump."""
@@ -215,7 +220,7 @@ def _about_jumps(
             )
 
 
-def _about_walls(
+def _wall_warnings(
     line: Transect, walls: tuple[float, float], dt: float, where: str
 ) -> Iterator[str]:
     """A flow into a wall at which D dies away piles paths up where they can hardly step."""

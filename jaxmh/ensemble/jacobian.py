@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxmh._support.pytrees import replace, static, take_leaves
 from jaxmh.engine import moments, noise
-from jaxmh.engine.backend import Plan
+from jaxmh.engine.backend import MIN_BLOCK, Plan
 from jaxmh.engine.moments import Moments
 from jaxmh.engine.run import run
 from jaxmh.engine.task import Job, Output, Task
@@ -70,7 +70,7 @@ class Jacobian(Task):
             return values, failure
 
         derivative = (jax.jacrev if reverse else jax.jacfwd)(surrogate, (0, 1), has_aux=True)
-        (slopes, by_start), failure = self.walk.tuned(
+        (slopes, by_start), failure = self.walk.with_tuned_kernels(
             lambda: derivative(inputs, shift), plan, has_rows=not reverse
         )
         leading = failure.shape[: 1 if reverse else 2]  # Values of f, and in forward mode paths.
@@ -137,7 +137,8 @@ def estimate_jacobian(
     if reverse:
         largest = max(1, min(_REVERSE_BLOCK, job.max_block_size, job.n_paths // n_groups))
     else:
-        largest = max(16, min(job.max_block_size, BLOCK_NUMBERS // max(1, n_inputs * n_values)))
+        fitting = BLOCK_NUMBERS // max(1, n_inputs * n_values)
+        largest = max(MIN_BLOCK, min(job.max_block_size, fitting))
     task = Jacobian(walk, mean, cotangent if reverse else direction, varied, starts_vary)
     by_start, total = run(task, job._replace(max_block_size=largest))
     assert total is not None

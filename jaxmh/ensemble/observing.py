@@ -9,6 +9,7 @@ import numpy as np
 from jaxmh._support import checks
 from jaxmh._support.pytrees import is_float, is_traced, map_nodes, replace
 from jaxmh.domain import reflects
+from jaxmh.engine.backend import MIN_BLOCK
 from jaxmh.engine.staging import Staged, has_jumps
 from jaxmh.engine.task import Job
 from jaxmh.engine.walk import Walk
@@ -16,7 +17,7 @@ from jaxmh.ensemble.arrival import Arrival
 from jaxmh.ensemble.following import Following, ObservableInTime, PathState
 from jaxmh.ensemble.jacobian import BLOCK_NUMBERS
 from jaxmh.ensemble.own_step import OwnStep
-from jaxmh.ensemble.reaction import UNDEFINED, Reaction
+from jaxmh.ensemble.reaction import NAN_REACTION_WARNING, Reaction
 from jaxmh.ensemble.recorders import Acceptance, EndPoint, Integral, Observable
 from jaxmh.ensemble.setup import Setup
 from jaxmh.integrators.starts import diffusion_of
@@ -47,7 +48,7 @@ def arrival_of(setup: Setup, target: Any, reactivity: Any) -> Arrival:
     return Reaction(staged, rate)
 
 
-def aware_of(arrival: Arrival | None, walk: Walk) -> Walk:
+def with_target_told_to_surface(arrival: Arrival | None, walk: Walk) -> Walk:
     """The walk, with any surface told of the target, at which it must not pass paths on."""
     if arrival is None or isinstance(arrival, Reaction):
         return walk
@@ -75,12 +76,18 @@ class Averaging(NamedTuple):
     uses_time: bool = False
     jumps: str | None = None  # What makes the average discontinuous in the path, if that is known.
 
+    @property
+    def n_values(self) -> int:
+        """How many numbers f returns, summed over all saved times."""
+        assert isinstance(self.walk.averaged, Observable)
+        return self.walk.averaged.n_values
+
     def warn_of_paths_on_the_way(self, share: Any) -> None:
         """Under `jit` the warning comes when the result does."""
 
         def warn(share: Any) -> None:
             if isinstance(self.arrival, Reaction) and np.isnan(share).any():
-                checks.warn(UNDEFINED)
+                checks.warn(NAN_REACTION_WARNING)
             elif isinstance(self.arrival, Reaction) and np.any(share == 1):
                 checks.warn(
                     "No path was absorbed. Unless the reactivity is 0, check that target is 0 or "
@@ -108,8 +115,8 @@ def averaging(setup: Setup, f: Any, watched: Watched) -> Averaging:
     if save_every is None and not takes_state:
         observable = Observable(_staged_f(setup, f, None))
         walk = setup.walk(observable, x=EndPoint(), acceptance=Acceptance())
-        job = _job(setup, observable.n_values)
-        return Averaging(walk, job, observable.f, jumps=_jumping("f", observable.f))
+        job = _job_within_memory(setup, observable.n_values)
+        return Averaging(walk, job, observable.f, jumps=_describe_jumps("f", observable.f))
 
     n_times, point, integral, jumps = 1, setup.point, None, None
     if save_every is not None:
@@ -120,7 +127,7 @@ def averaging(setup: Setup, f: Any, watched: Watched) -> Averaging:
         integral = Integral(rate := setup.stage("integrand", integrand, with_params=True))
         shapes = [jax.ShapeDtypeStruct(result.shape, point.dtype) for result in rate.results]
         example = example._replace(integral=rate.program.out_tree.unflatten(shapes))
-        jumps = _jumping("integrand", rate)
+        jumps = _describe_jumps("integrand", rate)
     arrival = None if target is None else arrival_of(setup, target, reactivity)
     staged = _staged_f(setup, f, example if takes_state else None)
     observable = ObservableInTime(staged, n_times, takes_state)
@@ -128,13 +135,13 @@ def averaging(setup: Setup, f: Any, watched: Watched) -> Averaging:
     walk = setup.walk(observable, path=following, acceptance=Acceptance())
     kept = n_times * sum(leaf.size for leaf in jax.tree.leaves(example))
     return Averaging(
-        aware_of(arrival, walk),
-        _job(setup, observable.n_values + kept),
+        with_target_told_to_surface(arrival, walk),
+        _job_within_memory(setup, observable.n_values + kept),
         staged,
         () if save_every is None else (n_times,),
         arrival,
         takes_state and staged.uses_last_argument,
-        "an arrival is a jump" if arrival else jumps or _jumping("f", staged),
+        "an arrival is a jump" if arrival else jumps or _describe_jumps("f", staged),
     )
 
 
@@ -152,11 +159,12 @@ def _staged_f(setup: Setup, f: Any, state: PathState | None) -> Staged:
         raise
 
 
-def _job(setup: Setup, numbers_per_path: int) -> Job:
-    return setup.job._replace(max_block_size=max(16, BLOCK_NUMBERS // max(1, numbers_per_path)))
+def _job_within_memory(setup: Setup, numbers_per_path: int) -> Job:
+    largest = max(MIN_BLOCK, BLOCK_NUMBERS // max(1, numbers_per_path))
+    return setup.job._replace(max_block_size=largest)
 
 
-def _jumping(name: str, function: Staged) -> str | None:
+def _describe_jumps(name: str, function: Staged) -> str | None:
     if has_jumps(function) or not all(map(is_float, function.results)):
         return f"this {name} returns booleans, integers or layers"
     return None

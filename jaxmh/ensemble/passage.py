@@ -13,8 +13,8 @@ from jaxmh._support import checks
 from jaxmh._support.derivatives import refuse_derivative
 from jaxmh._support.pytrees import is_traced
 from jaxmh.engine.run import run
-from jaxmh.ensemble.observing import arrival_of, aware_of
-from jaxmh.ensemble.reaction import UNDEFINED
+from jaxmh.ensemble.observing import arrival_of, with_target_told_to_surface
+from jaxmh.ensemble.reaction import NAN_REACTION_WARNING
 from jaxmh.ensemble.recorders import Acceptance
 from jaxmh.ensemble.setup import Schedule, Setup, check_acceptance
 from jaxmh.integrators.step import Step
@@ -78,7 +78,7 @@ def first_passage(
     setup = Setup(step, key, x0, params, n_steps, n_paths, schedule, progress, mesh)
     arrival = arrival_of(setup, target, reactivity)
     walk = refuse_derivative(
-        aware_of(arrival, setup.walk(arrival=arrival, acceptance=Acceptance())),
+        with_target_told_to_surface(arrival, setup.walk(arrival=arrival, acceptance=Acceptance())),
         "A sampled passage time is a step function of the parameters, with derivative 0. "
         "Differentiate jaxmh.expectation(lambda s: s.time, ..., target=target) instead, or "
         "jaxmh.analysis.mean_first_passage_time.",
@@ -92,5 +92,5 @@ def first_passage(
             "be positive until the path has arrived. Change its sign, or the start."
         )
     if reactivity is not None and not is_traced(passage.time) and jnp.isnan(passage.time).any():
-        checks.warn(UNDEFINED)
+        checks.warn(NAN_REACTION_WARNING)
     return passage

@@ -19,10 +19,10 @@ from jaxmh.ensemble.arrival import Arrival
 from jaxmh.integrators.starts import diffusion_of
 from jaxmh.model import Point
 from jaxmh.schemes.proposal import Medium, Proposal, Site
-from jaxmh.step.exchange import FAR, mean_local_time, within_walls
+from jaxmh.step.exchange import EXCHANGE_RANGE, mean_local_time, within_walls
 from jaxmh.surface import Place
 
-UNDEFINED = (
+NAN_REACTION_WARNING = (
     "Some paths are NaN. The reactivity may be negative; or the target lies on a mask, which "
     "reacts only if the model also has a Surface at its rim."
 )
@@ -68,7 +68,7 @@ class Reaction(Arrival):
         if scale.ndim:  # Along the normal of a wall of the box.
             scale = jnp.sqrt(jnp.sum(tensors.times(scale.T, place.normal) ** 2))
         t = jnp.abs(place.distance) / scale
-        absorbs, t = absorbs & (t < FAR), jnp.minimum(t, FAR)
+        absorbs, t = absorbs & (t < EXCHANGE_RANGE), jnp.minimum(t, EXCHANGE_RANGE)
         local_time, rise = mean_local_time(t), 0.0
         if wall.log_density is not None and here.log_density is not None:
             rise = jnp.where(absorbs, wall.log_density - here.log_density, 0)

@@ -185,7 +185,7 @@ def check_acceptance(transition: Transition, acceptance: Any) -> None:
     if isinstance(transition, OwnStep) or is_traced((acceptance, transition.time_step)):
         return
     rate = float(np.mean(acceptance) if acceptance.is_fully_addressable else jnp.mean(acceptance))
-    if math.isnan(rate) and diffusion_of(transition).is_users:
+    if math.isnan(rate) and diffusion_of(transition).has_user_proposal:
         raise inverse_error(diffusion_of(transition).name, "somewhere along the paths")
     share = rate / diffusion_of(transition).proposal.ideal_acceptance
     if share < _LOW_ACCEPTANCE:

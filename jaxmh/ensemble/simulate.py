@@ -22,7 +22,7 @@ from jaxmh.ensemble.setup import Schedule, Setup, check_acceptance
 from jaxmh.integrators.step import Step, differentiable
 from jaxmh.step.estimators import Pathwise
 
-_JUMPS = (
+_JUMPING_INTEGRAND = (
     "The integral of an integrand that jumps, as booleans and layers do, has no pathwise "
     "derivative. Smooth the jump, as in jax.nn.sigmoid(x / width), or sum jaxmh.expectation over "
     'the times: its gradient="score" holds at a jump.'
@@ -129,7 +129,7 @@ def _pathwise(walk: Walk, job: Job) -> dict[str, Any]:
         results["integral"] = structure.unflatten(
             leaf
             if is_float(rate) and not has_jumps(integral)
-            else with_refused_tangent(leaf, _JUMPS)
+            else with_refused_tangent(leaf, _JUMPING_INTEGRAND)
             for leaf, rate in zip(leaves, integral.integrand.results, strict=True)
         )
     return results

@@ -33,7 +33,7 @@ def _build(
     dt: ArrayLike,
     *,
     adjusted: bool,
-    is_users: bool = False,
+    has_user_proposal: bool = False,
 ) -> Step:
     check_model(model)
     if model.anisotropy not in proposal.anisotropies:
@@ -52,7 +52,7 @@ def _build(
             f"{name} cannot honour a surface. Use jaxmh.metropolis, jaxmh.mala or "
             "jaxmh.adjusted_milstein."
         )
-    return Step(kind(proposal, model, checks.positive("dt", dt), adjusted, name, is_users))
+    return Step(kind(proposal, model, checks.positive("dt", dt), adjusted, name, has_user_proposal))
 
 
 def metropolized(proposal: Proposal, model: Model, dt: ArrayLike) -> Step:
@@ -79,7 +79,9 @@ def metropolized(proposal: Proposal, model: Model, dt: ArrayLike) -> Step:
         raise TypeError(
             f"proposal must be an instance of a subclass of jaxmh.Proposal, not {proposal!r}."
         )
-    return _build(type(proposal).__name__, proposal, model, dt, adjusted=True, is_users=True)
+    return _build(
+        type(proposal).__name__, proposal, model, dt, adjusted=True, has_user_proposal=True
+    )
 
 
 def metropolis(model: Model, dt: ArrayLike) -> Step:

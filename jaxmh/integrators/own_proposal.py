@@ -17,7 +17,9 @@ _N_DRAWS = 32
 _COVARIANCE_DRAWS = 2**13
 _COVARIANCE_TOLERANCE = 0.15  # Ten standard errors of a variance from so many draws.
 _MOST_AXES = 16  # Beyond this the Jacobian's matrix is too costly for a check.
-_FAR = 5.0  # A normal at which the proposal's density should be next to 0.
+_TAIL_DRAW = 5.0  # A normal at which the proposal's density should be next to 0.
+_TAIL_DENSITY = 1e-2  # The most that it may be there, relative to the density at z = 0.
+_LOG_DENSITY_TOLERANCE = 1e-2  # Between the densities that `propose` and `invert` imply.
 
 
 class _Findings(NamedTuple):
@@ -52,7 +54,7 @@ def inverse_error(name: str, where: str) -> ValueError:
 
 def score_factor(diffusion: Diffusion, x: Point, params: Any) -> Any:
     """1 if the score gradient holds for the proposal at x. Else NaN, or an error if concrete."""
-    if not diffusion.is_users or x.size > _MOST_AXES:
+    if not diffusion.has_user_proposal or x.size > _MOST_AXES:
         return 1.0
     holds = _score_holds(*jax.lax.stop_gradient((diffusion, x, params)))
     if not (is_traced(holds) or holds):
@@ -79,10 +81,11 @@ def _score_holds(diffusion: Diffusion, x: Point, params: Any) -> Array:
         )
 
     axes = jnp.eye(x.size, dtype=x.dtype).reshape(-1, *x.shape)
-    at_edge = jax.vmap(log_q)(_FAR * jnp.concatenate([axes, -axes])) - log_q(zero)
+    at_edge = jax.vmap(log_q)(_TAIL_DRAW * jnp.concatenate([axes, -axes])) - log_q(zero)
     middle = proposal.propose(medium, site, zero)
     by_invert = _log_determinant(lambda move: proposal.invert(medium, site, move), middle)
-    return ~jnp.any(at_edge > np.log(1e-2).item()) & ~(jnp.abs(by_invert - log_q(zero)) > 1e-2)
+    has_edge = jnp.any(at_edge > np.log(_TAIL_DENSITY).item())
+    return ~has_edge & ~(jnp.abs(by_invert - log_q(zero)) > _LOG_DENSITY_TOLERANCE)
 
 
 @jax.jit(static_argnums=3)

@@ -18,15 +18,8 @@ from jaxmh.schemes.proposal import RestrictedProposal
 from jaxmh.step.transition import Diffusion, Transition
 
 _RESOLVED = 10  # A step should span this many rounding errors of x.
-_FAULTS = (
-    "outside",
-    "land",
-    "density",
-    "diffusivity",
-    "derivative",
-    "zero",
-    "frozen",
-)  # By precedence.
+# What can be wrong with a start. The first of these that applies is reported.
+_FAULTS = ("outside", "land", "density", "diffusivity", "derivative", "zero", "frozen")
 
 
 def diffusion_of(transition: Transition) -> Diffusion:
@@ -44,7 +37,7 @@ def check_starts(
         diffusion = diffusion_of(staged)
         if diffusion.surface is not None:
             check_surface(diffusion, name, x if per_path else x[None], params.leaves)
-        survey = jax.device_get(_survey(diffusion, x, params.leaves, per_path))
+        survey = jax.device_get(_find_faults(diffusion, x, params.leaves, per_path))
         check_params(staged, params.leaves)
         for fault in _FAULTS:
             if survey[fault].any():
@@ -52,7 +45,7 @@ def check_starts(
                 point = x[i] if per_path else x
                 where = f"{name}[{i}] = {point}" if per_path else f"{name} = {point}"
                 return _report(fault, given, where, point, params.rebuild(params.leaves))
-        if diffusion.is_users:
+        if diffusion.has_user_proposal:
             check_proposal(diffusion, x, per_path, params.leaves)
 
 
@@ -64,7 +57,7 @@ def check_params(staged: Transition, leaves: list[Array]) -> None:
 
 
 @jax.jit(static_argnums=3)
-def _survey(diffusion: Diffusion, x: Array, params: Any, per_path: bool) -> dict[str, Array]:
+def _find_faults(diffusion: Diffusion, x: Array, params: Any, per_path: bool) -> dict[str, Array]:
     def at(x: Point) -> dict[str, Array]:
         here, faults = diffusion.faults(x, params)
         size = tensors.diagonal(here.scale)

@@ -26,7 +26,10 @@ ON_MEMBRANE = (
 _N_POINTS = 256
 _NEARBY = 3.0  # In steps: the spread of the points at which the surface must be sound.
 _BY_CHANCE = 0.05  # This share of them may lie on a kink, or in the rounding of one.
-_ON_MEMBRANE = 1e-3  # Of many random starts, fewer than this share lie exactly on it by chance.
+# Of many random starts, a smaller share than this lies exactly on a membrane by chance.
+_MOST_STARTS_ON_MEMBRANE = (
+    1e-3  # Of many random starts, fewer than this share lie exactly on it by chance.
+)
 _DEPTHS = 2.0 ** np.arange(-8, 1.1, 0.25)  # In steps. They are tried along each normal.
 _COMMON = 0.25  # What holds at this share of the feet deserves a warning.
 _BLUR = 0.01  # In steps. Rounding that is coarser moves results by about a percent.
@@ -34,8 +37,8 @@ _BLUR = 0.01  # In steps. Rounding that is coarser moves results by about a perc
 # is `JUMP_CONTRAST` times as large as the changes beside it.
 SMALLEST_JUMP = 0.05
 JUMP_CONTRAST = 20
-_LONG = 0.6  # Of the room. Longer steps err by several percent, and by more than dt suggests.
-_SHORT = 0.3  # Of the room: the step that a suggested dt makes.
+_LONG_STEP = 0.6  # Of the room. Longer steps err by several percent, and by more than dt suggests.
+_SUGGESTED_STEP = 0.3  # Of the room: the step that a suggested dt makes.
 
 
 class _Survey(NamedTuple):
@@ -58,7 +61,7 @@ class _Survey(NamedTuple):
 def check_surface(diffusion: Diffusion, name: str, starts: Array, params: Any) -> None:
     _refuse_faults(diffusion, starts, params)
     on_membrane = np.asarray(_on_membrane(diffusion, starts, params))
-    if on_membrane.mean() > _ON_MEMBRANE:
+    if on_membrane.mean() > _MOST_STARTS_ON_MEMBRANE:
         raise ValueError(f"{name} = {starts[on_membrane.argmax()]} {ON_MEMBRANE}")
 
 
@@ -77,7 +80,7 @@ def check_line(model: Model, params: Any, x: np.ndarray | None = None) -> None:
 
 
 def _refuse_faults(diffusion: Diffusion, starts: Any, params: Any) -> None:
-    found = _surveyed(diffusion, starts, params, _NEARBY)
+    found = _survey_random_points(diffusion, starts, params, _NEARBY)
     if np.mean(~found.is_distance) > _BY_CHANCE:
         i = np.argmin(found.is_distance)
         if found.slope[i] == 0:
@@ -106,8 +109,8 @@ def _refuse_faults(diffusion: Diffusion, starts: Any, params: Any) -> None:
         )
 
 
-def about_surface(diffusion: Diffusion, starts: Any, params: Any, n_steps: int) -> Iterator[str]:
-    found = _surveyed(diffusion, starts, params, math.sqrt(n_steps))
+def surface_warnings(diffusion: Diffusion, starts: Any, params: Any, n_steps: int) -> Iterator[str]:
+    found = _survey_random_points(diffusion, starts, params, math.sqrt(n_steps))
     if not found.is_visited.any():
         return
     found = _Survey(*(column[found.is_visited] for column in found))
@@ -124,15 +127,15 @@ def about_surface(diffusion: Diffusion, starts: Any, params: Any, n_steps: int) 
         )
     step, room = found.step, found.room
     i = np.argsort(room / step)[int(_COMMON * len(room))]
-    if step[i] > _LONG * room[i]:
-        shorter = float(diffusion.dt) * (_SHORT * room[i] / step[i]) ** 2
+    if step[i] > _LONG_STEP * room[i]:
+        shorter = float(diffusion.dt) * (_SUGGESTED_STEP * room[i] / step[i]) ** 2
         yield (
             f"Steps of {step[i]:.2g} are long against a radius, or half a gap, of about "
             f"{room[i]:.2g} in the surface. rho is exact, but not times. Try dt = {shorter:.1g}."
         )
 
 
-def _surveyed(diffusion: Diffusion, starts: Any, params: Any, spread: float) -> _Survey:
+def _survey_random_points(diffusion: Diffusion, starts: Any, params: Any, spread: float) -> _Survey:
     rng = np.random.default_rng(0)
     picked = np.asarray(starts)[rng.integers(len(starts), size=_N_POINTS)]
     offsets = (spread * rng.normal(size=picked.shape)).astype(picked.dtype)

@@ -40,11 +40,11 @@ class AdjustedMilstein(Proposal):
         return super().sample(medium, site, z, u)._replace(exists=_k_dot_v(site, z) < 1)
 
     def invert(self, medium: Medium, site: Site, displacement: Point) -> Point:
-        w, factor, reachable = _expansion(site, displacement)
+        w, factor, reachable = _inverse_terms(site, displacement)
         return jnp.where(reachable, w / (factor * site.scale), UNREACHABLE)
 
     def stretch(self, medium: Medium, site: Site, displacement: Point) -> Array:
-        _, factor, _ = _expansion(site, displacement)
+        _, factor, _ = _inverse_terms(site, displacement)
         # The Jacobian has one factor more than there are axes. The first axis takes it.
         is_first = np.arange(displacement.size).reshape(displacement.shape) == 0
         return site.scale * factor * jnp.where(is_first, factor, 1)
@@ -60,7 +60,7 @@ def _k_dot_v(site: Site, z: Point) -> Array:
     return jnp.sum(site.prepared.k * site.scale * z)
 
 
-def _expansion(site: Site, displacement: Point) -> tuple[Point, Array, Array]:
+def _inverse_terms(site: Site, displacement: Point) -> tuple[Point, Array, Array]:
     """`w`, the factor `1 + k.w` (1 where that is not positive), and whether it is positive."""
     w = displacement - site.prepared.b_dt
     factor = 1 + jnp.sum(site.prepared.k * w)

@@ -26,7 +26,11 @@ from jaxmh.domain import Box
 from jaxmh.model import Model, Point
 from jaxmh.schemes.proposal import Medium, Proposed, RestrictedProposal, Site, Touch
 
-_APART = 3.0  # Steps between two interfaces. One step in 400 that starts on one reaches the other.
+# In step lengths. One in 400 of the steps that start on one interface of such a layer reaches the
+# other.
+_THINNEST_LAYER = (
+    3.0  # Steps between two interfaces. One step in 400 that starts on one reaches the other.
+)
 _PROBES = 64  # Points in each layer at which the model is checked.
 _OUT_OF_REACH = 99  # In steps. It stands in for the distance to an interface at infinity.
 
@@ -145,8 +149,11 @@ class Skew(RestrictedProposal):
             )
         steps = np.diff(layers.edges) / layers.scale[1:-1]
         steps = np.where(np.isfinite(layers.log_weight[1:-1]), steps, np.inf)
-        if steps.min() < _APART:
-            i, longest = steps.argmin(), float(medium.dt) * (steps.min() / (_APART + 1)) ** 2
+        if steps.min() < _THINNEST_LAYER:
+            i, longest = (
+                steps.argmin(),
+                float(medium.dt) * (steps.min() / (_THINNEST_LAYER + 1)) ** 2,
+            )
             checks.warn(
                 f"A step can reach two interfaces, or one and its image, across the layer from "
                 f"{bounds[i]:g} to {bounds[i + 1]:g}: skew is not exact. Try dt = {longest:.1g}."

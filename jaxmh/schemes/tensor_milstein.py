@@ -26,7 +26,7 @@ class Coefficients(NamedTuple):
     b_dt: Point
 
 
-class _Expansion(NamedTuple):
+class _Inverse(NamedTuple):
     z: Point
     jacobian: Array
     is_valid: Array
@@ -57,20 +57,20 @@ class TensorMilstein(Proposal):
 
     def sample(self, medium: Medium, site: Site, z: Point, u: Array) -> Proposed:
         move = super().sample(medium, site, z, u)
-        return move._replace(exists=_expansion(site, move.displacement).is_valid)
+        return move._replace(exists=_inverse_map(site, move.displacement).is_valid)
 
     def invert(self, medium: Medium, site: Site, displacement: Point) -> Point:
-        z, _, is_valid = _expansion(site, displacement)
+        z, _, is_valid = _inverse_map(site, displacement)
         return jnp.where(is_valid, z, UNREACHABLE)
 
     def stretch(self, medium: Medium, site: Site, displacement: Point) -> Array:
-        _, jacobian, is_valid = _expansion(site, displacement)
+        _, jacobian, is_valid = _inverse_map(site, displacement)
         is_first = np.arange(len(displacement)) == 0
         return tensors.diagonal(site.scale) * jnp.where(is_first & is_valid[None], jacobian, 1)
 
     def log_q(self, medium: Medium, site: Site, move: Proposed) -> Array:
         """The map from v to w is one to one, so a draw that is rejected has a density too."""
-        z, jacobian, _ = _expansion(site, move.displacement)
+        z, jacobian, _ = _inverse_map(site, move.displacement)
         log_scale = jnp.log(tensors.diagonal(site.scale))
         return -jnp.sum(z * z / 2 + log_scale) - jnp.log(jnp.abs(jacobian))
 
@@ -83,10 +83,10 @@ def _invert_one_minus_a(site: Site, v: Point) -> tuple[Array, Array]:
     return tensors.inverse_and_determinant(-a + np.eye(len(v), dtype=v.dtype))
 
 
-def _expansion(site: Site, displacement: Point) -> _Expansion:
+def _inverse_map(site: Site, displacement: Point) -> _Inverse:
     k, w = site.prepared.k, displacement - site.prepared.b_dt
     c = k * w[:, None] if k.ndim == 2 else sum(k[:, j] * w[j] for j in range(len(w)))
-    inverse, above = tensors.inverse_and_determinant(jnp.asarray(np.eye(len(w), dtype=w.dtype) + c))
+    inverse, det_c = tensors.inverse_and_determinant(jnp.asarray(np.eye(len(w), dtype=w.dtype) + c))
     v = tensors.times(inverse, w)
-    below = _invert_one_minus_a(site, v)[1]
-    return _Expansion(tensors.solve(site.scale, v), above / below, (above > 0) & (below > 0))
+    det_a = _invert_one_minus_a(site, v)[1]
+    return _Inverse(tensors.solve(site.scale, v), det_c / det_a, (det_c > 0) & (det_a > 0))

@@ -12,7 +12,7 @@ from jaxmh.schemes.proposal import Medium, Proposal, Proposed, Site
 INVERSE_TOLERANCE = 1e-4  # In z. Above float32's rounding, and below a forgotten term of order dt.
 
 _WELL_CONDITIONED = 2.5  # Beyond this z, a bounded proposal cannot be inverted to that tolerance.
-_CERTAIN = 40.0  # A larger exponent changes no decision, and could overflow.
+_LARGEST_EXPONENT = 40.0  # A larger exponent changes no decision, and could overflow.
 _FEW_AXES = 3  # Up to here a product of stretches cannot overflow, and saves a logarithm.
 
 
@@ -27,7 +27,9 @@ def hastings_ratio(here: Site, there: Site, z: Point, z_back: Point, stretch: An
     stretch = jnp.broadcast_to(stretch, z.shape)
     if z.size > _FEW_AXES:
         exponent, stretch = exponent + jnp.sum(jnp.log(stretch)), 1.0
-    return jnp.prod(stretch) * jnp.exp(jnp.where(exponent > _CERTAIN, _CERTAIN, exponent))
+    return jnp.prod(stretch) * jnp.exp(
+        jnp.where(exponent > _LARGEST_EXPONENT, _LARGEST_EXPONENT, exponent)
+    )
 
 
 def inverts(proposal: Proposal, medium: Medium, here: Site, move: Proposed, z: Point) -> Array:

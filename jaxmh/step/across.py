@@ -27,6 +27,9 @@ from jaxmh.step.transition import Diffusion, Landing
 from jaxmh.surface import Place, Surface
 
 SLOPE_TOLERANCE = 0.01  # How far the gradient of a distance may be from length 1.
+# Starts are often points of symmetry, where a distance has a kink. So its gradient is checked at
+# this offset from the start, in step lengths. The numbers are arbitrary, but small and unequal.
+_OFF_CENTRE = (0.037, 0.061, 0.083)
 
 
 def honours_surfaces(proposal: Proposal) -> bool:
@@ -48,8 +51,7 @@ class AcrossSurface(Diffusion):
 
     def start(self, x: Point, params: Any) -> Site:
         here = super().start(x, params)
-        # Starts are often symmetric points, where a distance has a kink. So look a little aside.
-        aside = np.array([0.037, 0.061, 0.083], x.dtype)[: x.size].reshape(x.shape)
+        aside = np.array(_OFF_CENTRE, x.dtype)[: x.size].reshape(x.shape)
         normal = self.surface.at(jax.lax.stop_gradient(x + aside * here.scale), params).normal
         slope = jnp.sqrt(jnp.sum(normal * normal))
         is_no_distance = (jnp.abs(slope - 1) > SLOPE_TOLERANCE) & (slope > 0)

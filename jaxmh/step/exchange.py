@@ -25,7 +25,7 @@ from jaxmh.schemes.proposal import Medium, Proposal, Site
 from jaxmh.step.estimators import Estimator
 from jaxmh.surface import Place
 
-FAR = 8.0  # In steps. From there the chance of an exchange is under 1e-16.
+EXCHANGE_RANGE = 8.0  # In steps. From there the chance of an exchange is under 1e-16.
 _LARGEST_JUMP = 30.0  # In ln rho. A larger one is as good as a wall, and would overflow.
 
 
@@ -70,16 +70,16 @@ def exchange(
     own, other = tree_where(is_possible, (own, other), (plain, plain))
     t = jnp.abs(place.distance) / own.scale
     # The floors keep rounding from leaving y on this side.
-    depth = jnp.clip(t, jnp.finfo(t.dtype).eps, FAR) * other.scale
+    depth = jnp.clip(t, jnp.finfo(t.dtype).eps, EXCHANGE_RANGE) * other.scale
     depth = jnp.maximum(depth, 3 * place.rounding)
     landed = surface.at(place.foot - place.side * depth * place.normal, medium.params)
     there, is_open = estimator.visit(
         lambda x: proposal.site(medium, x), medium.fold(landed.x)[0], here
     )
-    is_possible &= is_open & (t < FAR) & (landed.is_inside != place.is_inside)
+    is_possible &= is_open & (t < EXCHANGE_RANGE) & (landed.is_inside != place.is_inside)
     is_possible &= coincide(landed.foot, place.foot, 2 * landed.tolerance(own.scale + other.scale))
     is_possible &= within_walls(medium.model.domain, place.foot, landed.x)
-    local_time, widening = mean_local_time(jnp.minimum(t, FAR)), other.scale / own.scale
+    local_time, widening = mean_local_time(jnp.minimum(t, EXCHANGE_RANGE)), other.scale / own.scale
     beyond, arrives = t + local_time, False
     if target is not None:
         at_foot, at_end = (target(medium.fold(x)[0]).astype(t.dtype) for x in (beside[1], landed.x))

@@ -14,10 +14,10 @@ from jaxmh.step.move import Move, Noise
 from jaxmh.step.transition import Transition
 from jaxmh.surface import Surface
 
-_LOW_BITS = 2.0**10
+_DITHER_SHIFT = 2.0**10
 
 
-def _last_digit(x: Point) -> Point:
+def _float_spacing(x: Point) -> Point:
     """The spacing of floats at x, from its exponent's bits."""
     kind = jnp.finfo(x.dtype)
     bits = bitcast_convert_type(stop_gradient(jnp.abs(x)), f"int{kind.bits}")
@@ -63,7 +63,7 @@ class WithFlow(Transition):
 
     def advance(self, here: Site, noise: Noise, params: Any, estimator: Estimator) -> Move:
         # The low bits of the uniform have next to no say in the decision, and serve for rounding.
-        dither = noise.uniform * _LOW_BITS % 1 - 0.5
+        dither = noise.uniform * _DITHER_SHIFT % 1 - 0.5
         before = self._half_step(here, params, dither)
         move = self.inner.advance(before.site, noise, params, estimator)
         after = self._half_step(move.site, params, -dither)
@@ -90,7 +90,9 @@ class WithFlow(Transition):
         shift = h / 6 * (k1 + 2 * k2 + 2 * k3 + velocity(h * k3))
         # A slow flow moves less than the last digit of x. Rounded to the nearest, it would be lost
         # or doubled at every step. Rounded at random, it is right on average.
-        end = clip(box, here.x + (shift + jnp.where(shift == 0, 0, dither * _last_digit(here.x))))
+        end = clip(
+            box, here.x + (shift + jnp.where(shift == 0, 0, dither * _float_spacing(here.x)))
+        )
         if self.surface is not None and self.surface.kind != "jump":
             end = _held_back(self.surface, box, here, end, params)
         there, is_open = guarded_site(lambda x: self.site(x, params), fold(box, end)[0], here.x)

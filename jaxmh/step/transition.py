@@ -16,7 +16,7 @@ from jaxmh.step.estimators import Decision, Estimator
 from jaxmh.step.move import Move, Noise
 from jaxmh.surface import Surface
 
-_SYMMETRY = 1e-5  # How far a tensor may be from symmetric, relative to its diagonal.
+_SYMMETRY_TOLERANCE = 1e-5  # How far a tensor may be from symmetric, relative to its diagonal.
 
 
 class Transition(Pytree):
@@ -89,7 +89,7 @@ class Diffusion(Transition):
     dt: Any
     adjusted: bool = static()
     scheme_name: str = static()
-    is_users: bool = static()  # A user's own proposal is checked at every step.
+    has_user_proposal: bool = static()  # A user's own proposal is checked at every step.
     flows: tuple[Field, ...] = ()  # Those that are wrapped around it, whose land it must avoid.
 
     @property
@@ -141,7 +141,9 @@ class Diffusion(Transition):
         tensor, is_sound = medium.diffusivity(here.x), all_finite(here.scale)
         if tensor.ndim == 2:
             size = jnp.sqrt(tensors.diagonal(tensor))
-            is_sound &= jnp.all(jnp.abs(tensor - tensor.T) <= _SYMMETRY * jnp.outer(size, size))
+            is_sound &= jnp.all(
+                jnp.abs(tensor - tensor.T) <= _SYMMETRY_TOLERANCE * jnp.outer(size, size)
+            )
             is_sound &= jnp.all(tensors.diagonal(here.scale) > 0)
         return here, {
             "outside": ~inside,
@@ -197,7 +199,7 @@ class Diffusion(Transition):
             accepted = possible
         decision = Decision(here, there, move.displacement, probability, drawn_with, accepted)
         site, decision_weight = estimator.conclude(decision, proposal, medium)
-        if self.is_users:
+        if self.has_user_proposal:
             is_sound = inverts(proposal, medium, here, move, noise.normal)
             is_sound &= has_jacobian(proposal, medium, here, move, noise.normal)
             site = site._replace(x=jnp.where(is_sound, site.x, jnp.nan))

@@ -34,7 +34,7 @@ def test_a_path_depends_on_its_index_alone(monkeypatch):
 
 def test_a_long_walk_pauses_without_changing(monkeypatch, capsys):
     whole = ends(n_steps=2000)
-    monkeypatch.setattr(threads, "_CALL", 2**12)
+    monkeypatch.setattr(threads, "_WORK_PER_CALL", 2**12)
     np.testing.assert_array_equal(ends(n_steps=2000, progress=True), whole)
     assert "100%" in capsys.readouterr().err
 
