@@ -44,6 +44,9 @@ def interpolate(
         period: The period, or one per axis with `None` for an axis that has ends. It must exceed
             the grid's span, or equal it if the last point repeats the first.
 
+    Returns:
+        The value at each position, followed by any further axes of `values`.
+
     Example:
         >>> float(jaxmh.fields.interpolate(0.25, [0.0, 1.0], [1.0, 3.0]))
         1.5
@@ -75,7 +78,7 @@ def interpolate(
 def layers(
     x: ArrayLike, edges: ArrayLike | Sequence[Any], values: ArrayLike | Sequence[Any]
 ) -> Array:
-    """A piecewise constant function. A point on an edge belongs to the layer above it.
+    """Look up a piecewise constant function. A point on an edge belongs to the layer above it.
 
     It is differentiable in `values`. A derivative in `edges` is refused: it would come out as 0.
 
@@ -83,6 +86,9 @@ def layers(
         x: A coordinate, or an array of them.
         edges: The rising positions of the interfaces.
         values: One more than edges. Further axes make each a vector or a tensor.
+
+    Returns:
+        The value at each coordinate, followed by any further axes of `values`.
 
     Example:
         >>> jaxmh.fields.layers(jnp.array([-1.0, 0.0]), [0.0], [1.0, 2.0]).tolist()

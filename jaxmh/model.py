@@ -92,9 +92,15 @@ class Model(Pytree):
 
 
 def drift(model: Model) -> Callable[..., Array]:
-    """The Ito drift `(x, params) -> div D + D grad ln rho`, by automatic differentiation.
+    """Build the Ito drift `div D + D grad ln rho` of a model, by automatic differentiation.
 
     It misses the singular part at a jump, which is why schemes that use it alone are wrong there.
+
+    Args:
+        model: The model.
+
+    Returns:
+        A function of `(x, params)` that gives the drift at one point, shaped like x.
 
     Example:
         >>> float(jaxmh.drift(jaxmh.Model(lambda x, p: 2 + jnp.sin(x)))(0.0, None))

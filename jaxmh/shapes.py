@@ -32,9 +32,14 @@ _LABELLED_IMAGES = (
 
 
 def sphere(centre: ArrayLike | Sequence[Any], radius: ArrayLike) -> Shape:
-    """The distance from a sphere, a circle, or on a line the two ends of an interval.
+    """The signed distance from a sphere, a circle, or on a line the two ends of an interval.
 
-    A centre with fewer axes than x makes a cylinder along the rest.
+    Args:
+        centre: One point. If it has fewer axes than x, the shape is a cylinder along the rest.
+        radius: The radius.
+
+    Returns:
+        A function of `(x, params)` that is negative inside, to pass to `jaxmh.Surface`.
 
     Example:
         >>> float(jaxmh.shapes.sphere([0.0, 0.0], 1.0)([3.0, 4.0]))
@@ -51,7 +56,7 @@ def spheres(
     radii: ArrayLike | Sequence[float],
     period: float | Sequence[float | None] | None = None,
 ) -> Shape:
-    """The distance from the nearest of many spheres, at a cost that their number does not raise.
+    """The signed distance from the nearest of many spheres. Its cost does not grow with them.
 
     Far from all of them, it may be the distance from one that is not quite the nearest.
 
@@ -59,6 +64,9 @@ def spheres(
         centres: An array `(spheres, axes)`. With fewer axes than x they are cylinders.
         radii: One for each, or one for all. Spheres may touch, but not overlap.
         period: The period of the pack, or one for each axis with `None` for an open one.
+
+    Returns:
+        A function of `(x, params)` that is negative inside a sphere, to pass to `jaxmh.Surface`.
 
     Example:
         >>> array = jaxmh.shapes.spheres([[0.5, 0.5]], 0.25, period=1.0)
@@ -164,6 +172,9 @@ def planes(
         positions: Where the planes cut the axis, in rising order.
         axis: The axis that is normal to them.
         period: If given, the planes repeat. They must then span less than one period.
+
+    Returns:
+        A function of `(x, params)`, to pass to `jaxmh.Surface`.
 
     Example:
         >>> float(jaxmh.shapes.planes([0.0, 1.0])(0.25))

@@ -109,8 +109,9 @@ class _PlaceField(Field):
 class Surface(Pytree):
     """A surface across which D and rho may jump, and which may be a membrane or a wall.
 
-    Told of it, a step has order 1 there and still keeps rho exact. The flux inwards is
-    `permeability (c_out - c_in rho_out / rho_in)`. A side that is masked makes it a wall.
+    When a model declares its surface, a step has weak order 1 there and still keeps rho exact.
+    With c the concentration on each side, the inward flux is
+    `permeability (c_out - c_in rho_out / rho_in)`. If one side is masked, the surface is a wall.
 
     Args:
         distance: The true signed distance `(x, params)`, negative inside, as from `jaxmh.shapes`.

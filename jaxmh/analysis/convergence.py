@@ -68,6 +68,9 @@ def convergence(
         exact: The true value. Without it each run is compared with one of twice the steps.
         **options: Passed to `expectation`.
 
+    Returns:
+        The error at each time step, and the weak order that is fitted to those errors.
+
     Example:
         >>> study = jaxmh.analysis.convergence(
         ...     jnp.square, jaxmh.metropolis, jaxmh.Model(lambda x, p: 2 + jnp.sin(x)),

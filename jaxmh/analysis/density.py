@@ -85,6 +85,9 @@ def fokker_planck(
         reactivity: For the lower and the upper wall, the outward flux over the density there: 0
             reflects, and `inf` absorbs all. The result's `mass` is then the survival.
 
+    Returns:
+        The density at time `t`, on equal cells.
+
     Example:
         >>> model = jaxmh.Model(lambda x, p: 2 + jnp.sin(x), domain=jaxmh.Box(-15, 15))
         >>> round(float(jaxmh.analysis.fokker_planck(model, 0.0, t=1.0).expect(jnp.square)), 3)
@@ -128,7 +131,16 @@ def fokker_planck(
 
 
 def equilibrium(model: Model, params: Any = None, *, n_cells: int = N_CELLS) -> Density:
-    """The normalised rho, on the cells of `fokker_planck`."""
+    """The equilibrium density: rho, normalised, on the cells of `fokker_planck`.
+
+    Args:
+        model: A model of a scalar x, with a finite `Box`.
+        params: The model's parameters.
+        n_cells: The number of cells. It warns if they do not resolve rho.
+
+    Returns:
+        The mean of the normalised rho over each cell.
+    """
     line, n_cells = _fixed_line("equilibrium", model, params), cell_count(n_cells)
     mass = jax.nn.softmax(lattice(line, n_cells).generator.log_mass)
     result = _density(line.bounds, mass)

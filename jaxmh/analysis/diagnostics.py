@@ -37,11 +37,14 @@ class Binned(NamedTuple):
 
 
 def binned_density(trajectory: ArrayLike, edges: ArrayLike) -> Binned:
-    """The share of all frames that lie in each bin, over its width.
+    """Estimate the density from a trajectory: the share of frames in each bin, over its width.
 
     Args:
         trajectory: One coordinate: `(frames,)`, or `(paths, frames)` for independent paths.
         edges: The rising edges of the bins.
+
+    Returns:
+        The density in each bin, with a standard error that allows for correlation in time.
     """
     x, edges = _checked(trajectory, edges)
     return _density(x, edges)
@@ -57,6 +60,9 @@ def binned_diffusivity(
         edges: As in `binned_density`.
         dt: The time between frames.
         period: The period of a coordinate that wraps around.
+
+    Returns:
+        D in each bin, with a standard error that allows for correlation in time.
     """
     x, edges = _checked(trajectory, edges)
     period = None if period is None else checks.positive("period", period)
@@ -64,14 +70,29 @@ def binned_diffusivity(
 
 
 def relative_entropy(p: Density | Binned | ArrayLike, q: Density | Binned | ArrayLike) -> Array:
-    """The integral of `p ln(p / q)`. Each is a density, or weights, on the same cells."""
+    """The Kullback-Leibler divergence of p from q: the integral of `p ln(p / q)`.
+
+    Args:
+        p: A `Density`, a `Binned` density, or an array of weights. It is normalised here.
+        q: Another, on the same cells.
+
+    Returns:
+        The divergence in nats. It is infinite if q is 0 where p is not.
+    """
     a, b = _probabilities(p, q)
     terms = a * jnp.log(jnp.where(a == 0, 1, a) / jnp.where(a == 0, 1, b))
     return jnp.sum(terms + (b - a))  # The second part sums to 0, and cancels rounding errors.
 
 
 def total_variation(p: Density | Binned | ArrayLike, q: Density | Binned | ArrayLike) -> Array:
-    """Half the integral of `|p - q|`. Each is a density, or weights, on the same cells.
+    """The total variation distance: half the integral of `|p - q|`.
+
+    Args:
+        p: A `Density`, a `Binned` density, or an array of weights. It is normalised here.
+        q: Another, on the same cells.
+
+    Returns:
+        The distance, between 0 and 1.
 
     Example:
         >>> float(jaxmh.analysis.total_variation([1, 1], [1, 3]))

@@ -29,8 +29,18 @@ def mean_first_passage_time(
 ) -> Array:
     """The mean time from `x0` to the position `target`; on a periodic box, by either way round.
 
-    It is infinite if a mask is in the way, or a zero of D that no path reaches. With a
-    `reactivity`, the target is a wall that absorbs the flux `reactivity c`.
+    Args:
+        model: A model of a scalar x, with a finite `Box`.
+        x0: The starting point.
+        params: The model's parameters.
+        target: The position to be reached.
+        reactivity: If given, the target is a wall that absorbs the flux `reactivity c`, where c is
+            the concentration there. By default it absorbs every path that reaches it.
+        n_cells: The number of cells of the quadrature. By default it is raised from 4000 until the
+            answer has converged.
+
+    Returns:
+        The mean time. It is infinite if a mask is in the way, or a zero of D that no path reaches.
 
     Example:
         >>> model = jaxmh.Model(lambda x, p: 0.5, domain=jaxmh.Box(0, 1))
@@ -50,9 +60,19 @@ def permeability(
     reference: ArrayLike | None = None,
     n_cells: int | None = None,
 ) -> Array:
-    """`1 / integral of rho(reference) / (rho D)` over the box, with any membranes in series.
+    """The permeability of the whole box: `1 / integral of rho(reference) / (rho D)`.
 
-    `reference` is a position in the bulk: by default the lower end.
+    This is the inhomogeneous solubility-diffusion model. Any membranes add their resistance in
+    series.
+
+    Args:
+        model: A model of a scalar x, with a finite `Box`.
+        params: The model's parameters.
+        reference: A position in the bulk. By default it is the lower end of the box.
+        n_cells: As in `mean_first_passage_time`.
+
+    Returns:
+        The permeability, a length over a time. It is 0 if no path can cross the box.
     """
     line = Line("permeability", model, params)
     bulk = line.point("reference", line.bounds[0] if reference is None else reference)
@@ -60,7 +80,16 @@ def permeability(
 
 
 def effective_diffusivity(model: Model, params: Any = None, *, n_cells: int | None = None) -> Array:
-    """The long-time D, if the box is one period: `1 / (mean(rho) mean(1 / (rho D)))`.
+    """The long-time D in a medium of which the box is one period (Lifson and Jackson).
+
+    Args:
+        model: A model of a scalar x, with a finite `Box`.
+        params: The model's parameters.
+        n_cells: As in `mean_first_passage_time`.
+
+    Returns:
+        `1 / (mean(rho) mean(1 / (rho D)))`, with any membranes in series. It is 0 if no path can
+        cross the box.
 
     Example:
         >>> model = jaxmh.Model(
@@ -74,10 +103,18 @@ def effective_diffusivity(model: Model, params: Any = None, *, n_cells: int | No
 
 
 def spectral_gap(model: Model, params: Any = None, *, n_cells: int | None = None) -> Array:
-    """The slowest relaxation rate, which is 0 if a mask cuts the box in two.
+    """The slowest rate at which a density relaxes to equilibrium.
 
-    Where two modes share that rate, as on a flat ring, the derivative is that of one of them.
-    A second derivative is refused.
+    Where two modes share that rate, as on a flat ring, the derivative is that of one of them. A
+    second derivative is refused.
+
+    Args:
+        model: A model of a scalar x, with a finite `Box`.
+        params: The model's parameters.
+        n_cells: As in `mean_first_passage_time`.
+
+    Returns:
+        The rate, which is 0 if a mask cuts the box in two.
     """
     line = refuse_second_derivative(
         Line("spectral_gap", model, params),

@@ -34,6 +34,9 @@ def with_settling(
         params: The parameters. The new model holds them, so run it with none. To differentiate or
             to sweep, call this inside the function that you transform.
 
+    Returns:
+        A model with the same D, box and surface, whose rho includes the velocity.
+
     Example:
         >>> column = jaxmh.Model(lambda z, p: z * (1 - z), domain=jaxmh.Box(0, 1))
         >>> sinking = jaxmh.with_settling(column, -0.25)

@@ -95,6 +95,9 @@ def jit(function: Callable[..., Any] | None = None, /, **settings: Any) -> Any:
         function: What to compile. Without it the result is a decorator.
         **settings: Those of `jax.jit`. Your own `compiler_options` take precedence.
 
+    Returns:
+        The compiled function.
+
     Example:
         >>> step = jaxmh.metropolis(jaxmh.Model(lambda x, p: p), dt=0.1)
         >>> ends = jaxmh.jit(lambda key, d: jaxmh.simulate(step, key, 0.0, d, n_steps=9, n_paths=5))

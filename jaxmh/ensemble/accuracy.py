@@ -87,7 +87,11 @@ def extrapolate(
         n_steps: Two or more numbers of steps. A ratio of 4 works well.
         order: The leading power of dt; by default the scheme's order on a smooth model. Where the
             model jumps, pass 0.5.
-        n_times: If given, the results gain a first axis: the start, and so many even times to `t`.
+        n_times: If given, the results gain a first axis that holds time 0 and this many equally
+            spaced times up to `t`.
+
+    Returns:
+        The extrapolated mean, its standard error, and an estimate of the bias that is left.
 
     Example:
         >>> result = jaxmh.extrapolate(
@@ -167,7 +171,10 @@ def refine(
         t: The time.
         tolerance: The largest absolute error of any number that `f` returns.
         budget: The most steps to take, summed over all paths and runs.
-        n_times: If given, the results gain a first axis: the start, and so many even times to `t`.
+        n_times: As in `extrapolate`.
+
+    Returns:
+        The last run's estimate with its errors and sizes, and whether it met the tolerance.
 
     Example:
         >>> result = jaxmh.refine(

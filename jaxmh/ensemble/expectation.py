@@ -96,6 +96,9 @@ def expectation(
         progress: As in `simulate`.
         mesh: As in `simulate`.
 
+    Returns:
+        The mean and its standard error, each shaped like `f`'s result.
+
     Example:
         >>> step = jaxmh.metropolis(jaxmh.Model(lambda x, p: p), dt=0.1)
         >>> key = jax.random.key(0)
@@ -147,10 +150,13 @@ def sensitivity(
 ) -> Estimate:
     """The gradient in `params` of a scalar `f`'s expectation, with its standard error.
 
-    The arguments are those of `expectation`, and the mean is what `jax.grad` gives there. Both
-    fields are shaped like `params`, with `None` for a leaf that is not a float. With
-    `save_every` each leaf gains a first axis of times. With more than
-    six numbers in `params`, the error comes from the scatter of at least 128 groups of paths.
+    The arguments are those of `expectation`. With more than six numbers in `params`, the standard
+    error comes from the scatter between at least 128 groups of paths.
+
+    Returns:
+        The gradient, which is what `jax.grad` of `expectation` gives, and its standard error. Both
+        are shaped like `params`, with `None` for a leaf that is not a float. With `save_every` each
+        leaf gains a first axis of times.
 
     Example:
         >>> step = jaxmh.metropolis(jaxmh.Model(lambda x, p: p["D"]), dt=0.1)

@@ -26,8 +26,8 @@ class Passage(NamedTuple):
     Attributes:
         time: The middle of the step in which each path arrived, 0 if it started there, and `inf`
             if it never did. So the mean is infinite unless all have arrived.
-        x: Where each path was at the end of that step, or of the run. If the bridge caught it,
-            that is a little short of the target.
+        x: Where each path was at the end of that step, or of the run. If it touched the target
+            within the step and came back, that is a little short of the target.
         arrived: Which paths arrived.
     """
 
@@ -66,6 +66,9 @@ def first_passage(
         reactivity: A number, or a function of `(x, params)`. The target then lies on a wall of
             the `Box` or on a closed surface, and absorbs the flux `reactivity c`. `target` only
             selects the part of the wall that absorbs: where it is 0 or less.
+
+    Returns:
+        For each path, the time of its arrival, its last position, and whether it arrived.
 
     Example:
         >>> step = jaxmh.metropolis(jaxmh.Model(lambda x, p: 0.5), dt=0.01)

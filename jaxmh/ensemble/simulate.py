@@ -81,6 +81,9 @@ def simulate(
         progress: Show a progress bar. There is none under `jit` or with `mesh`.
         mesh: Split the paths over these devices.
 
+    Returns:
+        The end point and the acceptance rate of each path, and whatever else was asked for.
+
     Example:
         >>> step = jaxmh.metropolis(jaxmh.Model(lambda x, p: 2 + jnp.sin(x)), dt=0.01)
         >>> key = jax.random.key(0)

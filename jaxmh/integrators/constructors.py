@@ -62,6 +62,14 @@ def metropolized(proposal: Proposal, model: Model, dt: ArrayLike) -> Step:
     falls if the displacement has the covariance `2 D dt` to leading order, and a mean of order dt.
     Every step checks that the proposal's `invert` undoes its `propose`.
 
+    Args:
+        proposal: An instance of your subclass of `Proposal`.
+        model: The model.
+        dt: The time step.
+
+    Returns:
+        The step, to call or to pass to `simulate`.
+
     Example:
         >>> class Shifted(jaxmh.Proposal):
         ...     speed: float
@@ -91,6 +99,13 @@ def metropolis(model: Model, dt: ArrayLike) -> Step:
     `min(1, rho(y) q(y, x) / (rho(x) q(x, y)))`. The drift comes from the rejections alone.
     Weak order 1/2. It needs no derivatives.
 
+    Args:
+        model: The model.
+        dt: The time step.
+
+    Returns:
+        The step, to call or to pass to `simulate`.
+
     Example:
         >>> step = jaxmh.metropolis(jaxmh.Model(lambda x, p: 2 + jnp.sin(x)), dt=0.01)
         >>> step(jax.random.key(0), 0.0, None).shape
@@ -103,8 +118,11 @@ def barker(model: Model, dt: ArrayLike) -> Step:
     """Barker's rule (Fathi and Stoltz, arXiv:1505.04905): rho is exact, with no derivatives.
 
     It proposes `y = x + sqrt(4 D(x) dt) z`, and accepts with probability `r / (1 + r)`, where `r`
-    is the ratio of `metropolis`: so about half of the steps. Weak order 1 on a smooth model,
-    reached slowly. The rule has no kink, which keeps the noise of the hybrid gradient flat.
+    is the ratio of `metropolis`. So about half of the steps are accepted. On a smooth model its
+    weak order is 1, but only at small `dt`. The acceptance is a smooth function of `r`, so the
+    noise of the hybrid gradient does not grow as `dt` falls.
+
+    The arguments and the result are those of `metropolis`.
     """
     return _build("barker", Barker(), model, dt, adjusted=True)
 
@@ -116,6 +134,8 @@ def adjusted_milstein(model: Model, dt: ArrayLike) -> Step:
     proposes `y = x + b dt + v / (1 - k.v)`, and applies the Metropolis-Hastings test. Rejections
     fall as `dt^1.5`. A tensor D has a proposal of the same kind. At a jump that no `Surface`
     declares it keeps rho, but has the order 1/2 of `metropolis`.
+
+    The arguments and the result are those of `metropolis`.
     """
     check_model(model)
     proposal = TensorMilstein() if model.anisotropy else AdjustedMilstein()
@@ -127,6 +147,8 @@ def mala(model: Model, dt: ArrayLike) -> Step:
 
     Weak order 1/2 where D varies. Where the drift overshoots, as far out in a steep trap, every
     proposal is rejected and the path sticks.
+
+    The arguments and the result are those of `metropolis`.
     """
     return _build("mala", Mala(), model, dt, adjusted=True)
 
@@ -136,6 +158,8 @@ def bou_rabee(model: Model, dt: ArrayLike) -> Step:
 
     With `v = sqrt(2 D(x) dt) z` it proposes `y = x + v + dt G(x + v / 2)`. Any G keeps rho: this
     one is `D grad ln rho`, and `metropolis` is the case G = 0. Weak order 1/2 where D varies.
+
+    The arguments and the result are those of `metropolis`.
     """
     return _build("bou_rabee", BouRabee(), model, dt, adjusted=True)
 
@@ -145,6 +169,8 @@ def euler_maruyama(model: Model, dt: ArrayLike) -> Step:
 
     Weak order 1 on a smooth model. It does not keep rho, and where D or rho jumps it converges
     to another process.
+
+    The arguments and the result are those of `metropolis`.
     """
     return _build("euler_maruyama", EulerMaruyama(), model, dt, adjusted=False)
 
@@ -154,6 +180,8 @@ def milstein(model: Model, dt: ArrayLike) -> Step:
 
     Weak order 1 on a smooth model. In more dimensions it leaves out the terms that couple axes,
     which only the strong order needs. It does not keep rho, and is wrong at jumps.
+
+    The arguments and the result are those of `metropolis`.
     """
     return _build("milstein", Milstein(), model, dt, adjusted=False)
 
@@ -165,6 +193,8 @@ def labolle(model: Model, dt: ArrayLike) -> Step:
     with the same `z`. Weak order 1 on a smooth model. It does not keep rho. It converges to
     another process where rho jumps, and where the ratio of a diagonal D's entries jumps at an
     interface that is oblique to the axes. A run warns if it finds either.
+
+    The arguments and the result are those of `metropolis`.
     """
     return _build("labolle", LaBolle(), model, dt, adjusted=False)
 
@@ -180,6 +210,9 @@ def skew(model: Model, dt: ArrayLike, interfaces: ArrayLike | Sequence[float]) -
             checked at 64 points in each layer.
         dt: The time step.
         interfaces: Every position where D or rho jumps. A periodic seam need not be listed.
+
+    Returns:
+        The step, to call or to pass to `simulate`.
 
     Example:
         >>> model = jaxmh.Model(lambda x, p: jnp.where(x < 0, 1.0, 9.0))
@@ -205,6 +238,9 @@ def with_flow(step: Step, velocity: Callable[[Any, Any], Any]) -> Step:
     Args:
         step: A scheme's step.
         velocity: `v(x, params)`, shaped like x.
+
+    Returns:
+        A step with the same `dt` that both advects and diffuses.
 
     Example:
         >>> still = jaxmh.metropolis(jaxmh.Model(lambda x, p: 1e-6), dt=0.5)

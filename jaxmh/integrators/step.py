@@ -28,8 +28,9 @@ from jaxmh.surface import off_membranes
 class Step(Pytree):
     """One time step of a scheme: `step(key, x, params) -> x`, a pure function and a pytree.
 
-    Scan it, vmap it, jit it. Its derivative is the pathwise estimator, which holds on a model
-    with no jump and no mask. A traced `x` or `dt` that is not valid gives NaN.
+    It works under `jax.lax.scan`, `jax.vmap` and `jax.jit`. Its derivative is the pathwise
+    estimator, which holds on a model with no jump and no mask. A traced `x` or `dt` that is not
+    valid gives NaN.
     """
 
     transition: Transition
@@ -51,6 +52,7 @@ class Step(Pytree):
         return order if isinstance(self.transition, Diffusion) else min(order, 1.0)
 
     def __call__(self, key: Array, x: ArrayLike, params: Any = None) -> Array:
+        """Take one step from the point `x`, with noise from `key`, and return the new point."""
         words, point = noise.key_words(key), checks.position("x", x)
         check_point(self.model, "x", point.shape, ", or map over many points with jax.vmap")
         split = split_params(params, point.dtype)
