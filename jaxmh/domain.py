@@ -73,16 +73,17 @@ class Box(Pytree):
 
 
 def reflects(box: Box | None) -> bool:
-    """Whether there is a wall."""
+    """Whether the box has at least one reflecting wall."""
     return box is not None and not set(box._kinds) <= {"open", "periodic"}
 
 
 def is_finite(box: Box | None) -> bool:
+    """Whether there is a box, and it is bounded at both ends of every axis."""
     return box is not None and set(box._kinds) <= {"walls", "periodic"}
 
 
 def walls(box: Box | None, x: Array) -> list[tuple[int, int, Array]]:
-    """For each wall: its axis, 1 if the box lies above it or else -1, and its position."""
+    """List each wall as its axis, its inward direction (1 or -1), and its position."""
     if box is None:
         return []
     low, high = (jnp.broadcast_to(bound, x.shape).ravel() for bound in _bounds(box, x))
@@ -97,7 +98,7 @@ def periods(box: Box, dtype: Any) -> Array:
 
 
 def contains(box: Box | None, x: Array) -> Array:
-    """Whether the point is finite and lies in the box, and the box itself is sound."""
+    """Whether the point is finite and lies in the box. False if traced bounds are not valid."""
     inside = jnp.isfinite(x)
     if box is not None:
         low, high = _bounds(box, x)
@@ -107,7 +108,11 @@ def contains(box: Box | None, x: Array) -> Array:
 
 
 def fold(box: Box | None, x: Array) -> tuple[Array, Any]:
-    """The image of a point in the box, and -1 for each axis that was mirrored to get there."""
+    """Bring a point into the box, by mirroring at walls and wrapping at periodic seams.
+
+    Returns:
+        The image, and for each axis -1 if it was mirrored an odd number of times, or else 1.
+    """
     if box is None:
         return x, 1.0
     low, high = _bounds(box, x)
@@ -118,7 +123,7 @@ def fold(box: Box | None, x: Array) -> tuple[Array, Any]:
 
 
 def clip(box: Box | None, x: Array, seams: bool = False) -> Array:
-    """The nearest point that is not beyond a wall, nor with `seams` beyond a periodic seam."""
+    """Move a point that is beyond a wall back onto it. With `seams`, periodic ends count too."""
     if box is None:
         return x
     low, high = _bounds(box, x)
@@ -131,7 +136,7 @@ def _bounds(box: Box, x: Array) -> tuple[Array, Array]:
 
 
 def _fold_axis(kind: str, low: Array, high: Array, x: Array) -> tuple[Array, Array]:
-    """A point that is inside comes back bit for bit. Rounding never leaves one outside."""
+    """`fold` for one kind of axis. A point inside is unchanged, and none is rounded outside."""
     one = jnp.ones_like(x)
     if kind == "open":
         return x, one

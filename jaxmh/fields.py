@@ -126,7 +126,7 @@ def _look_up_layer(x: Array, edges: Array, values: Array) -> Array:
 
 
 def _check_rising(name: str, knots: Any, sign: Any = 1) -> Any:
-    """1, or NaN for traced knots that are out of order."""
+    """Raise unless the knots rise, and return a factor of 1. Bad traced knots give NaN instead."""
     if is_traced(knots):
         sound = jnp.all(jnp.diff(knots) > 0) & jnp.all(jnp.isfinite(knots))
         return jnp.where(sound, 1.0, jnp.nan)
@@ -161,7 +161,12 @@ def count_at_or_below(knots: Array, x: Array) -> Array:
 
 
 def _locate(x: Array, axis: Any, period: Any) -> tuple[Array, ...]:
-    """The index of the nearest grid point, that of the one beyond x, and x's share of the way."""
+    """Find the two grid points around x on one axis.
+
+    Returns:
+        The index of the nearer one, the index of the other, and the share of the way from the first
+        to the second at which x lies.
+    """
     xp = jnp if is_traced((axis, period)) else np
     n, sign = len(axis), xp.where(axis[-1] < axis[0], -1.0, 1.0)
     knots = axis * sign
@@ -180,7 +185,8 @@ def _locate(x: Array, axis: Any, period: Any) -> tuple[Array, ...]:
     x, last = mark_breakpoints(x, jnp.asarray(knots, x.dtype), jumps=False), len(knots) - 1
     if xp is np and _is_evenly_spaced(knots, x.dtype):
         span = float(knots[-1] - knots[0])
-        # XLA stores a true quotient once. A product it would compute again for every look-up.
+        # The divisor is made to depend on x. XLA would turn a division by a constant into a
+        # product, and compute that again for every look-up, but it stores a true quotient.
         scaled = _clamp(x - float(knots[0]), span) / jnp.where(jnp.isnan(x), x, span / last)
         whole = lax.round(scaled, lax.RoundingMethod.TO_NEAREST_EVEN)
         near, up = whole.astype(np.int32), (scaled >= whole) & (whole < last)
@@ -196,7 +202,7 @@ def _locate(x: Array, axis: Any, period: Any) -> tuple[Array, ...]:
 
 
 def _clamp(x: Array, most: float) -> Array:
-    """Not `clip`, whose derivative at either end is a half."""
+    """Limit x to `[0, most]`. `jnp.clip` would halve the derivative at either end."""
     return jnp.where(x < 0, 0, jnp.where(x > most, most, x))
 
 
@@ -207,9 +213,10 @@ def _is_evenly_spaced(knots: Any, dtype: Any) -> bool:
 
 
 def _blend(rows: Array, sizes: tuple[int, ...], cells: list[tuple[Array, ...]]) -> Array:
-    """The nearest corner of a cell, moved towards the others that are finite.
+    """Interpolate multilinearly, as a correction to the nearest corner of the grid cell.
 
-    It goes at most halfway along each axis, so rounding cannot leave the range of the corners.
+    Corners that are not finite are left out. The correction goes at most halfway along each axis,
+    so rounding cannot take the result beyond the range of the corners.
     """
     strides = [math.prod(sizes[i + 1 :]) for i in range(len(sizes))]
     ends = [(c[0] * stride, c[1] * stride) for c, stride in zip(cells, strides, strict=True)]

@@ -122,6 +122,7 @@ def check_model(model: Any) -> None:
 
 
 def point_shape(model: Model) -> tuple[int, ...]:
+    """The shape of one position: `()` for a scalar x, or else `(dim,)`."""
     return () if model.dim is None else (model.dim,)
 
 
@@ -152,6 +153,7 @@ def divergence_at(model: Model, x: Point, params: Any) -> Point:
 
 
 def drift_at(model: Model, x: Point, params: Any) -> Point:
+    """The Ito drift `div D + D grad ln rho` at one point."""
     if model.log_density is None:
         return divergence_at(model, x, params)
     force = jax.grad(log_density_at, 1)(model, x, params)

@@ -131,7 +131,7 @@ class _Spheres(Shape):
         )
 
     def _offsets(self, coordinates: list[Array], centre: list[Any]) -> tuple[list[Any], list[Any]]:
-        """From the nearest image of the centre, and how many periods away that is."""
+        """For each axis, the offset from the centre's nearest periodic image, and its index."""
         offsets, images = [], []
         for x, middle, period in zip(coordinates, centre, self.periods.tolist(), strict=True):
             images.append(jnp.floor((x - middle) * (1 / period) + 0.5) if period else 0)

@@ -15,20 +15,26 @@ from jaxmh._support.field import Field, Point
 from jaxmh._support.pytrees import Pytree, is_traced, static
 
 _ONE_NUMBER = "Return one number for one point."
-_GRAZING_COSINE = 0.7  # A move between two normals with a larger cosine has only grazed a curve.
+# If the normals at the two ends of a move have a larger cosine than this, the move has only grazed
+# a curved surface, and has not passed through a thin part.
+_GRAZING_COSINE = 0.7
 
 
 class Place(NamedTuple):
-    """A point x, as the surface sees it. g is the distance, and H its Hessian."""
+    """The geometry of the surface as seen from a point x.
+
+    Below, g is the signed distance and H is its Hessian. The surface divides space into connected
+    parts, which are called cells.
+    """
 
     x: Point
     distance: Array
     normal: Point  # The gradient of g, or 0 where there is none.
-    trace: Array  # Of g H,
-    minors: Array  # and the sum of its principal minors of order 2. Its determinant is 0.
+    trace: Array  # The trace of g H.
+    minors: Array  # The sum of the principal 2 x 2 minors of g H, whose determinant is 0.
     is_inside: Array
     cell: Array | None  # A label of the connected part of space, if that is known.
-    extent: Array  # The size of the other numbers from which g was computed.
+    extent: Array  # The size of the numbers besides x from which g was computed, for `rounding`.
 
     @property
     def side(self) -> Array:
@@ -42,6 +48,7 @@ class Place(NamedTuple):
 
     @property
     def mirrored(self) -> Point:
+        """The mirror image of x in the surface."""
         return self.x - 2 * self.distance * self.normal
 
     @property
@@ -51,19 +58,26 @@ class Place(NamedTuple):
         return lax.stop_gradient(jnp.finfo(self.x.dtype).eps * size)
 
     def tolerance(self, step: Array) -> Array:
-        """A length that is nothing beside a step, and well above rounding."""
+        """A length that is negligible against this step length, but well above rounding error."""
         return lax.stop_gradient(math.sqrt(jnp.finfo(self.x.dtype).eps) * step + 4 * self.rounding)
 
     def beside(self, step: Array, side: Any) -> Point:
-        """The foot, moved just off the surface to this side."""
+        """The foot, moved just off the surface: to the inside for `side = -1`, or outside for 1."""
         return self.foot + side * self.tolerance(step) * self.normal
 
     def area_ratio(self, multiple: int) -> Array:
-        """`det(I - multiple g H)`: how areas change on the way to the foot (1) or the image (2)."""
+        """The Jacobian `det(I - multiple g H)` along the surface of the map `x - multiple g n`.
+
+        With `multiple = 1` that map leads to the foot, and with 2 to the mirror image.
+        """
         return 1 - multiple * self.trace + multiple**2 * self.minors
 
     def shares_cell_with(self, other: "Place") -> Array:
-        """Whether `other` is surely in this cell. The answer is the same from both ends."""
+        """Whether `other` is surely in the same cell as this point.
+
+        Without labels, two points on one side count as parted if each lies behind the other's
+        tangent plane. Detailed balance needs the answer to be the same from both ends of a move.
+        """
         is_clear = (self.is_inside == other.is_inside) & (jnp.abs(other.distance) > other.rounding)
         if self.cell is not None:
             return is_clear & (self.cell == other.cell)
@@ -158,10 +172,12 @@ class Surface(Pytree):
         self.permeability = None if self.kind == "jump" else field
 
     def at(self, x: Point, params: Any) -> Place:
+        """The distance, the normal and the curvature of the surface, as seen from x."""
         place: Any = self.places.at(x, params)
         return place
 
     def permeability_at(self, foot: Point, params: Any) -> Array:
+        """The permeability at a point of the surface. It is infinite at a plain jump."""
         if self.permeability is None:
             return jnp.full((), jnp.inf, foot.dtype)
         return self.permeability.at(foot, params)
@@ -175,6 +191,7 @@ class Surface(Pytree):
         )
 
     def is_on_membrane(self, x: Point, params: Any) -> Array:
+        """Whether x lies exactly on the surface, at a point where that is a membrane or a wall."""
         return (self.distance.at(x, params) == 0) & (self.permeability_at(x, params) < jnp.inf)
 
 
@@ -194,6 +211,8 @@ def _place_of_shape(place: Callable[[Point], Place], x: Point, params: Any) -> P
 
 
 def _place_by_autodiff(distance: Field, cell: Field | None, x: Point, params: Any) -> Place:
+    """The `Place` of x for a user's own distance, from its gradient and its Hessian."""
+
     def with_slope(x: Point) -> tuple[Point, tuple[Array, Point]]:
         value, slope = jax.value_and_grad(distance.at)(x, params)
         return slope, (value, slope)

@@ -29,7 +29,7 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
 
 
 def count(name: str, value: Any, least: int = 0, most: float = np.inf, remedy: str = "") -> int:
-    """`value` as a Python integer. A whole float, such as `1e6`, is one."""
+    """Check that `value` is a whole number in range, and return it as an int. `1e6` counts."""
     if is_traced(value):
         raise TypeError(f"{name} is traced, but it sets a size: pass a Python int, static in jit.")
     number = value.item() if getattr(value, "shape", None) == () else value
@@ -57,7 +57,7 @@ def real(name: str, value: Any) -> Any:
 
 
 def positive(name: str, value: Any) -> Any:
-    """One positive finite number. A traced value that is not becomes NaN."""
+    """Check that `value` is one positive, finite number. A bad traced value becomes NaN."""
     array = real(name, value)
     if array.shape != ():
         raise ValueError(
@@ -86,7 +86,7 @@ def position(name: str, value: Any) -> Array:
 
 
 def function(name: str, value: Any, *arguments: str) -> Callable[..., Any]:
-    """`value`, if it can be called with these arguments."""
+    """Check that `value` can be called with arguments of these names, and return it."""
     form = f"lambda {', '.join(arguments)}: ..."
     if not callable(value):
         raise TypeError(f"{name} must be a function, not {value!r}. Write it as `{form}`.")

@@ -20,7 +20,7 @@ class Field(Pytree):
     """A user's function of `(x, params)`, with the shape that it must return.
 
     Attributes:
-        rank: How often the result has the axes of x: 0 for a number, 1 for a vector.
+        rank: The tensor rank of the result: 0 for a number, 1 for a vector, 2 for a matrix.
         remedy: What to tell a user whose function returns another shape.
     """
 
@@ -61,7 +61,7 @@ def _follows_params(value: Any, shape: tuple[int, ...], params: Any) -> bool:
 
 
 def checked_result(name: str, value: Any, shape: tuple[int, ...], x: Array, remedy: str) -> Array:
-    """A function's result in the float type of x, if it has the declared shape."""
+    """Check that a function's result is real and has this shape, and cast it to x's type."""
     if value is None or jnp.iscomplexobj(value := jnp.asarray(value)):
         raise TypeError(f"{name} must return real numbers, not {value!r}.")
     if value.shape != shape:

@@ -1,4 +1,4 @@
-"""A linear map whose transpose is a function of its own, and which runs only in the way it is used.
+"""A linear map with a transpose of its own, of which only the direction in use is computed.
 
 `jax.custom_derivatives.linear_call` traces both ways at once, and has no rule for `vmap`.
 """
@@ -13,7 +13,7 @@ from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-Map = Callable[[list[Any], Array], Array]  # Of the fixed leaves, and of one vector.
+Map = Callable[[list[Any], Array], Array]  # Its arguments are the fixed leaves and one vector.
 
 _linear_p = Primitive("jaxmh_linear")
 

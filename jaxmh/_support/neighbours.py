@@ -6,15 +6,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-_TOUCHING = 1e-6  # Relative. Spheres that overlap by less only seem to, through rounding.
-# Finer boxes list fewer spheres. Each pair is a number of boxes for a sphere, and a total below
-# which a pack gets that many.
+_TOUCHING = 1e-6  # An overlap below this share of the radius is put down to rounding.
+# A finer grid lists fewer spheres in each box, but takes more memory. Each pair is a number of
+# boxes per sphere and a limit on their total. The pair that allows the most boxes is used.
 _BOX_BUDGETS = ((512, 2**18), (100, 2**21), (8, np.inf))
-_NEAREST = 12  # So many spheres hold the nearest to any point of a box, unless it is in a void.
+# So many candidates include the nearest sphere to any point of a box, unless the box lies in a
+# large void.
+_NEAREST = 12
 _SIMILAR = 1.3  # Spheres within this ratio of size are searched together, by their centres.
 
 
 class Table(NamedTuple):
+    """A regular grid of boxes over the pack, with a list of nearby spheres for each box."""
+
     spheres: np.ndarray  # For each box of the grid, the numbers of the spheres that matter there.
     lower: np.ndarray
     length: np.ndarray
@@ -22,6 +26,7 @@ class Table(NamedTuple):
     is_periodic: np.ndarray
 
     def near(self, coordinates: list[Array]) -> Array:
+        """The indices of the spheres that are listed for the box around this point."""
         box = 0
         for x, low, length, n, wraps in zip(
             coordinates, *(a.tolist() for a in self[1:]), strict=True
@@ -41,6 +46,7 @@ def _periodic_tree(centres: np.ndarray, periods: np.ndarray) -> Any:
 
 
 def refuse_overlap(centres: np.ndarray, radii: np.ndarray, periods: np.ndarray) -> None:
+    """Raise if two spheres overlap, or one and its periodic image. A period of 0 is open."""
     size = radii * (1 - _TOUCHING) - np.finfo(np.float32).eps * np.abs(centres).max()
     if 2 * size.max() > periods[periods > 0].min(initial=np.inf):
         raise ValueError(f"Sphere {size.argmax()} overlaps its own periodic image.")
@@ -60,7 +66,7 @@ def refuse_overlap(centres: np.ndarray, radii: np.ndarray, periods: np.ndarray) 
 
 
 def table_of(centres: np.ndarray, radii: np.ndarray, periods: np.ndarray) -> Table:
-    """A box lists every sphere that reaches into it, and those that may be nearest to a point."""
+    """Build the table. A box lists the spheres that reach into it or may be nearest to it."""
     n_axes, margin = centres.shape[1], 3 * radii.max()
     lower = np.where(periods, 0, centres.min(axis=0) - margin)
     length = np.where(periods, periods, np.ptp(centres, axis=0) + 2 * margin)
@@ -88,7 +94,10 @@ def _closest(
     periods: np.ndarray,
     members: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each point, its gaps to the nearest members, and their numbers: all within `reach`."""
+    """For each point, the distances to the surfaces of the nearest `members`, and their indices.
+
+    Enough are returned to include every member whose surface lies within `reach` of the point.
+    """
     tree, count = _periodic_tree(centres[members], periods), _NEAREST
     while True:
         distances, index = tree.query(points, np.arange(min(count, len(members))) + 1)

@@ -1,4 +1,4 @@
-"""A square root of D, for a scalar, diagonal or full D: a scalar, a vector or a triangle.
+"""Linear algebra on D and its square root, each of which is a scalar, a diagonal or a matrix.
 
 Small matrices are written out, so that paths vectorise instead of calling LAPACK one by one.
 """
@@ -28,6 +28,7 @@ def square_root(tensor: Array) -> Array:
 
 
 def diagonal(root: Array) -> Array:
+    """The diagonal of a matrix. A scalar, or a vector that stands for a diagonal, is unchanged."""
     return root if root.ndim < 2 else jnp.stack([root[i, i] for i in range(len(root))])
 
 
@@ -37,6 +38,7 @@ def times(tensor: Array, vector: Array) -> Array:
 
 
 def solve(root: Array, vector: Array) -> Array:
+    """The z for which `times(root, z) = vector`. A matrix `root` must be lower triangular."""
     if root.ndim < 2:
         return vector / root
     if len(root) > _LARGEST_WRITTEN_OUT:
@@ -48,7 +50,10 @@ def solve(root: Array, vector: Array) -> Array:
 
 
 def inverse_and_determinant(matrix: Array) -> tuple[Array, Array]:
-    """Of any square matrix whose entries are of order 1."""
+    """The inverse and the determinant of a square matrix, by cofactors if it is small.
+
+    Scale the entries to order 1 first, or the determinant may underflow.
+    """
     d = len(matrix)
     if d > 3:
         return jnp.linalg.inv(matrix), jnp.linalg.det(matrix)

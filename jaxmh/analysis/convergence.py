@@ -14,8 +14,10 @@ from jaxmh._support import checks
 from jaxmh.ensemble.ladder import Ladder, Scheme
 from jaxmh.model import Model
 
-_RESOLVED = 3  # Standard errors.
-_CURVATURE = 0.03  # No point counts as known better than this share: higher orders bend the line.
+_RESOLVED = 3  # An error counts as resolved if it exceeds so many standard errors.
+# The least relative uncertainty of a point in the fit. Higher orders of dt bend the line, however
+# small the sampling error is.
+_CURVATURE = 0.03
 
 
 class Convergence(NamedTuple):

@@ -187,7 +187,7 @@ def _warn_if_narrow(name: str, density: Density) -> bool:
 
 
 def same_cells(a: Any, b: Any) -> bool:
-    """False if both have centres, and those are known to differ."""
+    """False only if both have cell centres `x`, and those are known to differ."""
     if not (hasattr(a, "x") and hasattr(b, "x")) or is_traced((a.x, b.x)):
         return True
     return a.x.shape == b.x.shape and np.allclose(a.x, b.x, rtol=0, atol=1e-5 * np.ptp(a.x))
@@ -195,7 +195,10 @@ def same_cells(a: Any, b: Any) -> bool:
 
 @jax.jit
 def _density(bounds: tuple[Array, Array], mass: Array, is_conserved: bool = True) -> Density:
-    """What is left of negative mass is rounding, or has drawn a warning."""
+    """The `Density` of these cell masses.
+
+    Negative masses are set to 0. They are rounding errors, or have already drawn a warning.
+    """
     (low, high), mass = bounds, jnp.where(mass < 0, 0, mass)
     pdf = mass / jnp.where(is_conserved, jnp.sum(mass), 1) * len(mass) / (high - low)
     return Density(equal_edges(low, high, 2 * len(mass))[1::2], pdf)

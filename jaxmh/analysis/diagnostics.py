@@ -1,4 +1,4 @@
-"""What a trajectory says of rho and D, with errors that allow for its memory."""
+"""Estimates of rho and D from a trajectory, with errors that allow for its autocorrelation."""
 
 from typing import Any, NamedTuple
 

@@ -24,7 +24,7 @@ _SKIP, _IMPLICIT_HALF, _CRANK_NICOLSON = range(3)
 
 
 def evolve(cells: Lattice, mass: Array, time: Array, n_steps: int) -> Array:
-    """The mass of each cell after this time, as the scheme gives it: not clipped or rescaled."""
+    """Advance the cell masses by `time`. The result is neither clipped at 0 nor renormalised."""
     n_damped = min(DAMPED_STEPS, n_steps)
     kinds = np.repeat([_IMPLICIT_HALF, _CRANK_NICOLSON], [2 * n_damped, n_steps - n_damped])
     if is_inside_trace((cells, mass, time)):

@@ -14,7 +14,10 @@ from jaxtyping import Bool, Float
 
 
 class Generator(NamedTuple):
-    """Face `i` lies above cell `i`: the last one is a wall, or the seam."""
+    """The masses of the cells and the resistances of the faces between them.
+
+    Face `i` lies above cell `i`, so the last face is a wall or the periodic seam.
+    """
 
     log_mass: Float[Array, " cells"]  # -inf in a masked cell.
     log_resistance: Float[Array, " cells"]  # 0 at a closed face.
@@ -47,9 +50,10 @@ def log_hops(generator: Generator, log_time: Array | float, most: float) -> tupl
 
 
 def hops(generator: Generator, log_time: Array | float, most: float) -> tuple[Array, Array]:
-    """The mean hops themselves, which are 0 at a closed face.
+    """The mean numbers of hops upwards and downwards, which are 0 at a closed face.
 
-    Both share one large factor. Rounded apart, they would lose detailed balance in float32.
+    The slower is computed from the faster. Rounded separately, they would break detailed balance in
+    float32.
     """
     log_mass = jnp.where(jnp.isinf(generator.log_mass), 0, generator.log_mass)
     rise = jnp.roll(log_mass, -1) - log_mass

@@ -14,7 +14,7 @@ from jaxmh.analysis.line import Lattice, Line, checked_reactivity, lattice
 from jaxmh.analysis.resolution import converged
 from jaxmh.model import Model
 
-_LOG_ZERO = -1e30  # The logarithm of 0, with no NaN in its derivatives.
+_LOG_ZERO = -1e30  # It stands in for -inf, which would put NaN into derivatives.
 _MODES, _MOST_SWEEPS = 4, 500  # Of the subspace iteration.
 
 
@@ -166,7 +166,10 @@ def _effective(line: Line, n: int) -> Array:
 
 @jax.jit(static_argnums=1)
 def _passage_time(inputs: tuple[Line, Array, Array, Array | None], n: int) -> Array:
-    """On each side of x0, the mass that is visited and the conductance to the target."""
+    """The mean time: the mass that is visited, over the conductance from x0 to the target.
+
+    Both are summed over the two sides of x0.
+    """
     line, x0, target, reactivity = inputs
     low, high = line.bounds
     if line.periodic:

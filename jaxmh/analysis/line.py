@@ -17,18 +17,19 @@ from jaxmh.engine.staging import split_params, stage_fields
 from jaxmh.integrators.surface_checks import ON_MEMBRANE, check_line
 from jaxmh.model import Model, check_model, diffusivity_at, log_density_at
 
-GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
-_BISECTIONS = 16
+GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)  # The nodes of the two-point Gauss rule on [0, 1].
+_BISECTIONS = 16  # They locate an undeclared jump to 2^-16 of a part's width.
 _SLIVER = 0.01  # A part that is open over less than this share counts as masked.
 _DIVERGENT = 0.98  # 1 / (D rho) that grows with this power of the distance has no finite integral.
 _MASKED_LOG = -1e4  # It stands for ln rho or ln D on a mask, whose rim then looks like a huge jump.
 
 
 class Nodes(NamedTuple):
-    """A quadrature rule with the model's values, on a line that is divided into equal pieces.
+    """A quadrature rule on a line, with the model's values at its nodes.
 
-    Known breakpoints divide the pieces further. Each row serves one such part, which has a cut of
-    its own with two Gauss points on either side.
+    The line is divided into equal pieces, and known breakpoints divide those into parts. Each part
+    is cut once more, where a search finds that the model may jump, and has two Gauss points on
+    either side of that cut. The arrays have a row of these four nodes for each part.
     """
 
     x: Array
@@ -68,7 +69,8 @@ class Line(Pytree):
     model: Model
     params: list[Array]
     reactivity: Array | None  # Of the lower and the upper end, if either absorbs.
-    is_coarse: Any  # Merges the pieces in pairs: half the resolution, with the same compiled code.
+    # If true, the pieces are merged in pairs. That halves the resolution without compiling anew.
+    is_coarse: Any
 
     def __init__(self, name: str, model: Model, params: Any) -> None:
         check_model(model)
@@ -122,7 +124,10 @@ class Line(Pytree):
         return jnp.isfinite(log_density) & jnp.isfinite(log_diffusivity)
 
     def point(self, name: str, value: Any, masked: bool = False) -> Array:
-        """One position in the box, and unless `masked` on no mask. A traced bad one is NaN."""
+        """Check that `value` is one position in the box, and not on a mask unless `masked`.
+
+        A bad value that is traced becomes NaN.
+        """
         x = jnp.asarray(checks.real(name, value), float)
         if x.shape != ():
             raise ValueError(f"{name} must be one position, not shape {x.shape}. Use jax.vmap.")
@@ -210,7 +215,10 @@ class Line(Pytree):
         )
 
     def _log_membranes(self, edges: Array, n: int) -> Array | None:
-        """One that lies at an end is not crossed, unless the ends meet round a ring."""
+        """The log resistance of the membranes in each part, or `None` if the model has none.
+
+        A membrane exactly at an end of the line is not crossed, unless the ends meet round a ring.
+        """
         surface, edges = self.model.surface, lax.stop_gradient(edges)
         if surface is None or surface.kind == "jump":
             return None
@@ -242,7 +250,12 @@ class Line(Pytree):
         return jnp.hstack([start, inner[order], end]), piece
 
     def _divergences(self, edges: Array) -> tuple[Array, Array]:
-        """Which parts end where `1 / (D rho)` diverges, and which of those have room beyond."""
+        """Find the zeros of `D rho` at which the resistance has no finite integral.
+
+        Returns:
+            For each part, whether it ends at such a zero, and whether the line also goes on beyond
+            it.
+        """
         ends = jnp.stack([edges[:-1], edges[1:]])
         inwards = ends[::-1] - ends
         points = jnp.stack([ends, ends + inwards / 4, ends + inwards * 0.9, ends - inwards / 4])
@@ -260,7 +273,10 @@ class Line(Pytree):
         return diverges.any(axis=0), (diverges & jnp.isfinite(beyond) & is_inside).any(axis=0)
 
     def _cuts(self, start: Array, end: Array) -> Array:
-        """Bisect towards the half with the larger second difference. Any cut suits a smooth one."""
+        """Locate any jump within each part, by bisecting towards the larger second difference.
+
+        In a smooth part the result is arbitrary, and any cut serves as well as another.
+        """
 
         def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             x = equal_edges(*ends, 4)
@@ -303,6 +319,7 @@ class Lattice(NamedTuple):
 
 @jax.jit(static_argnums=1)
 def lattice(line: Line, n_cells: int) -> Lattice:
+    """Divide the box into `n_cells` equal cells, and integrate the generator on them."""
     nodes = line.nodes(*line.bounds, 2 * n_cells)
     # A face joins the upper half of one cell to the lower half of the next.
     face = (nodes.piece - 1) % (2 * n_cells) // 2

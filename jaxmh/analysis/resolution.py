@@ -34,7 +34,12 @@ def halved(n_cells: int) -> int:
 def converged(
     name: str, compute: Callable[[Any, int], Array], inputs: Any, n_cells: int | None
 ) -> Array:
-    """The number `compute(inputs, n_cells)`, on as many cells as it needs if none are given."""
+    """Return `compute(inputs, n_cells)`, after comparing it with the result on fewer cells.
+
+    If `n_cells` is `None`, the cells are refined until the two agree. If they still differ, this
+    warns. Inside a trace it can do neither, and a gross difference gives NaN unless `n_cells` is
+    given.
+    """
     n = N_CELLS if n_cells is None else cell_count(n_cells)
     values = lax.stop_gradient(inputs)  # Under `grad` alone these are concrete.
     merged = map_nodes(Line, lambda line: replace(line, is_coarse=np.True_), values)
@@ -58,6 +63,6 @@ def converged(
 
 
 def _change(fine: Array, coarse: Array) -> Array:
-    """The relative difference. A NaN is no change, since it says for itself what is wrong."""
+    """The relative difference. With a NaN it exceeds no threshold, so the NaN is returned as is."""
     ratio = jnp.minimum(fine, coarse) / jnp.where(fine == coarse, 1, jnp.maximum(fine, coarse))
     return jnp.where(fine == coarse, 0, 1 - ratio)

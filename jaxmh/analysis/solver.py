@@ -17,10 +17,12 @@ from jaxmh.engine.staging import Staged
 
 N_STEPS = 200
 NARROWEST = 2  # In cells: the least standard deviation whose square is good to 2%.
-_MOST_WORK = 10**9  # Cells times steps, up to which sizes that are left to us are raised.
+_MOST_WORK = 10**9  # Sizes that the user has not fixed are raised up to so many cells times steps.
 
 
 class Problem(NamedTuple):
+    """An initial value problem of the Fokker-Planck equation, to be solved at any resolution."""
+
     line: Line
     start: Any  # A point, a mass for each cell, or a traced function.
     time: Array
@@ -56,7 +58,10 @@ class Problem(NamedTuple):
 
 
 def solve_controlled(problem: Problem, sizes: tuple[int, int], free: tuple[bool, bool]) -> Array:
-    """The solution on so many cells and steps, or on more where those are `free`."""
+    """Solve for the cell masses, and warn if the estimated error is large.
+
+    `sizes` holds the numbers of cells and of steps, and `free` says which of them may be raised.
+    """
     (n_cells, n_steps), values = sizes, lax.stop_gradient(problem)
     if is_inside_trace(values):
         mass = problem.solve(n_cells, n_steps)
@@ -92,7 +97,7 @@ def solve_controlled(problem: Problem, sizes: tuple[int, int], free: tuple[bool,
 
 
 def width_in_cells(mass: Array) -> float:
-    """The standard deviation of a concrete density."""
+    """The standard deviation of a density that is not traced, in cell widths."""
     weights = np.maximum(np.asarray(mass, float), 0)
     if not weights.sum() > 0:
         return np.nan
@@ -112,7 +117,10 @@ def _cumulative(mass: Array, n_cells: int) -> Array:
 
 @jax.jit
 def discrepancy(fine: Array, coarse: Array) -> Array:
-    """The larger change: in the mass below any point, or in the variance relative to itself."""
+    """How far two solutions differ: in their cumulative mass, or relatively in their variance.
+
+    The result is the larger of the two. `fine` may have more cells than `coarse`.
+    """
     shares = jnp.diff(_cumulative(fine, len(coarse)))
     x = jnp.linspace(0, 1, len(coarse), dtype=fine.dtype)
     first, second = (jnp.sum(m * (x - jnp.sum(m * x)) ** 2) for m in (shares, coarse))

@@ -12,15 +12,17 @@ import numpy as np
 from jaxmh.engine import rewriting
 
 _CPU_BLOCK = 2048  # Paths whose state and noise stay in a core's cache.
-_CPU_NOISE = 8192  # Path-steps of noise drawn ahead. XLA would split more over busy cores.
-_CPU_SHARED = 2**16  # Paths in a kernel that XLA itself splits over the cores, at a profit.
+# Path-steps of noise that are drawn ahead. XLA would split a larger draw over cores that are
+# already busy.
+_CPU_NOISE = 8192
+_CPU_SHARED = 2**16  # From so many paths on, it pays to let XLA split a kernel over the cores.
 _ACCELERATOR_BLOCK = 2**20  # Paths enough to fill a device.
 _RESULT_BYTES = 2**25  # Bytes of results that one call hands back.
 MIN_BLOCK = 16  # A 512-bit vector holds so many float32 numbers, so fewer paths are no faster.
 
 
 class Plan(NamedTuple):
-    """How paths are laid on the hardware. It never changes a path."""
+    """How the paths are divided over the hardware. No path depends on it."""
 
     block_size: int  # Paths that move in step, as one vector.
     window: int  # Steps of noise drawn at a time.
@@ -49,9 +51,15 @@ def plan(
     path_bytes: int = 4,
     max_block_size: float = math.inf,
 ) -> Plan:
-    """The plan for `n_paths` that are shared among `workers`.
+    """Choose the block size and the other sizes for `n_paths` that `workers` share.
 
-    Inside a trace there are no threads of ours, and `sweep_size` runs move in step under `vmap`.
+    Args:
+        platform: JAX's name for the kind of device.
+        n_paths: The number of paths.
+        workers: The number of threads or devices.
+        sweep_size: Inside a trace, how many runs `vmap` advances together. Otherwise 0.
+        path_bytes: The size of one path's results.
+        max_block_size: A limit on the block size, for tasks that need much memory for each path.
     """
     cpu = platform == "cpu"
     shared = cpu and n_cores() > 1 and sweep_size * min(n_paths, max_block_size) >= _CPU_SHARED
@@ -61,7 +69,7 @@ def plan(
     if n_blocks >= 8 * workers:  # One block size for all large runs, so that they share code.
         block, most_blocks = largest, 64
     else:
-        most_blocks = 8  # Room that stays empty would still have to be cleared.
+        most_blocks = 8  # A call zeroes its whole result buffer, even the blocks it does not use.
         if n_paths >= MIN_BLOCK * workers:
             n_blocks = -(-n_blocks // workers) * workers
         block = -(-n_paths // n_blocks)

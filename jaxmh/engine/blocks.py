@@ -13,7 +13,10 @@ from jaxmh.engine.task import Output, Task
 
 
 def run_blocks(task: Task, first: Any, n_blocks: Any, plan: Plan, capacity: int) -> Output:
-    """`n_blocks` blocks from path `first` on, in room for `capacity` blocks."""
+    """Run `n_blocks` blocks from path `first` on. The results have room for `capacity` blocks.
+
+    `n_blocks` may be traced, so that calls with different counts share their compiled code.
+    """
     run_block = jax.jit(lambda task, first: task.run_block(first, plan))
     first = jnp.asarray(first, np.uint32)
     shapes = jax.eval_shape(run_block, task, first)
@@ -36,6 +39,7 @@ def run_blocks(task: Task, first: Any, n_blocks: Any, plan: Plan, capacity: int)
 
 @jax.jit(static_argnums=(1, 2))
 def run_all_blocks(task: Task, plan: Plan, n_paths: int) -> Output:
+    """Run all paths in one compiled call."""
     n_blocks = -(-n_paths // plan.block_size)
     return first_paths(run_blocks(task, 0, n_blocks, plan, n_blocks), n_paths)
 

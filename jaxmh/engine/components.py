@@ -86,6 +86,7 @@ def by_components(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _apply(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+    """Carry out one operation entry by entry, or on whole arrays if it is unknown or large."""
     name = eqn.primitive.name
     variables: list[Any] = [*eqn.invars, *eqn.outvars]
     shapes = [variable.aval.shape for variable in variables]

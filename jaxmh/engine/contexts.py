@@ -1,4 +1,4 @@
-"""Living inside the user's own traces and meshes."""
+"""Helpers for running inside the user's own JAX transformations and device meshes."""
 
 import contextlib
 from typing import Any

@@ -1,4 +1,4 @@
-"""Where the CPU's kernels are cut, so that a step computes nothing twice.
+"""Choose where XLA's CPU kernels are split, so that a step computes nothing twice.
 
 A kernel of XLA's has one result, and repeats all the cheap operations that lead to it. A step has
 many results, which share long chains of such operations. Here a barrier is put behind each chain
@@ -23,7 +23,7 @@ from jaxmh.engine.rows import by_rows
 
 T = TypeVar("T")
 
-_WORTH_STORING = 6  # A kernel more costs about so many additions.
+_WORTH_STORING = 6  # One more kernel costs about as much as this many additions.
 _SMALLEST_STORED = 256  # In a smaller array, starting a kernel costs more than it saves.
 _LOOPS = ("while", "scan")
 _CALLS = ("jit", "checkpoint", "remat2")
@@ -70,7 +70,10 @@ def _large_variables(atoms: Any) -> list[Var]:
 
 
 def _shared(jaxpr: Jaxpr) -> set[Var]:
-    """The values that several kernels need, or one kernel several times, if all such are stored."""
+    """The values that would be computed more than once, assuming that all of them are stored.
+
+    Such a value is needed by several kernels, or is broadcast within one.
+    """
     kernels: dict[Var, set[Any]] = {result: {result} for result in _large_variables(jaxpr.outvars)}
     shared: set[Var] = set()
     for eqn in reversed(jaxpr.eqns):
@@ -86,6 +89,7 @@ def _shared(jaxpr: Jaxpr) -> set[Var]:
 
 
 def _worth_storing(jaxpr: Jaxpr) -> set[Var]:
+    """The values to put a barrier behind: ends of long shared chains, and table look-ups."""
     shared, stored = _shared(jaxpr), set[Var]()
     chains: dict[Var, set[int]] = {}  # The operations that lead to a value from stored ones.
     for number, eqn in enumerate(jaxpr.eqns):

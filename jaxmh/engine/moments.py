@@ -14,7 +14,8 @@ class Moments(NamedTuple):
     samples: Array  # How many independent paths, or groups of paths, `root_squares` has seen.
     mean: Array
     remainder: Array  # What rounding has dropped from `mean` (Kahan).
-    root_squares: Array  # The root of the summed squared deviations, which could underflow.
+    # The root of the summed squared deviations. The sum itself could underflow.
+    root_squares: Array
 
     @property
     def stderr(self) -> Array:
@@ -23,7 +24,7 @@ class Moments(NamedTuple):
 
 
 def of_group(count: Array, mean: Array) -> Moments:
-    """A group that is known by its mean alone."""
+    """The moments of a group of paths of which only the mean is known. It is one sample."""
     count, zeros = count.astype(np.uint32), jnp.zeros_like(mean)
     return Moments(count, jnp.minimum(count, 1), mean, zeros, zeros)
 

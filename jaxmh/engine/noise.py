@@ -87,7 +87,7 @@ def threefry(key: Any, a: Any, b: Any) -> tuple[Array, Array]:
 
 @jax.jit(static_argnums=1)
 def stream_keys(words: Array, n: int, stream_id: Any) -> Array:
-    """`n` independent keys, as words of shape (2, n). Each `stream_id` has others."""
+    """Derive `n` independent keys, as words of shape (2, n), that differ for each `stream_id`."""
     tag = _FIRST_STREAM_COUNTER + jnp.asarray(stream_id, np.uint32)
     return jnp.stack(threefry(words, tag, jnp.arange(n, dtype=np.uint32)))
 
@@ -118,6 +118,8 @@ def normal(*words: Array) -> Array:
 
 
 class _DividingNoise(Noise):
+    """`Noise` that decides events in the form that XLA's CPU back end runs fastest."""
+
     def happens(self, probability: Array) -> Array:
         # XLA stores a quotient once, but would repeat a comparison, and all before it, at each use.
         return self.uniform / lax.stop_gradient(probability) < 1

@@ -25,7 +25,10 @@ def is_on() -> bool:
 
 
 def with_fallback(rewritten: Callable[[], T], plain: Callable[[], T]) -> T:
-    """The rewritten way's result, or else the plain way's. A user's own error comes from both."""
+    """Return `rewritten()`. If that raises, warn and return `plain()` instead.
+
+    An error in the user's own code is raised by `plain` too, and so reaches the user.
+    """
     try:
         return rewritten()
     except Exception as error:

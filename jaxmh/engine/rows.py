@@ -36,7 +36,7 @@ def _whole(value: Any) -> Any:
 
 
 def _row(value: Any, i: int) -> Any:
-    """A single row, or a single number, stands for all."""
+    """Row i of an operand. One that has a single row, or is a scalar, is broadcast."""
     if isinstance(value, _Rows):
         return value.rows[i % len(value.rows)]
     return value[i % len(value)] if jnp.ndim(value) else value

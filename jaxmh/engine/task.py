@@ -13,7 +13,7 @@ from jaxmh.engine.moments import Moments
 
 
 class Output(NamedTuple):
-    """What some paths gave. Either part may be `None`."""
+    """The results of some paths: for each path, or as moments. Either may be `None`."""
 
     per_path: Any  # A pytree of arrays, whose first axis runs over the paths.
     moments: Moments | None
@@ -28,7 +28,7 @@ class Task(Pytree):
 
 
 class Job(NamedTuple):
-    """What the host knows of a run, as plain Python values."""
+    """The sizes and settings of a run, as plain Python values that are never traced."""
 
     n_paths: int
     n_steps: int

@@ -1,4 +1,4 @@
-"""Paths from a plain call. One XLA call leaves cores idle, so each core gets a thread of ours."""
+"""Runs outside any trace. One XLA call leaves cores idle, so each core gets a Python thread."""
 
 import collections
 import os
@@ -34,6 +34,7 @@ _idle_pools: dict[tuple[int, int], ThreadPoolExecutor] = {}
 
 
 def run_in_threads(task: Task, job: Job) -> Output:
+    """Split the blocks into chunks, run those in threads, and join their results in order."""
     plan = job.plan(threaded=True)
     n_blocks = -(-job.n_paths // plan.block_size)
     # A step costs at least what `MIN_BLOCK` paths do, and starting a block what 8 steps do.
@@ -44,7 +45,8 @@ def run_in_threads(task: Task, job: Job) -> Output:
     least = max(min(whole_share, worth_a_call), worth_a_call // 8)
     fair_share = max(-(-whole_share // _CHUNKS_PER_THREAD), least)
     chunk_size = max(1, min(plan.capacity, _WORK_PER_CALL // block_work, fair_share))
-    # Long walks pause now and then. A large record would be copied at every pause.
+    # A long walk returns to Python now and then, for the progress bar and Ctrl-C. Its records are
+    # copied at every pause, so large ones pause less often.
     pause_every = max(8 * _WORK_PER_CALL // step_work, 64 * job.path_bytes)
     pauses = isinstance(task, Walk) and job.n_steps > pause_every
     task, stop, bar = jax.device_put(task), threading.Event(), _progress_bar(job)

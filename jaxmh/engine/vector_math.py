@@ -21,8 +21,10 @@ _PI = Fraction("3.14159265358979323846264338327950288419716939937510")
 _LOG2 = (-0.142376485, 0.232478295, -0.249321541, 0.287312746, -0.360223353, 0.480915888,
          -0.72135295, 1.442695)  # fmt: skip
 
-_GRAIN = 2.0**12  # An exponent that is rounded to this has an exact product with a whole `log2 x`.
-_HUGE_POWER = 2.0**40  # Any base but 1 overflows or underflows under it.
+# A power y that is rounded to a multiple of 1 / this has an exact product with the whole part of
+# `log2 x`.
+_GRAIN = 2.0**12
+_HUGE_POWER = 2.0**40  # Raised to this power, any base but 1 overflows or underflows.
 _EXPONENT_BIAS, _MANTISSA_BITS = 127, 23  # The layout of a float32.
 
 
@@ -35,7 +37,7 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
 
 
 def _log2_in_parts(x: Array) -> tuple[Array, Array]:
-    """A whole number, and a rest of at most a half."""
+    """`log2 x` as a whole number and a remainder between -1/2 and 1/2."""
     integer, digits = np.dtype(f"i{x.dtype.itemsize}"), jnp.finfo(x.dtype).nmant
     start = np.asarray(0.5**0.5, x.dtype).view(integer)
     bits = lax.bitcast_convert_type(x, integer) - start
@@ -48,12 +50,12 @@ def _log2_in_parts(x: Array) -> tuple[Array, Array]:
 
 
 def log2(x: Array) -> Array:
-    """For positive, finite, normal numbers only."""
+    """The base-2 logarithm, for positive, finite, normal numbers only."""
     return jnp.add(*_log2_in_parts(x))
 
 
 def _largest_argument(dtype: Any) -> float:
-    """Up to here, a multiple of pi is subtracted with no rounding error."""
+    """The largest x from which `_small_sin_cos` subtracts multiples of pi without rounding."""
     return 2.0 ** (jnp.finfo(dtype).nmant // 2 + 1)
 
 
@@ -114,7 +116,7 @@ def _positive_power(x: Array, y: Array) -> Array:
 
 
 def _any_power(x: Array, y: Array) -> Array:
-    """With the special cases of C's `pow`."""
+    """`x ** y` in float32 for any operands, with the special cases of C's `pow`."""
     size = jnp.abs(x)
     limit = jnp.where((size > 1) == (y > 0), jnp.inf, 0.0)
     result = jnp.where((size == 0) | (size == jnp.inf), limit, _positive_power(size, y))

@@ -31,10 +31,10 @@ SCHEDULE_PROBES = 9  # Times at which a restricted scheme is asked whether it ho
 
 
 class Block(NamedTuple):
-    """Paths that move together. Those beyond the last path repeat it, and are dropped later."""
+    """Paths that advance together. The last path is repeated to fill the last block."""
 
     indices: Array
-    exists: Array
+    exists: Array  # False for those repeats, which are dropped from the results.
     plan: Plan
 
 
@@ -65,7 +65,7 @@ class Recorder(Pytree):
 
     @property
     def may_end_paths(self) -> bool:
-        """Whether it loses interest in a path before the last step."""
+        """Whether a path's record can be final before the last step, as at an arrival."""
         return False
 
     def begin(self, walk: "Walk", site: Site) -> Any:
@@ -152,6 +152,7 @@ class Walk(Task):
         )()
 
     def block(self, first: Array, plan: Plan) -> Block:
+        """The block of paths that begins with path number `first`."""
         indices = first + jnp.arange(plan.block_size, dtype=np.uint32)
         return Block(jnp.minimum(indices, self.n_paths - 1), indices < self.n_paths, plan)
 
@@ -163,14 +164,21 @@ class Walk(Task):
         return self.schedule(steps * self.transition.time_step, self.params)
 
     def estimator_at(self, n: Array) -> Estimator:
-        """It is told how long paths last. If they may arrive, `n_steps` is only a bound on that."""
+        """The estimator for step `n`, given the length of a path, over which it spreads decisions.
+
+        If paths can arrive, `n_steps` is only an upper bound, and may be huge. The length is then
+        guessed as a multiple of the steps taken so far.
+        """
         n_steps = jnp.maximum(self.n_steps, 1).astype(self.x0.dtype)
         if any(recorder.may_end_paths for recorder in self.recorders.values()):
             n_steps = jnp.minimum(n_steps, 4 * (n.astype(n_steps.dtype) + 16))
         return dataclasses.replace(self.estimator, n_steps=n_steps)
 
     def begin(self, block: Block, shift: Any = 0.0) -> State:
-        """The paths at their starts. A derivative in `shift` is one in each path's own start."""
+        """The state before the first step.
+
+        `shift` is added to the starts. It is 0, and is there to be differentiated in.
+        """
         if self.per_path_starts:
             x = jnp.moveaxis(self.x0[block.indices], 0, -1)
         else:
@@ -224,13 +232,16 @@ class Walk(Task):
     def with_tuned_kernels(
         self, function: Callable[[], T], plan: Plan, has_rows: bool = False
     ) -> T:
-        """`function()`, with kernels that suit the platform. JAX must not differentiate it."""
+        """`function()`, with its kernels split to suit the CPU. JAX must not differentiate this."""
         if self.rewrites and plan.platform == "cpu":
             return kernels.with_stored_results(function, plan.block_size if has_rows else None)
         return function()
 
     def advance_reversibly(self, state: State, block: Block) -> State:
-        """Take all steps in segments that reverse mode recomputes: memory grows as their root."""
+        """Take all steps in checkpointed segments, so that reverse mode needs little memory.
+
+        The memory grows as the square root of the number of steps.
+        """
         keys = stream_keys(self.key_words, self.noise.n_streams, self.stream_id)
         n_steps = self.static_n_steps
 
@@ -249,6 +260,7 @@ class Walk(Task):
         return state
 
     def is_over(self, state: State) -> Any:
+        """Whether a recorder has all that it needs, so that the walk may stop early."""
         complete = (r.is_complete(state.records[name]) for name, r in self.recorders.items())
         return functools.reduce(lambda a, b: a | b, complete, False)
 
@@ -257,6 +269,7 @@ class Walk(Task):
         return {k: r.result(self, state.records[k], state) for k, r in self.recorders.items()}
 
     def finish(self, state: State, block: Block) -> Output:
+        """The block's output: the results of each path, or only their moments."""
         results = self.results(state)
         if self.averaged is not None:
             return Output(None, of_block(self.averaged.rows(results, state), block.exists))
@@ -286,7 +299,7 @@ class Walk(Task):
         params, estimator = self.params_at(n, 0.5), self.estimator_at(n)
 
         def one_path(here: Site, packed: list[Array]) -> Move:
-            if self.schedule is not None:  # What was carried belongs to the model of a step ago.
+            if self.schedule is not None:  # The site was evaluated with the last step's params.
                 here = self.transition.site(here.x, params)
             return self.transition.advance(here, self.noise.unpack(packed), params, estimator)
 

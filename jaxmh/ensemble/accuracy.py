@@ -138,7 +138,7 @@ def extrapolate(
 
 
 def _weights(counts: Sequence[int], order: float) -> np.ndarray:
-    """They sum to 1, and cancel `dt^order`, `dt^(order + 1/2)` and so on."""
+    """Richardson's weights: they sum to 1, and cancel `dt^order`, `dt^(order + 1/2)` and so on."""
     if order == np.inf:
         return np.eye(len(counts))[-1]
     powers = np.append(0, order + np.arange(len(counts) - 1) / 2)
@@ -205,7 +205,8 @@ def refine(
         doubts = [d for d in caught if d.category is checks.AccuracyWarning]
         other_warnings = [w for w in caught if w.category is not checks.AccuracyWarning]
         (mean, shaped), noise = ravel_pytree(run.mean), float(ravel_pytree(run.stderr)[0].max())
-        # An f that never varied may be a rare event.
+        # The paths that make the standard error a tenth of the tolerance. An f that never varied
+        # may be a rare event, whose probability is then below 3 / n_paths (the rule of three).
         needed = n_paths * (10 * noise / tolerance) ** 2 if noise else 3 / tolerance
         # Paths that are stuck, or blow up, agree with each other and mean nothing.
         poor = doubts or not math.isfinite(needed)

@@ -30,7 +30,10 @@ class Arrived(NamedTuple):
 
 
 class Arrival(Recorder):
-    """`target(x)` is positive until the path has arrived."""
+    """Records when and where each path arrives. `target(x)` is positive until it has.
+
+    The target's value at a point is called the gap there.
+    """
 
     target: Staged
     ends_before_move: ClassVar[bool] = False
@@ -39,7 +42,10 @@ class Arrival(Recorder):
         return self.target(x) <= 0
 
     def probabilities(self, walk: Walk, event: Event) -> tuple[Array, Array]:
-        """That each path arrives in this step, and that it would at a wall that absorbs all."""
+        """Each path's probability of arriving in this step, and that with infinite reactivity.
+
+        The two differ only for a `Reaction`.
+        """
         params = walk.params_at(event.n, 0.5)
         chance = over_paths(lambda *step: self._touch_probability(walk, params, *step))(
             event.before, event.move._replace(weight=None)
@@ -82,15 +88,16 @@ class Arrival(Recorder):
         return self.target(x).astype(x.dtype)
 
     def _gap_with_slope(self, x: Point) -> Array:
-        """Where the target has no derivative, as a distance at its centre, the gap has none."""
+        """The gap, with a derivative of 0 where the target has none, as at a sphere's centre."""
         fixed, slope = lax.stop_gradient(jax.value_and_grad(self._gap)(lax.stop_gradient(x)))
         has_slope = jnp.all(jnp.isfinite(slope))
         return jnp.where(has_slope, self._gap(jnp.where(has_slope, x, lax.stop_gradient(x))), fixed)
 
     def _touch_probability(self, walk: Walk, params: Any, here: Site, move: Move) -> Array:
-        """That the step touched the target.
+        """The probability that the path touched the target during a step, by the Brownian bridge.
 
-        A step that a wall or a mask turned back has been there: the target may lie on either.
+        A move that a wall or a mask turned back has touched that wall or mask, and the target may
+        lie on it. So the point that was proposed counts as well as the end point.
         """
         box, surface = walk.transition.domain, walk.transition.surface
         gap = self._gap_with_slope if walk.estimator.name else self._gap
@@ -123,8 +130,10 @@ class Arrival(Recorder):
         first, last = (jnp.where(each > 0, each, 0) for each in (start, nearest))
         bridge = jnp.exp(-2 * in_steps(first, here) * in_steps(last, move.site))
         probability = jnp.where(nearest > 0, jnp.where(has_slope & (bridge >= 0), bridge, 0), 1)
-        for touch in move.touches:  # What the step has decided is not drawn again.
-            # The score has held the move fixed. Its chance of a touch still changes with D.
+        # `skew` has already drawn whether the path touched each interface. Where one lies in the
+        # target, the probability of arriving is conditioned on that outcome.
+        for touch in move.touches:
+            # `power` is 1. It restores the derivative in D, which the score estimator has stopped.
             power = (lax.stop_gradient(here.scale) / here.scale) ** 2
             touched = jnp.maximum(touch.probability, jnp.finfo(power.dtype).tiny) ** power
             untouched = jnp.maximum(1 - touched, 1e-6)

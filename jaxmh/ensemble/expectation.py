@@ -28,7 +28,8 @@ from jaxmh.step.estimators import ESTIMATORS
 
 Gradient = Literal["score", "pathwise", "hybrid"]
 
-_FEWEST_GROUPS = 128  # The fewest groups of paths from whose scatter reverse mode takes its error.
+# Reverse mode takes its standard error from the scatter of so many groups of paths, or more.
+_FEWEST_GROUPS = 128
 
 
 class Estimate(NamedTuple):
@@ -214,7 +215,7 @@ def _moments(walk: Walk, job: Job) -> Moments:
 
 @jax.jit
 def _mean_and_error(total: Moments) -> Array:
-    """This and the next are jitted because each eager operation would compile by itself."""
+    """The mean and its error as two rows. Run eagerly, each operation would compile by itself."""
     return jnp.stack([total.mean, total.stderr])
 
 
@@ -222,7 +223,12 @@ def _mean_and_error(total: Moments) -> Array:
 def _shaped_like_f(
     table: Array, shapes: tuple[tuple[int, ...], ...], tree: Any
 ) -> tuple[Estimate, Array, Array]:
-    """The mean and its error, each shaped like f's result, and the first and last diagnostics."""
+    """Split the table of means and errors into its parts.
+
+    Returns:
+        The estimate, shaped like f's result; the first diagnostic, which with a target is the share
+        of paths that have not arrived; and the last, which is the acceptance rate.
+    """
     *parts, last = jnp.split(table, np.cumsum([math.prod(shape) for shape in shapes]), axis=1)
     rows = [[a[i].reshape(shape) for a, shape in zip(parts, shapes, strict=True)] for i in (0, 1)]
     return Estimate(*map(tree.unflatten, rows)), last[0, 0], last[0, -1]
@@ -235,7 +241,7 @@ def _belongs_to(walk: Walk, field: str) -> list[bool]:
 
 
 def _check_gradient(walk: Walk, jumps: str | None, varied: tuple[bool, ...], gradient: str) -> None:
-    """Refuse, before anything runs, what is known to come out wrong."""
+    """Raise, before any path runs, if the estimator is known to give a wrong derivative."""
     estimator, (inputs, put_back) = ESTIMATORS[gradient](), take_leaves(walk, varied)
 
     def checked(inputs: list[Array]) -> Any:

@@ -57,7 +57,7 @@ class _Record(NamedTuple):
 
 
 def _where(is_chosen: Array, chosen: Any, other: Any) -> Any:
-    """`is_chosen` has a flag for each path, which is the last axis."""
+    """`jnp.where` over two pytrees, with one flag for each path. Paths are the last axis."""
     return jax.tree.map(
         lambda a, b: jnp.where(jnp.broadcast_to(is_chosen, a.shape), a, b), chosen, other
     )
@@ -72,7 +72,7 @@ def _periods(walk: Walk) -> Array | None:
 
 
 class Following(Recorder):
-    """With no `save_every` it keeps the last state alone."""
+    """Records each path's `PathState` every `save_every` steps, or else at the last step alone."""
 
     integral: Integral | None
     arrival: Arrival | None
@@ -143,7 +143,7 @@ class Following(Recorder):
             steps = np.arange(self.n_frames, dtype=np.int32) * self.save_every
 
             def filled(each: Array, last: Array) -> Array:
-                """The walk stops early once all have arrived."""
+                """If the walk stopped early, the frames that it did not reach hold the last."""
                 is_taken = (steps <= record.n_taken).reshape(-1, *[1] * (each.ndim - 1))
                 return jnp.where(is_taken, each[:-1], last)
 
@@ -160,8 +160,9 @@ class Following(Recorder):
 
 
 class ObservableInTime(Observable):
-    """A row for each number that f returns at each time. The last two rows are the share of paths
-    that are still on their way, and the acceptance.
+    """The values of f at each saved time, with a row for each number and time.
+
+    Two rows of diagnostics follow: whether a path has yet to arrive, and its acceptance rate.
     """
 
     n_times: int = static()

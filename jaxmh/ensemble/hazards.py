@@ -1,4 +1,4 @@
-"""Warnings about what the steps of a run would get wrong in the model around their starts.
+"""Warnings about features of the model that a run's steps would get wrong.
 
 The model is sampled on lines through the start, along each axis, as far as the paths can reach.
 """
@@ -23,13 +23,16 @@ from jaxmh.step.transition import Diffusion, Transition
 
 _MOST_AXES = 3
 _MOST_PEAKS = 32
-_REACH = 6  # Standard deviations of the whole run's spread.
-_LEAP = 4.5  # In steps. One in 100,000 of those that start at a barrier leaps one this wide.
-_SAFE_LEAP = 6  # In steps: what a suggested dt makes of a feature.
+_REACH = 6  # The lines extend this many standard deviations of the whole run's displacement.
+# In step lengths. One in 100,000 of the steps that start at a barrier this wide leaps it.
+_LEAP = 4.5
+_SAFE_LEAP = 6  # The suggested dt makes a feature this many step lengths wide.
 _CONTRAST = math.log(4)  # A lower bump costs no more than the ordinary error of a step.
-_NEGLIGIBLE = 0.01  # Of the resistance, or the mass, of the range that the paths explore.
+# A feature is ignored if it holds less than this share of the resistance, or of the mass, in the
+# range that the paths explore.
+_NEGLIGIBLE = 0.01
 _LEAKY = 0.05  # The flux that may leap a barrier, as a share of the flux through it.
-_UNVISITED = 12  # In kT above the start.
+_UNVISITED = 12  # Paths do not visit points whose free energy is so many kT above the start.
 # It stands in for a mask's infinite resistance, as a logarithm relative to that at the start.
 _LOG_MASK_RESISTANCE = (
     60.0  # The logarithm that stands for a mask's resistance, over that of the start.
@@ -37,16 +40,19 @@ _LOG_MASK_RESISTANCE = (
 
 
 class Feature(NamedTuple):
+    """A thin barrier or well on a line, with the length of a step beside it."""
+
     position: float
     width: float
     step: float
     kind: str
-    speed: float  # Of a flow that runs into it, if it is a mask.
+    speed: float  # If the feature is a mask, the speed of any flow into it.
 
 
 def warn_of_hazards(
     transition: Transition, x0: Array, per_path: bool, params: list[Array], n_steps: int
 ) -> None:
+    """Warn of the first hazard that is found. Nothing is checked if the inputs are traced."""
     diffusion, x0, params = jax.lax.stop_gradient((diffusion_of(transition), x0, params))
     if is_traced((diffusion, x0, params)) or not x0.is_fully_addressable or n_steps == 0:
         return
@@ -91,7 +97,7 @@ def _hazards(diffusion: Diffusion, starts: np.ndarray, params: Any, n_steps: int
         where = "x" if origin.ndim == 0 else f"x[{axis}]"
 
         def beside(ends: Any = ends, axis: int = axis, step: float = step) -> Iterator[Transect]:
-            """Parallel lines. What they miss is an inclusion, or a curve that was only grazed."""
+            """Parallel lines. A feature that they miss is a small inclusion or a grazed curve."""
             for other in (i for i in range(min(origin.size, _MOST_AXES)) if i != axis):
                 for side in (-1, 1):
                     yield sample(ends, side * _LEAP * step * (np.arange(origin.size) == other))
@@ -200,7 +206,7 @@ def _first_jump(line: Transect, values: np.ndarray) -> float | None:
 def _jump_warnings(
     diffusion: Diffusion, line: Transect, beside: Callable[[], Iterator[Transect]], where: str
 ) -> Iterator[str]:
-    """Some schemes converge to another process at a jump."""
+    """Warn of a jump on the line at which this scheme converges to another process."""
     failures = () if diffusion.adjusted else diffusion.proposal.fails_at_jumps_of
     values = {
         "D": np.log(line.diffusivity),
@@ -223,7 +229,7 @@ def _jump_warnings(
 def _wall_warnings(
     line: Transect, walls: tuple[float, float], dt: float, where: str
 ) -> Iterator[str]:
-    """A flow into a wall at which D dies away piles paths up where they can hardly step."""
+    """Warn of a flow into a wall where D vanishes, which piles paths up where they hardly move."""
     for wall, outwards, end in zip(walls, (-1, 1), (0, SAMPLES - 1), strict=True):
         at_wall = np.nan_to_num(line.diffusivity[end])
         is_open = np.isfinite(line.diffusivity[end - outwards])

@@ -22,14 +22,14 @@ from jaxmh.step.estimators import ESTIMATORS
 
 BLOCK_NUMBERS = 2**24  # The most numbers that a block holds for its paths' values or derivatives.
 
-_FORWARD_INPUTS = 6  # For each value of f. With more inputs, reverse mode is cheaper.
+_FORWARD_INPUTS = 6  # With more inputs than this for each value of f, reverse mode is cheaper.
 _REVERSE_BLOCK = 1024  # Paths whose stored steps stay in a core's cache.
 
 
 class Jacobian(Task):
-    """Its moments are those of the derivatives, with the shape (values of f, inputs).
+    """The task that estimates the derivatives of f's mean, as moments of shape (values, inputs).
 
-    If each path has its own start, the derivatives in those come as results of each path.
+    If each path has its own start, the derivatives in the starts are returned path by path.
     """
 
     walk: Walk
@@ -111,10 +111,15 @@ def estimate_jacobian(
     direction: Array | None = None,
     cotangent: Array | None = None,
 ) -> tuple[Any, Moments]:
-    """The derivatives in each path's own start, and the moments of those in the other inputs.
+    """Estimate the derivatives of f's mean in the `varied` leaves of the walk.
 
     Reverse mode sees only sums over blocks, and takes its error from at least `n_groups` of them.
-    With a `direction` of the inputs or a `cotangent` of the values, only that product is computed.
+    With a `direction` of the inputs or a `cotangent` of the values, only the Jacobian's product
+    with that vector is computed.
+
+    Returns:
+        The derivatives in each path's own start (`None` unless `starts_vary`), and the moments of
+        the derivatives in the other inputs.
     """
     assert isinstance(walk.averaged, Observable)
     n_values = walk.averaged.n_values

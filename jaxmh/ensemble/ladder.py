@@ -43,7 +43,7 @@ class Ladder:
         self.f, self.model, self.x0, self.params, self.options = f, model, x0, params, options
 
     def counts(self, n_steps: Sequence[int]) -> list[int]:
-        """Two or more different numbers of steps, rising."""
+        """Check that `n_steps` lists two or more different counts, and return them sorted."""
         given = list(n_steps) if np.ndim(n_steps) == 1 else []
         counts = sorted({checks.count("n_steps", n, least=1) for n in given})
         if len(counts) < max(2, len(given)):
@@ -56,7 +56,7 @@ class Ladder:
         return self.scheme(self.model, self.time / n_steps)
 
     def run(self, n_steps: int, n_paths: int | None, repeat: int = 0) -> Estimate:
-        """Each number of steps, and each repeat, has paths of its own."""
+        """Estimate the expectation. Each `n_steps` and each `repeat` gets independent paths."""
         key = jax.random.fold_in(jax.random.fold_in(self.key, n_steps), repeat)
         sizes: dict[str, Any] = {"n_steps": n_steps, "n_paths": n_paths}
         if self.n_times:

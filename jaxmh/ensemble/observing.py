@@ -25,6 +25,7 @@ from jaxmh.step.across import AcrossSurface
 
 
 def arrival_of(setup: Setup, target: Any, reactivity: Any) -> Arrival:
+    """Check `target` and `reactivity`, and build the recorder of arrivals from them."""
     staged = setup.stage("target", target)
     if [(result.shape, is_float(result)) for result in staged.results] != [((), True)]:
         raise ValueError(
@@ -49,7 +50,7 @@ def arrival_of(setup: Setup, target: Any, reactivity: Any) -> Arrival:
 
 
 def with_target_told_to_surface(arrival: Arrival | None, walk: Walk) -> Walk:
-    """The walk, with any surface told of the target, at which it must not pass paths on."""
+    """Give the target to any surface in the walk, so that no path is exchanged into it."""
     if arrival is None or isinstance(arrival, Reaction):
         return walk
     return map_nodes(AcrossSurface, lambda step: replace(step, target=arrival.target), walk)
@@ -83,7 +84,10 @@ class Averaging(NamedTuple):
         return self.walk.averaged.n_values
 
     def warn_of_paths_on_the_way(self, share: Any) -> None:
-        """Under `jit` the warning comes when the result does."""
+        """Warn if the `share` of paths that have not arrived makes the result misleading.
+
+        Under `jit` the warning is given when the result is computed.
+        """
 
         def warn(share: Any) -> None:
             if isinstance(self.arrival, Reaction) and np.isnan(share).any():
@@ -108,6 +112,7 @@ class Averaging(NamedTuple):
 
 
 def averaging(setup: Setup, f: Any, watched: Watched) -> Averaging:
+    """Check the arguments of `expectation`, and build the walk that averages f."""
     save_every, integrand, target, reactivity, state = watched
     if reactivity is not None and target is None:
         raise ValueError("reactivity needs a target, which says where the wall absorbs.")
@@ -165,6 +170,7 @@ def _job_within_memory(setup: Setup, numbers_per_path: int) -> Job:
 
 
 def _describe_jumps(name: str, function: Staged) -> str | None:
+    """Why a function is known to be discontinuous, in words for an error; or `None`."""
     if has_jumps(function) or not all(map(is_float, function.results)):
         return f"this {name} returns booleans, integers or layers"
     return None

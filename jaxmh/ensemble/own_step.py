@@ -20,7 +20,10 @@ from jaxmh.step.transition import Transition
 
 
 class OwnStep(Transition):
-    """Time counts steps, and a step counts as accepted if it changed x. Its noise is a key."""
+    """A user's step function. Time counts steps, and a step that changes x counts as accepted.
+
+    Its noise is a key for each path and step.
+    """
 
     function: Staged
 

@@ -29,7 +29,10 @@ NAN_REACTION_WARNING = (
 
 
 class Reaction(Arrival):
-    """A point of a wall absorbs if `target` is not positive there. Elsewhere it has no say."""
+    """Records absorption at the points of a wall where `target` is not positive.
+
+    Away from the walls, the target's sign has no effect.
+    """
 
     reactivity: Staged
     ends_before_move: ClassVar[bool] = True
@@ -83,7 +86,10 @@ class Reaction(Arrival):
 
 
 def _walls_near(medium: Medium, here: Site) -> list[tuple[Place, Any]]:
-    """How each wall sees the path, and whether it is a closed one that the path can reach."""
+    """For each wall of the box and any surface: the path's `Place`, and whether it can absorb.
+
+    It can if the path can reach it and cannot pass through it.
+    """
     x, surface, found = here.x, medium.model.surface, []
     zero = jnp.zeros((), x.dtype)
     for axis, inwards, bound in walls(medium.model.domain, x):

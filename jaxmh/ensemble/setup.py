@@ -97,7 +97,11 @@ class Setup:
     def stage(
         self, name: str, function: Any, *, with_params: bool = False, example: Any = None
     ) -> Staged:
-        """A user's function of x or of `example`, and perhaps of params, that returns reals."""
+        """Trace a user's function, and check that it returns real numbers.
+
+        It takes a point, or something like `example` if that is given, and then `params` if
+        `with_params` is set.
+        """
         checks.function(name, function, *(("x", "params") if with_params else ("x",)))
         leaves, rebuild = self._model_params
 
@@ -120,7 +124,7 @@ class Setup:
         return save_every, self.job.n_steps // save_every + 1
 
     def job_keeping(self, n_points: int, n_numbers: int, remedy: str) -> Job:
-        """The job, if there is memory for so many points and other numbers of every path."""
+        """The job for keeping so many points and other numbers per path. It raises if too large."""
         size = (n_points * math.prod(self.point.shape) + n_numbers) * self.point.dtype.itemsize
         job = self.job._replace(path_bytes=size)
         job.check_memory(remedy)

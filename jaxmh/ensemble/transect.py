@@ -21,10 +21,10 @@ class Transect(NamedTuple):
     """The model along one line. A masked sample has NaN for D."""
 
     t: np.ndarray  # The coordinate along the axis.
-    diffusivity: np.ndarray  # Along the axis.
+    diffusivity: np.ndarray  # The component of D along the axis.
     log_density: np.ndarray
-    log_anisotropy: np.ndarray  # Of D along the axis, over the geometric mean of all axes.
-    velocity: np.ndarray  # Along the axis.
+    log_anisotropy: np.ndarray  # The logarithm of that over the geometric mean of D's diagonal.
+    velocity: np.ndarray  # The component of any flow along the axis.
     distance: np.ndarray  # From the surface: infinite if there is none.
 
 
@@ -32,6 +32,7 @@ class Transect(NamedTuple):
 def sample_line(
     diffusion: Diffusion, through: Array, is_along: Array, ends: Array, params: Any
 ) -> tuple[Array, ...]:
+    """The columns of a `Transect` through a point, on the axis `is_along`, between two `ends`."""
     medium = diffusion.medium(params)
 
     def point(t: Array) -> Array:

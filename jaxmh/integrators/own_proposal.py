@@ -1,4 +1,4 @@
-"""Checks of a user's own proposal. Each fault would give a wrong number in silence."""
+"""Checks of a user's own proposal, for faults that would silently give wrong numbers."""
 
 from typing import Any, NamedTuple
 
@@ -29,7 +29,7 @@ class _Findings(NamedTuple):
 
 
 def check_proposal(diffusion: Diffusion, x: Array, per_path: bool, params: Any) -> None:
-    """Try some draws at concrete starts, and at the points that they propose."""
+    """Check `invert`, `stretch` and the covariance on trial draws from the starts."""
     found, name = jax.device_get(_try_draws(diffusion, x, params, per_path)), diffusion.name
     if not found.inverts:
         raise inverse_error(name, "near the start")
@@ -53,7 +53,10 @@ def inverse_error(name: str, where: str) -> ValueError:
 
 
 def score_factor(diffusion: Diffusion, x: Point, params: Any) -> Any:
-    """1 if the score gradient holds for the proposal at x. Else NaN, or an error if concrete."""
+    """A factor of 1 if the score gradient holds for the proposal at x.
+
+    If it does not hold, this raises, or returns NaN if the inputs are traced.
+    """
     if not diffusion.has_user_proposal or x.size > _MOST_AXES:
         return 1.0
     holds = _score_holds(*jax.lax.stop_gradient((diffusion, x, params)))

@@ -30,7 +30,7 @@ def diffusion_of(transition: Transition) -> Diffusion:
 def check_starts(
     given: Transition, staged: Transition, name: str, x: Array, per_path: bool, params: Params
 ) -> None:
-    """Raise or warn about the first start that deserves it, unless something is traced."""
+    """Raise or warn about the first bad start. Nothing is checked if the inputs are traced."""
     if is_traced((staged, x, params.leaves)):
         return
     with outside_trace():
@@ -68,7 +68,10 @@ def _find_faults(diffusion: Diffusion, x: Array, params: Any, per_path: bool) ->
 
 
 def _report(fault: str, transition: Transition, where: str, x: Point, params: Any) -> None:
-    """The user's own functions run here on concrete values, so that their errors surface."""
+    """Raise or warn about one fault of a start.
+
+    The user's functions are called on concrete values here, so that their own errors are raised.
+    """
     if fault == "outside":
         raise ValueError(f"{where} lies outside the domain, {transition.domain or 'all finite x'}.")
     if fault == "land":

@@ -77,7 +77,10 @@ def stage(transition: Transition, x: Any, params: Params) -> Transition:
 
 
 def differentiable(staged: Transition, estimator: Estimator) -> Transition:
-    """The transition, if the estimator holds for it as far as can be known beforehand."""
+    """Raise if the estimator is known not to hold for the transition, and else return that.
+
+    The result refuses derivatives in the bounds of its box.
+    """
     if estimator.name not in staged.gradients:
         others = " or ".join(f'gradient="{other}"' for other in staged.gradients)
         raise ValueError(

@@ -24,41 +24,48 @@ ON_MEMBRANE = (
 )
 
 _N_POINTS = 256
-_NEARBY = 3.0  # In steps: the spread of the points at which the surface must be sound.
-_BY_CHANCE = 0.05  # This share of them may lie on a kink, or in the rounding of one.
+_NEARBY = 3.0  # The surface is checked at points scattered this many step lengths from the starts.
+# This share of the points may fail by chance, by lying on a kink of the distance.
+_BY_CHANCE = 0.05
 # Of many random starts, a smaller share than this lies exactly on a membrane by chance.
 _MOST_STARTS_ON_MEMBRANE = (
     1e-3  # Of many random starts, fewer than this share lie exactly on it by chance.
 )
-_DEPTHS = 2.0 ** np.arange(-8, 1.1, 0.25)  # In steps. They are tried along each normal.
-_COMMON = 0.25  # What holds at this share of the feet deserves a warning.
-_BLUR = 0.01  # In steps. Rounding that is coarser moves results by about a percent.
+# The depths, in step lengths, at which the model is sampled along each normal.
+_DEPTHS = 2.0 ** np.arange(-8, 1.1, 0.25)
+_COMMON = 0.25  # A problem draws a warning if it is found at this share of the points.
+_BLUR = 0.01  # In step lengths. Coarser rounding than this moves results by about a percent.
 # A change in ln D or ln rho between two samples counts as a jump if it exceeds `SMALLEST_JUMP`, and
 # is `JUMP_CONTRAST` times as large as the changes beside it.
 SMALLEST_JUMP = 0.05
 JUMP_CONTRAST = 20
-_LONG_STEP = 0.6  # Of the room. Longer steps err by several percent, and by more than dt suggests.
-_SUGGESTED_STEP = 0.3  # Of the room: the step that a suggested dt makes.
+# As a share of `_Survey.room`. Longer steps err by several percent, which is more than the scheme's
+# order suggests.
+_LONG_STEP = 0.6
+_SUGGESTED_STEP = 0.3  # The share of the room to which the suggested dt shortens a step.
 
 
 class _Survey(NamedTuple):
     """What is found at a point and at its foot."""
 
     x: Any
-    slope: Any
+    slope: Any  # The length of the distance's gradient.
     is_distance: Any
     is_unsigned: Any
     is_periodic: Any
     permeability: Any
     has_no_outside: Any  # Whether rho jumps at a membrane whose sides swap over a period.
     is_visited: Any
-    step: Any  # The longer of those on the two sides.
-    room: Any  # How far the foot stays the nearest point, on the tighter side: radius, or half gap.
+    step: Any  # The longer of the step lengths on the two sides.
+    # How far from the surface the foot stays the nearest point, on the tighter side. That is a
+    # radius of curvature, or half the gap to another part of the surface.
+    room: Any
     stray_jump: Any  # The distance of a jump of D or rho that is near the surface, but not on it.
     is_blurred: Any  # Whether rounding is coarse against the shorter step.
 
 
 def check_surface(diffusion: Diffusion, name: str, starts: Array, params: Any) -> None:
+    """Raise if the surface is not valid near the starts, or if they lie on a membrane."""
     _refuse_faults(diffusion, starts, params)
     on_membrane = np.asarray(_on_membrane(diffusion, starts, params))
     if on_membrane.mean() > _MOST_STARTS_ON_MEMBRANE:
@@ -66,7 +73,10 @@ def check_surface(diffusion: Diffusion, name: str, starts: Array, params: Any) -
 
 
 def check_line(model: Model, params: Any, x: np.ndarray | None = None) -> None:
-    """The same for a staged model of one axis: around these points, or else all over its box."""
+    """Raise if the surface of a staged model with one axis is not valid.
+
+    It is checked around the points `x`, or by default all over the box.
+    """
     model, params = jax.lax.stop_gradient((model, params))
     if is_traced((model, params)):
         return
@@ -110,6 +120,7 @@ def _refuse_faults(diffusion: Diffusion, starts: Any, params: Any) -> None:
 
 
 def surface_warnings(diffusion: Diffusion, starts: Any, params: Any, n_steps: int) -> Iterator[str]:
+    """Yield warnings of a jump beside the surface, of coarse rounding, and of long steps."""
     found = _survey_random_points(diffusion, starts, params, math.sqrt(n_steps))
     if not found.is_visited.any():
         return
@@ -200,7 +211,7 @@ def _survey(diffusion: Any, starts: Array, offsets: Array, reach: Array, params:
 
 
 def _stray_jump(beside: Site, along: Site, depths: Array) -> Array:
-    """The least of the `depths`, on either side, just above which the model jumps; or NaN."""
+    """The distance from the surface of the nearest jump in D or rho that is not on it, or NaN."""
 
     def logs(site: Site) -> Array:
         log_density = 0 * site.scale if site.log_density is None else site.log_density

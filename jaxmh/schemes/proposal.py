@@ -11,7 +11,9 @@ from jaxmh._support.pytrees import Pytree, all_finite
 from jaxmh.domain import fold
 from jaxmh.model import Field, Model, Point, diffusivity_at, divergence_at, drift_at, log_density_at
 
-UNREACHABLE = 1e4  # A normal whose density is 0, and whose derivative is finite.
+# The z of a move that no draw proposes. Its normal density is 0, but unlike an infinite z it leaves
+# derivatives finite.
+UNREACHABLE = 1e4
 
 
 class Medium(NamedTuple):
@@ -94,7 +96,7 @@ class Proposal(Pytree):
     `sqrt(2 D dt)`, or its Cholesky factor), `log_density` and `prepared`.
 
     A subclass is a dataclass and a pytree: declare its own numbers as fields, as in `shift: float`.
-    `stretch`, `log_q` and `reverse` follow from those, and are overridden only for speed.
+    `stretch`, `log_q` and `reverse` are derived from `invert`, and are overridden only for speed.
     `acceptance`, `sample` and `site` are for schemes that depart from Metropolis-Hastings.
 
     Attributes:
@@ -109,7 +111,9 @@ class Proposal(Pytree):
     variance: ClassVar[float] = 2.0  # A site's `scale` is the square root of this times D dt.
     ideal_acceptance: ClassVar[float] = 1.0  # The share of accepted moves as dt falls to 0.
     has_density: ClassVar[bool] = True  # Whether `log_q` can be computed.
-    fails_at_jumps_of: ClassVar[tuple[str, ...]] = ()  # With no test of acceptance.
+    # The quantities at whose jumps the scheme converges to another process, if it is run with no
+    # test of acceptance.
+    fails_at_jumps_of: ClassVar[tuple[str, ...]] = ()
     continuous: ClassVar[bool] = True  # Whether a move depends continuously on its start.
 
     def __init_subclass__(cls) -> None:
@@ -135,9 +139,9 @@ class Proposal(Pytree):
         )
 
     def stretch(self, medium: Medium, site: Site, displacement: Point) -> Array:
-        """A factor for each axis, or one for all. Over the axes they multiply to the Jacobian.
+        """The Jacobian `|det d displacement / d z|`, as a factor for each axis or one for all.
 
-        That is `|det d displacement / d z|`.
+        The product of the factors over the axes is the Jacobian.
         """
         inverse = jax.jacfwd(lambda move: self.invert(medium, site, move))(displacement)
         if displacement.ndim == 0:
@@ -152,10 +156,14 @@ class Proposal(Pytree):
     def reverse(
         self, medium: Medium, here: Site, there: Site, z: Point, displacement: Point, mirror: Any
     ) -> tuple[Point, Array]:
-        """The normal that proposes the way back, and the stretch forth over the stretch back.
+        """Describe the reverse move, from `there` back to `here`, for the Hastings ratio.
 
-        `mirror` is -1 for each axis on which the move was reflected at a wall. The way back then
-        leads into that wall too.
+        `mirror` is -1 for each axis on which the move was reflected at a wall. The reverse move
+        then reflects at that wall too.
+
+        Returns:
+            The z that proposes the reverse move, and the forward move's `stretch` divided by the
+            reverse move's.
         """
         return way_back(self, medium, here, there, displacement, -mirror * displacement)
 
@@ -164,7 +172,10 @@ class Proposal(Pytree):
         return jnp.minimum(1, ratio)
 
     def sample(self, medium: Medium, site: Site, z: Point, u: Array) -> Proposed:
-        """The whole move. Only a scheme with no test of acceptance may use the uniform `u`."""
+        """Draw a move from the normal `z`.
+
+        The uniform `u` also decides acceptance, so only a scheme with no such test may use it.
+        """
         displacement = self.propose(medium, site, z)
         if jnp.shape(displacement) != site.x.shape:
             raise ValueError(
@@ -185,7 +196,7 @@ class Proposal(Pytree):
 def way_back(
     proposal: Proposal, medium: Medium, here: Site, there: Site, forth: Point, back: Point
 ) -> tuple[Point, Array]:
-    """What `Proposal.reverse` returns, for any displacement back."""
+    """The results of `Proposal.reverse`, given the displacements of both moves."""
     ratio = proposal.stretch(medium, here, forth) / proposal.stretch(medium, there, back)
     z_back = proposal.invert(medium, there, back)
     no_way = jnp.isnan(z_back)

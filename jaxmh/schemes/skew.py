@@ -32,11 +32,11 @@ _THINNEST_LAYER = (
     3.0  # Steps between two interfaces. One step in 400 that starts on one reaches the other.
 )
 _PROBES = 64  # Points in each layer at which the model is checked.
-_OUT_OF_REACH = 99  # In steps. It stands in for the distance to an interface at infinity.
+_OUT_OF_REACH = 99  # In step lengths. It stands in for the distance to an interface at infinity.
 
 
 class Layers(NamedTuple):
-    """The layers, with one more at each end: what lies beyond the mirror, or beyond the seam."""
+    """The layers, and one more at each end: the image beyond a wall or a periodic seam."""
 
     edges: Array
     scale: Array
@@ -44,6 +44,8 @@ class Layers(NamedTuple):
 
 
 class Choices(NamedTuple):
+    """The discrete decisions of one step, on which its density depends."""
+
     touched: Array
     upper: Array  # Whether the interface in question is the one above x.
     crossed: Array
@@ -59,7 +61,7 @@ class Surroundings(NamedTuple):
     log_weights: tuple[Array, ...]
 
     def touch_probabilities(self, y: Array) -> tuple[Array, Array]:
-        """That the bridge from x to y has touched the interface below, and the one above."""
+        """The probabilities that a bridge from x to y touches the lower and the upper interface."""
 
         def bridge(edge: Array) -> Array:
             scale = self.scales[1]
@@ -70,7 +72,7 @@ class Surroundings(NamedTuple):
         return bridge(self.below), bridge(self.above)
 
     def log_odds(self, upper: Array) -> Array:
-        """Of going on across an interface that was touched."""
+        """The log odds that a path which has touched an interface ends on its far side."""
         return jnp.where(upper, self.log_weights[2], self.log_weights[0]) - self.log_weights[1]
 
     def after(self, choices: Choices) -> tuple[Array, Array]:
@@ -190,15 +192,15 @@ class Skew(RestrictedProposal):
         return Layers(edges, *jnp.hstack([beyond[:, :1], values, beyond[:, 1:]]))
 
     def _is_constant(self, medium: Medium) -> Array:
-        """For each layer, whether D and rho are the same at all of its probes."""
+        """For each layer, whether D and rho are the same at all of the points that are probed."""
         scale, log_weight = self._probe(medium, (np.arange(_PROBES) + 0.5) / _PROBES)
         same = jnp.isclose(scale, scale[:, :1], 1e-5, 0)
         return jnp.all(same & jnp.isclose(log_weight, log_weight[:, :1], 1e-6, 1e-5), axis=1)
 
     def _probe(self, medium: Medium, shares: np.ndarray) -> tuple[Array, Array]:
-        """The scale and the log weight at these shares of each layer.
+        """The scale and the log weight at these fractions of the way through each layer.
 
-        An endless layer is probed from a thousandth of a step up to a thousand steps.
+        An unbounded layer is probed from a thousandth of a step length up to a thousand.
         """
         knots, (low, high), dtype = np.array(self.interfaces), self.ends, medium.dt.dtype
         site = jax.vmap(lambda x: self.site(medium, x))

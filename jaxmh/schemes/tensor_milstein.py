@@ -84,6 +84,7 @@ def _invert_one_minus_a(site: Site, v: Point) -> tuple[Array, Array]:
 
 
 def _inverse_map(site: Site, displacement: Point) -> _Inverse:
+    """The z of a displacement, `det dw/dv`, and whether both determinants are positive."""
     k, w = site.prepared.k, displacement - site.prepared.b_dt
     c = k * w[:, None] if k.ndim == 2 else sum(k[:, j] * w[j] for j in range(len(w)))
     inverse, det_c = tensors.inverse_and_determinant(jnp.asarray(np.eye(len(w), dtype=w.dtype) + c))

@@ -9,7 +9,9 @@ from jaxmh._support import tensors
 from jaxmh.model import Point
 from jaxmh.schemes.proposal import Medium, Proposal, Proposed, Site
 
-INVERSE_TOLERANCE = 1e-4  # In z. Above float32's rounding, and below a forgotten term of order dt.
+# The error in z that `invert` may make. It is above float32's rounding, and below the effect of a
+# forgotten term of order dt.
+INVERSE_TOLERANCE = 1e-4
 
 _WELL_CONDITIONED = 2.5  # Beyond this z, a bounded proposal cannot be inverted to that tolerance.
 _LARGEST_EXPONENT = 40.0  # A larger exponent changes no decision, and could overflow.

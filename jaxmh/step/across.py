@@ -33,12 +33,19 @@ _OFF_CENTRE = (0.037, 0.061, 0.083)
 
 
 def honours_surfaces(proposal: Proposal) -> bool:
-    """The exchange assumes moves that are close to `Normal(0, 2 D dt)`. A mirror needs `invert`."""
+    """Whether a proposal can be used on a model with a surface.
+
+    The exchange assumes accepted moves that are close to `Normal(0, 2 D dt)`, and the ratio of a
+    mirrored move needs `invert`.
+    """
     return proposal.has_density and proposal.variance == 2 and proposal.ideal_acceptance == 1
 
 
 class AcrossSurface(Diffusion):
-    target: Callable[[Point], Array] | None = None  # That of a first passage.
+    """A scheme's step on a model with a surface."""
+
+    # In a first passage, the target: see `exchange`.
+    target: Callable[[Point], Array] | None = None
 
     @property
     def surface(self) -> Surface:
@@ -71,7 +78,10 @@ class AcrossSurface(Diffusion):
         )
 
     def _land(self, medium: Medium, here: Site, place: Place, move: Proposed) -> Landing:
-        """All of this is done before wrapping, which would tear a mirrored move at the seam."""
+        """Mirror a move that would cross the surface, and decide whether it is allowed.
+
+        The end point is wrapped last, because a periodic seam would part a point from its image.
+        """
         box, at = self.domain, functools.partial(self.surface.at, params=medium.params)
         aim = place.x + move.displacement
         folded, mirror = medium.fold(aim)

@@ -1,7 +1,9 @@
 """How a step is differentiated through accept and reject.
 
-A transition asks its estimator at a few points. The base class gives the plain answers, which serve
-when no derivative is taken. Each estimator changes the derivatives that flow from there.
+A transition calls its estimator's methods at a few points of a step. The base class changes
+nothing, and serves when no derivative is taken. Each subclass changes the derivatives that pass
+through those points. To score a random choice is to weight the path by that choice's likelihood
+ratio, whose derivative is the score function.
 """
 
 import dataclasses
@@ -17,11 +19,12 @@ from jaxmh._support.pytrees import tree_where
 from jaxmh.model import Point
 from jaxmh.schemes.proposal import Medium, Proposal, Proposed, Site
 
-_FORCED_REJECTIONS = 0.25  # The expected number on a path whose every step is a tie.
+# The expected number of forced rejections on a path whose every Hastings ratio is 1.
+_FORCED_REJECTIONS = 0.25
 
 
 class Decision(NamedTuple):
-    """A move that was tested."""
+    """A proposed move, with the outcome of its test of acceptance."""
 
     here: Site
     there: Site
@@ -47,8 +50,9 @@ class Estimator:
     name: ClassVar[str | None] = None
     needs_smooth_model: ClassVar[bool] = False
 
+    # Whether JAX differentiates in reverse mode, where masks need a guard.
     reverse_mode: bool = True
-    n_steps: Any = 1  # Of the whole path.
+    n_steps: Any = 1  # The length of the whole path, over which forced decisions are spread.
 
     def treat_proposal(
         self, proposal: Proposal, medium: Medium, here: Site, move: Proposed, z: Point
@@ -66,7 +70,11 @@ class Estimator:
         return probability
 
     def draw_exchange_with(self, probability: Array, if_open: Array) -> Array:
-        """The same for an exchange, whose probability would be `if_open` with no membrane."""
+        """The probability with which to draw an exchange across a surface, or an absorption.
+
+        `if_open` is what `probability` would be if the permeability or the reactivity were
+        infinite.
+        """
         return probability
 
     def weigh(self, happened: Array, probability: Array, drawn_with: Array) -> Any:
@@ -80,7 +88,10 @@ class Estimator:
 
 
 class Pathwise(Estimator):
-    """The move is differentiated. A rejection costs its displacement, and so does its chance."""
+    """Differentiate the move at fixed noise, and add the mean effect of the decision.
+
+    A change in the probability of acceptance shifts the path by that change times the displacement.
+    """
 
     name = "pathwise"
     needs_smooth_model = True
@@ -94,17 +105,17 @@ class Pathwise(Estimator):
 
 
 class Hybrid(Estimator):
-    """The move is differentiated, and the decision is scored."""
+    """Differentiate the move at fixed noise, and score the decision to accept or reject."""
 
     name = "hybrid"
     needs_smooth_model = True
 
     def draw_with(self, probability: Array, ratio: Array) -> Array:
-        """A few ties are rejected on purpose, and weighted back.
+        """Reject a few moves that are nearly certain to be accepted. `weigh` corrects for that.
 
         On a flat model the ratio is 1 and nothing is rejected, although any change of the
         parameters brings rejections. The plain score would miss their half of the gradient, and
-        have a huge variance close by.
+        have a huge variance on models that are nearly flat.
         """
         most = 1 - _FORCED_REJECTIONS / self.n_steps
         return stop_gradient(jnp.where(ratio <= 1, jnp.minimum(probability, most), probability))
@@ -128,7 +139,8 @@ class Score(Hybrid):
     def treat_proposal(
         self, proposal: Proposal, medium: Medium, here: Site, move: Proposed, z: Point
     ) -> tuple[Proposed, Point, Any]:
-        # The start still moves if it is x0, or has been since: a rejection passes that on.
+        # The end is fixed, but the start may still have a derivative: it does if it is x0, and
+        # rejections carry that forward. The displacement then changes by the opposite amount.
         move = stop_gradient(move)
         move = move._replace(displacement=move.displacement - (here.x - stop_gradient(here.x)))
         log_q = proposal.log_q(medium, here, move)

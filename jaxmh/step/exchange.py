@@ -25,7 +25,7 @@ from jaxmh.schemes.proposal import Medium, Proposal, Site
 from jaxmh.step.estimators import Estimator
 from jaxmh.surface import Place
 
-EXCHANGE_RANGE = 8.0  # In steps. From there the chance of an exchange is under 1e-16.
+EXCHANGE_RANGE = 8.0  # In step lengths. From further away, an exchange has a chance under 1e-16.
 _LARGEST_JUMP = 30.0  # In ln rho. A larger one is as good as a wall, and would overflow.
 
 
@@ -36,12 +36,13 @@ class Exchanged(NamedTuple):
 
 
 def mean_local_time(t: Array) -> Array:
-    """Of a standard normal step that starts t from a surface."""
+    """The mean local time at a plane, over a standard normal step that starts t away from it."""
     density = math.sqrt(2 / math.pi) * jnp.exp(-t * t / 2)
     return jnp.maximum(density - t * lax.erfc(t * math.sqrt(0.5)), 0)
 
 
 def within_walls(box: Box | None, *points: Point) -> Any:
+    """Whether none of the points lies beyond a wall of the box. Periodic seams do not count."""
     return box is None or jnp.all(jnp.stack([clip(box, x) == x for x in points]))
 
 
@@ -58,7 +59,14 @@ def exchange(
     estimator: Estimator,
     target: Callable[[Point], Array] | None,
 ) -> Exchanged:
-    """No path is exchanged where a `target` begins at the surface: it arrives by touching that."""
+    """Take a path across the surface, with the probability in this module's formulas.
+
+    Where a first passage's `target` begins at the surface, no path is exchanged: it arrives by
+    touching the surface instead.
+
+    Returns:
+        The path's site and place afterwards, and the likelihood ratio of the decision.
+    """
     surface: Any = medium.model.surface
     beside = [place.beside(here.scale, sign * place.side) for sign in (1, -1)]
     plain = Site(here.x, here.scale, here.log_density)
@@ -84,12 +92,13 @@ def exchange(
     if target is not None:
         at_foot, at_end = (target(medium.fold(x)[0]).astype(t.dtype) for x in (beside[1], landed.x))
         is_possible, arrives = is_possible & (at_foot > 0), at_end <= 0
-        # Only the way to the target resists, and no path comes back from there.
+        # If y lies in the target, the far side resists only as far as the target's edge. No path
+        # comes back from there, so m(y) does not limit the flux.
         share = at_foot / jnp.where(arrives & is_possible, at_foot - at_end, 1)
         beyond = jnp.where(arrives & is_possible, t * share, beyond)
 
     def density(site: Site) -> Any:
-        """Densities are in units of rho(x), and lengths in units of sigma_1."""
+        """rho at a site, over rho(x). From here on, lengths are in units of sigma_1."""
         if site.log_density is None or here.log_density is None:
             return 1.0
         rise = jnp.where(is_possible, site.log_density - here.log_density, 0)

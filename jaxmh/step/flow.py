@@ -14,7 +14,7 @@ from jaxmh.step.move import Move, Noise
 from jaxmh.step.transition import Transition
 from jaxmh.surface import Surface
 
-_DITHER_SHIFT = 2.0**10
+_DITHER_SHIFT = 2.0**10  # It shifts out the ten leading bits of a uniform, and leaves a new one.
 
 
 def _float_spacing(x: Point) -> Point:
@@ -25,6 +25,8 @@ def _float_spacing(x: Point) -> Point:
 
 
 class WithFlow(Transition):
+    """A transition with half a step of the flow `velocity` before it, and half a step after."""
+
     inner: Transition
     velocity: Field
 
@@ -62,7 +64,7 @@ class WithFlow(Transition):
         return self.inner.start(x, params)
 
     def advance(self, here: Site, noise: Noise, params: Any, estimator: Estimator) -> Move:
-        # The low bits of the uniform have next to no say in the decision, and serve for rounding.
+        # The uniform's low bits hardly affect acceptance, so they can drive the random rounding.
         dither = noise.uniform * _DITHER_SHIFT % 1 - 0.5
         before = self._half_step(here, params, dither)
         move = self.inner.advance(before.site, noise, params, estimator)
@@ -78,7 +80,7 @@ class WithFlow(Transition):
         )
 
     def _half_step(self, here: Site, params: Any, dither: Array) -> Move:
-        """The classical Runge-Kutta rule. It slides along a wall or membrane. A mask stops it."""
+        """Advect for `dt / 2` by RK4. A path slides along a wall or membrane; a mask stops it."""
         box, h = self.domain, self.time_step / 2
 
         def velocity(offset: Any) -> Point:
@@ -100,7 +102,11 @@ class WithFlow(Transition):
 
 
 def _held_back(surface: Surface, box: Box | None, here: Site, end: Point, params: Any) -> Point:
-    """`end`, unless it is beyond a membrane: then the nearest point of the path's own cell."""
+    """Keep the flow from carrying a path through a membrane.
+
+    The result is `end`, or if that lies beyond a membrane, the nearest point of the path's own
+    cell.
+    """
     own, there = surface.at(here.x, params), surface.at(end, params)
     slid = clip(box, there.beside(here.scale, own.side))
     held = jnp.where(own.shares_cell_with(surface.at(slid, params)), slid, here.x)

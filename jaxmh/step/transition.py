@@ -59,11 +59,11 @@ class Transition(Pytree):
         return True
 
     def site(self, x: Point, params: Any) -> Site:
-        """What it needs to know at a point."""
+        """Evaluate the model at a point, with all that a step from there needs."""
         raise NotImplementedError
 
     def start(self, x: Point, params: Any) -> Site:
-        """The site at which a path starts. A bad one is at NaN, where the path then stays."""
+        """The site at which a path starts. If the start is not valid, x is NaN and stays so."""
         return self.site(x, params)
 
     def advance(self, here: Site, noise: Any, params: Any, estimator: Estimator) -> Move:
@@ -75,10 +75,10 @@ class Landing(NamedTuple):
     """Where a proposed move ends, once walls and surfaces have turned it back."""
 
     point: Point  # In the domain.
-    displacement: Point  # For `Move`.
+    displacement: Point  # What `Move.displacement` reports.
     reverse: Callable[[Site, Point], tuple[Point, Array]]  # `Proposal.reverse` for `there` and z.
     is_allowed: Any = True
-    jacobian: Any = 1.0  # Of the turn on the way back, over that on the way forth.
+    jacobian: Any = 1.0  # That of the mirroring in the reverse move, over that in the forward move.
 
 
 class Diffusion(Transition):
@@ -90,7 +90,8 @@ class Diffusion(Transition):
     adjusted: bool = static()
     scheme_name: str = static()
     has_user_proposal: bool = static()  # A user's own proposal is checked at every step.
-    flows: tuple[Field, ...] = ()  # Those that are wrapped around it, whose land it must avoid.
+    # The velocities of any `with_flow` around this step. Points where one is NaN are masked.
+    flows: tuple[Field, ...] = ()
 
     @property
     def name(self) -> str:
@@ -181,7 +182,11 @@ class Diffusion(Transition):
         estimator: Estimator,
         land: Callable[[Proposed], Landing],
     ) -> Move:
-        """The estimator's calls change no value, but for the ties that `draw_with` breaks."""
+        """Propose a move, let `land` apply the walls and surfaces, and accept or reject it.
+
+        The estimator changes derivatives only, except for the few rejections that `draw_with`
+        forces.
+        """
         proposal = self.proposal
         move = proposal.sample(medium, here, noise.normal, noise.uniform)
         move, z, move_weight = estimator.treat_proposal(proposal, medium, here, move, noise.normal)
