@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from jaxmh._support.pytrees import Pytree
 from jaxmh.calibrate.data import Data, Pairs, Tracked
-from jaxmh.calibrate.noisy import open_points
+from jaxmh.calibrate.masks import open_points
 from jaxmh.domain import Box
 from jaxmh.model import Model, log_density_at, point_shape
 

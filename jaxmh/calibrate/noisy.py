@@ -14,8 +14,9 @@ from jaxmh._support.pytrees import Pytree, static
 from jaxmh.calibrate import filtering
 from jaxmh.calibrate.filtering import Chain, Local, Surprise
 from jaxmh.calibrate.gaussian import IMPLAUSIBLE, about_long_steps
+from jaxmh.calibrate.masks import log_fields, open_points
 from jaxmh.domain import Box, fold
-from jaxmh.model import Model, diffusivity_at, log_density_at, point_shape
+from jaxmh.model import Model, point_shape
 
 BATCH = 8 * filtering.RUN  # Steps at a time, so that the memory of a derivative stays small.
 
@@ -69,30 +70,17 @@ def _surprises(steps: NoisySteps, model: Model, params: Any) -> Surprise:
     return steps.surprises(model, params)[0]
 
 
-def _logs(model: Model, params: Any, x: Array) -> Array:
-    """ln rho, and then ln D along one axis or along each."""
-    point = x.reshape(point_shape(model))
-    diffusivity = jnp.log(diffusivity_at(model, point, params)).ravel()
-    return jnp.append(log_density_at(model, point, params), diffusivity)
-
-
-def open_points(model: Model, params: Any, x: Float[Array, "points axes"]) -> tuple[Array, Array]:
-    """The points, with an open one for each that is masked, whose NaN would spread; and which."""
-    is_open = jax.vmap(lambda x: jnp.isfinite(_logs(model, lax.stop_gradient(params), x)).all())(x)
-    return jnp.where(is_open[:, None], x, x[jnp.argmax(is_open)][None]), is_open
-
-
 def _local(model: Model, params: Any, x: Float[Array, " axes"]) -> Local:
     def along(axis: Array) -> tuple[Array, Array]:
         def slope(x: Array) -> Array:
-            return jax.jvp(lambda x: _logs(model, params, x), (x,), (axis,))[1]
+            return jax.jvp(lambda x: log_fields(model, params, x), (x,), (axis,))[1]
 
         return jax.jvp(slope, (x,), (axis,))
 
     slopes, bends = (
         jnp.stack(each, axis=1) for each in zip(*map(along, jnp.eye(len(x))), strict=True)
     )
-    return local_from_logs(_logs(model, params, x)[1:], slopes, bends)
+    return local_from_logs(log_fields(model, params, x)[1:], slopes, bends)
 
 
 def local_from_logs(log_diffusivity: Array, slopes: Array, bends: Array) -> Local:
@@ -142,7 +130,7 @@ def near_a_jump(model: Model, params: Any, x: np.ndarray, reach: float) -> np.nd
 @jax.jit
 def _has_jump(model: Model, params: Any, x: Array, line: Array) -> Array:
     def at(x: Array) -> Array:
-        return _logs(model, params, fold(model.domain, x.reshape(point_shape(model)))[0])
+        return log_fields(model, params, fold(model.domain, x.reshape(point_shape(model)))[0])
 
     a, b, c, d = (jax.vmap(at)(x + share * line[None]) for share in (-1, -1 / 3, 1 / 3, 1))
     return ~jnp.all(jnp.abs(a - 3 * b + 3 * c - d) < _JUMP, axis=1)

@@ -13,6 +13,7 @@ from jaxmh._support.pytrees import Pytree, static
 from jaxmh.analysis import membranes
 from jaxmh.analysis.generator import Generator, finite_volumes
 from jaxmh.analysis.propagator import upward_band
+from jaxmh.calibrate.masks import open_points
 from jaxmh.model import Model, diffusivity_at, log_density_at, point_shape
 
 FLOOR = 1e-11  # Added to every probability: the propagator's error swamps a smaller one.
@@ -140,20 +141,16 @@ class Grid(Pytree):
         return jnp.maximum(jnp.sum(spread, axis=(2, 3)), 0) * tilt
 
 
-def _fields(model: Model, params: Any, x: Array) -> tuple[Array, Array, Array]:
-    """`ln rho` and D at the points, and which are free. A masked one gets a free one's values."""
+def _fields(model: Model, params: Any, points: Array) -> tuple[Array, Array, Array]:
+    """ln rho and D at the points, and which are free. A masked one gets a free one's values."""
 
-    def at(x: Array, params: Any) -> tuple[Array, Array]:
-        def one(x: Array) -> tuple[Array, Array]:
-            point = x.reshape(point_shape(model))
-            return log_density_at(model, point, params), diffusivity_at(model, point, params).sum()
+    def at(x: Array) -> tuple[Array, Array]:
+        point = x.reshape(point_shape(model))
+        return log_density_at(model, point, params), diffusivity_at(model, point, params).sum()
 
-        return jax.vmap(jax.vmap(one))(x)
-
-    log_density, diffusivity = at(x, lax.stop_gradient(params))
-    free = jnp.isfinite(log_density) & (diffusivity > 0) & (diffusivity < jnp.inf)
-    # The model is differentiated at no masked point, whose NaN would spread.
-    return *at(jnp.where(free, x, x.ravel()[jnp.argmax(free)]), params), free
+    x, free = open_points(model, params, points.reshape(-1, 1))
+    log_density, diffusivity = jax.vmap(jax.vmap(at))(x.reshape(points.shape))
+    return log_density, diffusivity, free.reshape(points.shape)
 
 
 def _log_mean(logs: Array, where: Array) -> Array:
