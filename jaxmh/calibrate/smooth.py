@@ -60,6 +60,13 @@ def fit_profile(
             bilayer. A number is the centre. It warns if the data are far from symmetric.
         equilibrium: Says that tracks start as draws from rho. Short tracks say little else of F.
     """
+    return profile_and_lags(data, domain, symmetric, equilibrium)[0]
+
+
+def profile_and_lags(
+    data: Transitions, domain: Box | None, symmetric: bool | float, equilibrium: bool
+) -> tuple[Profile, memory.Lags | None]:
+    """The result of `fit_profile`, and D against the lag if the fit computed it (biased runs)."""
     data = checked_data(data)
     pairs = data.steps()
     _check_arguments(pairs, domain)
@@ -122,12 +129,13 @@ def fit_profile(
         _deviations=deviations,
         **camera.fitted_noise(data, *found.noise_variance),
     )
-    if is_biased(data) and bound is None:
-        with float64_single_thread():
-            fields = memory.table_of(x, diffusivity, energy, period)
-            lags = memory.against_the_lag(fields, data, profile.domain)
-        memory.warn_if_not_level(lags, data.lag)
-    return profile
+    if not is_biased(data) or bound is not None:
+        return profile, None
+    with float64_single_thread():
+        fields = memory.table_of(x, diffusivity, energy, period)
+        lags = memory.against_the_lag(fields, data, profile.domain)
+    memory.warn_if_not_level(lags, data.lag)
+    return profile, lags
 
 
 def _well_visited(places: np.ndarray, visits: np.ndarray) -> np.ndarray:

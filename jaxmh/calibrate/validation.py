@@ -86,7 +86,16 @@ def why_lags_are_unchecked(check: FitCheck) -> str | None:
     return None
 
 
-def compare(fitted: Profile | Fit, data: Transitions, axis: int | None = None) -> FitCheck:
+def compare(
+    fitted: Profile | Fit,
+    data: Transitions,
+    axis: int | None = None,
+    lags: memory.Lags | None = None,
+) -> FitCheck:
+    """`check_fit`, without its warning that D against the lag could not be checked.
+
+    For biased runs, `lags` is D against the lag if the fit has computed it already.
+    """
     data, box = _data_and_box(fitted, data)
     n_axes, period = data.dim or 1, screening.periods_of(box)
     axes = slice(None) if axis is None else [checks.count("axis", axis, 0, n_axes - 1)]
@@ -110,9 +119,10 @@ def compare(fitted: Profile | Fit, data: Transitions, axis: int | None = None) -
     if is_biased(data):
         fields = _fields_on_a_line(fitted, pairs, box)
         with float64_single_thread():
-            lags = memory.against_the_lag(fields, data, box)
+            if lags is None:
+                lags = memory.against_the_lag(fields, data, box)
+                memory.warn_if_not_level(lags, data.lag)
             expected = memory.predicted_density(fields, data, box, edges)
-        memory.warn_if_not_level(lags, data.lag)
         return FitCheck(*lags, edges, density(observed, weights), expected)
     # The simulation's own warnings would advise a dt that is not the user's to choose.
     with warnings.catch_warnings(record=True, action="always") as caught:

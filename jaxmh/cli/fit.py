@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmh import calibrate, io
 from jaxmh._support import checks
-from jaxmh.calibrate import FitCheck, Profile, rates, screening, validation
+from jaxmh.calibrate import FitCheck, Profile, rates, screening, smooth, validation
 from jaxmh.calibrate.data import Counted
 from jaxmh.cli import biased, noise, output
 from jaxmh.cli.output import Report, line, with_unit
@@ -47,16 +47,15 @@ def run(options: argparse.Namespace) -> Report:
         symmetric = (
             options.symmetric if options.symmetric_about is None else options.symmetric_about
         )
+        profile, lags = smooth.profile_and_lags(read.data, None, symmetric, options.equilibrium)
         profile = dataclasses.replace(
-            calibrate.fit_profile(read.data, symmetric=symmetric, equilibrium=options.equilibrium),
-            length_unit=read.length_unit,
-            time_unit=read.time_unit,
+            profile, length_unit=read.length_unit, time_unit=read.time_unit
         )
         show("checking the fit")
         # Counts have a single lag, so only the plot would show anything of their check.
         is_shown = options.plot or not isinstance(read.data, Counted)
         can_check = is_shown and profile.diffusivity_bound is None
-        check = validation.compare(profile, read.data) if can_check else None
+        check = validation.compare(profile, read.data, lags=lags) if can_check else None
         kinetics = _kinetics(profile, options.reference)
     values = {name: getattr(profile, name) for name in (*_COLUMNS, "diffusivity_bound", "period")}
     values |= {"lag_time": read.data.lag_time, "errors": read.errors}
