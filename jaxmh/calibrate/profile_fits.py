@@ -20,6 +20,7 @@ from jaxmh.domain import Box
 
 class Found(NamedTuple):
     curves: Curves
+    covariances: tuple[np.ndarray, np.ndarray]  # Of the coefficients: posterior, and sandwich.
     typical_diffusivity: float  # ln D is counted from this.
     warn: Callable[[], None]  # Of what makes the fit poor.
     noise_variance: tuple[float, float] = (0.0, 0.0)  # With its standard error.
@@ -60,7 +61,8 @@ def propagated(
 
     def fit_about(centre: float | None, start: Curves | None) -> Found:
         curves = fit_curves(problem, centre, start)
-        return Found(curves, typical, lambda: warn(curves))
+        covariances = smoothness.covariances(curves.local, curves.smoothness)
+        return Found(curves, covariances, typical, lambda: warn(curves))
 
     return fit_about
 
@@ -73,10 +75,9 @@ def filtered(data: Tracked, screened: screening.Screened, first: FirstFrames | N
         found = noisy_splines.fit_noisy(
             noisy_splines.Noisy(data, pairs, box, counts, first), centre
         )
-        covariance = smoothness.covariances(found.curves.local, found.curves.smoothness)[0]
+        covariances = smoothness.covariances(found.curves.local, found.curves.smoothness)
         warn = functools.partial(noisy_splines.warn_of_misfit, found, "fit_profile")
-        return Found(
-            found.curves, found.typical_diffusivity, warn, found.noise_variance(covariance)
-        )
+        noise_variance = found.noise_variance(covariances[0])
+        return Found(found.curves, covariances, found.typical_diffusivity, warn, noise_variance)
 
     return fit_about

@@ -9,7 +9,6 @@ from jaxmh.calibrate import (
     memory,
     profile_fits,
     screening,
-    smoothness,
     window_checks,
     windows,
 )
@@ -26,7 +25,6 @@ from jaxmh.calibrate.data import (
 )
 from jaxmh.calibrate.likelihood import checked_windows
 from jaxmh.calibrate.optimise import float64_single_thread
-from jaxmh.calibrate.penalised import Curves
 from jaxmh.calibrate.profile import Profile
 from jaxmh.calibrate.steps import steps_of
 from jaxmh.domain import Box
@@ -106,10 +104,10 @@ def profile_and_lags(
             fit_about = profile_fits.propagated(data, screened, domain, steps, own, first)
         found = fit_about(None, None)
         if centre is not None:
-            _warn_of_asymmetry(found.curves, centre, places[starts > 0], box)
+            _warn_of_asymmetry(found, centre, places[starts > 0], box)
             found = fit_about(centre, found.curves)
         found.warn()
-        values, stderr, deviations = _tabulated(found.curves, x, (places, starts))
+        values, stderr, deviations = _tabulated(found, x, (places, starts))
     if centre is not None:
         places, visits = np.append(places, 2 * centre - places), np.tile(visits, 2)
     known, linked = _rows_with_data(x, places, visits, reach, period)
@@ -222,12 +220,13 @@ def _origin_of_ring(data: Data, pairs: Pairs, period: float) -> float:
     return -origin + 0.0
 
 
-def _warn_of_asymmetry(free: Curves, centre: float, x: np.ndarray, box: Box) -> None:
+def _warn_of_asymmetry(found: profile_fits.Found, centre: float, x: np.ndarray, box: Box) -> None:
+    free = found.curves
     if not box.periodic:
         x = x[(box.lower <= 2 * centre - x) & (2 * centre - x <= box.upper)]
     odd = (free.bases(x)[1] - free.bases(2 * centre - x)[1]) / 2
     size = np.abs(odd @ free.local.theta)
-    stderr = np.sqrt(np.sum(odd @ smoothness.covariances(free.local, free.smoothness)[0] * odd, 1))
+    stderr = np.sqrt(np.sum(odd @ found.covariances[0] * odd, 1))
     if np.any(size - 3 * stderr > _ASYMMETRY):
         checks.warn(
             f"The data are not symmetric about x = {centre:.6g}: F differs by "
@@ -237,15 +236,15 @@ def _warn_of_asymmetry(free: Curves, centre: float, x: np.ndarray, box: Box) -> 
 
 
 def _tabulated(
-    curves: Curves, x: np.ndarray, visits: tuple[np.ndarray, np.ndarray]
+    found: profile_fits.Found, x: np.ndarray, visits: tuple[np.ndarray, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """ln D and F at x, their standard errors, and draws of their joint deviations."""
+    curves, (posterior, sandwich) = found.curves, found.covariances
     bases = curves.bases(x)
     bases[1] -= np.average(curves.bases(visits[0])[1], axis=0, weights=visits[1])  # From F's mean.
-    both = smoothness.covariances(curves.local, curves.smoothness)
-    stderrs = [np.sqrt(np.abs(np.sum(bases @ matrix * bases, axis=2))) for matrix in both]
-    scale = np.sqrt(np.diag(both[0]))
-    variances, axes = np.linalg.eigh(both[0] / np.outer(scale, scale))
+    stderrs = [np.sqrt(np.abs(np.sum(bases @ m * bases, axis=2))) for m in (posterior, sandwich)]
+    scale = np.sqrt(np.diag(posterior))
+    variances, axes = np.linalg.eigh(posterior / np.outer(scale, scale))
     root = scale[:, None] * axes * np.sqrt(np.maximum(variances, 0))
     draws = bases @ (root @ np.random.default_rng(0).normal(size=(len(root), _DRAWS)))
     stderr = np.maximum(*stderrs)
