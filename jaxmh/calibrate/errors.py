@@ -2,6 +2,8 @@
 
 import numpy as np
 
+FEWEST_BLOCKS = 5  # A longer lag is checked only if it leaves so many blocks to give its error.
+
 _ENOUGH_BLOCKS = 10  # The scatter of fewer blocks may be far too small by chance.
 
 

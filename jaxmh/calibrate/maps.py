@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmh.calibrate.screening import periods_of
 from jaxmh.domain import Box
 from jaxmh.fields import interpolate
 from jaxmh.model import Model
@@ -51,10 +52,7 @@ class Map:
     def model(self) -> Model:
         """The model, to be used with `params`. Blank pixels are masked."""
         axes, box = (self.x, self.y), self.domain
-        period = [
-            float(p) if wraps else None
-            for p, wraps in zip(box.upper - box.lower, self.periodic, strict=True)
-        ]
+        period = [float(each) or None for each in periods_of(box)]
         return Model(
             lambda x, p: interpolate(x, axes, p["diffusivity"], period=period),
             lambda x, p: -interpolate(x, axes, p["free_energy"], period=period),

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmh._support import checks
-from jaxmh.calibrate import applied_force, bias, screening, windows
+from jaxmh.calibrate import applied_force, bias, errors, screening, windows
 from jaxmh.calibrate.data import Pairs, Tracked
 from jaxmh.calibrate.steps import steps_of
 from jaxmh.domain import Box
@@ -15,7 +15,6 @@ from jaxmh.domain import Box
 Fields = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # D and F at points of the box.
 
 _DOUBLINGS = 10  # Of the lag, at most.
-_FEWEST_BLOCKS = 5
 _CELLS = (96, 512)  # The range of their number in a window: four to a step, if that is affordable.
 _OCTAVES = 3  # The model's displacements are known from 2^-3 of a lag to 2^3 lags.
 _PLATEAU = 1.15  # D is level if it surely changes by less than this factor.
@@ -62,7 +61,7 @@ def against_the_lag(fields: Fields, data: Tracked, box: Box) -> Lags:
     rows, period = [], screening.periods_of(box)
     for multiple in 2 ** np.arange(_DOUBLINGS + 1):
         pairs = data.pairs(int(multiple))
-        if rows and len(np.unique(pairs.block)) < _FEWEST_BLOCKS:
+        if rows and len(np.unique(pairs.block)) < errors.FEWEST_BLOCKS:
             break
         pairs, box = _in_box(data, pairs, box)
         if rows and data.force is not None and not applied_force.holds(data, pairs, period):

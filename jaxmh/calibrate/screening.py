@@ -21,6 +21,7 @@ _NOISE_REACH = 5  # In mean steps, which noise alone makes longer than itself.
 _FLOAT32_ROUNDING = 1e-6  # Relative. A position may lie so far behind a wall.
 _FORGETTINGS = 15  # A track that lasts so many relaxation times has found its own centre.
 _APART = 1.5  # The variance of all such tracks over that of one. Chance gives 1.13 at most.
+_RANGES_SHOWN = 4
 _POOLED = (
     "The tracks each stay about a centre of their own, as umbrella windows do. Pooled with no "
     "bias they give a wrong F: use --windows, or bias= in Python. If they are trapped in wells "
@@ -124,6 +125,12 @@ def drop_outlier_steps(data: Data, pairs: Pairs, period: Any, warn: bool = True)
     if warn:
         warn_of_long_steps(pairs.weight[dropped].sum())
     return pairs.take(~dropped)
+
+
+def listed_ranges(ranges: np.ndarray) -> str:
+    """The first few rows `(low, high)` as text for a warning: "1 to 2, 5 to 6"."""
+    listed = ", ".join(f"{low:.4g} to {high:.4g}" for low, high in ranges[:_RANGES_SHOWN])
+    return listed + ", ..." * (len(ranges) > _RANGES_SHOWN)
 
 
 def warn_of_long_steps(count: float) -> None:

@@ -153,16 +153,16 @@ def _rows_without_memory(
     flags = is_blank[np.argmin(np.abs(shortest(x[:, None] - means, period)), axis=1)]
     if flags.any():
         checks.warn(
-            f"The frames are uncorrelated in the windows from x = {_listed(x, flags)}, so D is "
-            "unknown there. Save frames more often, or use a shorter lag."
+            f"The frames are uncorrelated in the windows from x = {_flagged_ranges(x, flags)}, so "
+            "D is unknown there. Save frames more often, or use a shorter lag."
         )
     return flags
 
 
-def _listed(x: np.ndarray, flags: np.ndarray) -> str:
-    ends = np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
-    listed = ", ".join(f"{x[a]:.4g} to {x[b - 1]:.4g}" for a, b in ends[:4])
-    return listed + ", ..." * (len(ends) > 4)
+def _flagged_ranges(x: np.ndarray, flags: np.ndarray) -> str:
+    """The ranges of x over which `flags` is true, as text for a warning."""
+    first, stop = np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2).T
+    return screening.listed_ranges(np.column_stack([x[first], x[stop - 1]]))
 
 
 def _check_arguments(pairs: Pairs, domain: Box | None) -> None:
@@ -263,7 +263,7 @@ def _rows_with_data(
         piece[piece == piece[-1]] = 0
     if not known.all():
         checks.warn(
-            f"There are no data from x = {_listed(x, ~known)}. The profile is only "
+            f"There are no data from x = {_flagged_ranges(x, ~known)}. The profile is only "
             "filled in there, and its errors are infinite."
         )
     return known, known & (piece == piece[np.argmax(nearby)])

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxmh._support import checks
-from jaxmh.calibrate import camera, memory, screening
+from jaxmh.calibrate import camera, errors, memory, screening
 from jaxmh.calibrate.data import (
     Counted,
     Data,
@@ -35,7 +35,6 @@ _PATHS = 2**16  # They give a mean squared displacement to 0.6%.
 _STEPS = 2048  # The most that one path takes, unless two lags need more.
 _MULTIPLES = (1, 2, 4, 8, 16)
 _TABLE_ROWS = 2**13  # Of the table that stands for a model in the check of biased runs.
-_FEWEST_BLOCKS = 5  # With fewer, a longer lag has no error.
 _STILL_GROWS = 1.15  # If twice the lag raises the displacements by less, they say little of D.
 _MOST_REJECTED = 0.002  # The simulation's own error in the displacements is then about 1%.
 
@@ -139,7 +138,7 @@ def compare(
     for multiple in multiples:
         later = pairs
         if multiple > 1 and isinstance(data, Tracked):
-            if len(np.unique((later := data.pairs(multiple)).block)) < _FEWEST_BLOCKS:
+            if len(np.unique((later := data.pairs(multiple)).block)) < errors.FEWEST_BLOCKS:
                 break
             later = screening.drop_outlier_steps(data, later, period, warn=False)
         squares = np.sum(along_axes(later.end - later.start) ** 2, axis=1)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxmh._support import checks
 from jaxmh.calibrate.bias import Window
 from jaxmh.calibrate.data import shortest
+from jaxmh.calibrate.screening import listed_ranges
 
 _FORGETTINGS = 20  # A window that lasts so many relaxation times shows its spread to 15%.
 _SUSPECT = 1.45  # F's own curvature averages out over windows. It leaves less than this factor.
@@ -107,7 +108,7 @@ def _warn_of_gaps(windows: list[Window], spreads: list[Spread], period: float) -
     if period and len(gaps) and np.ptp(gaps, axis=1).max() > period / 4:
         gaps = np.delete(gaps, np.argmax(np.ptp(gaps, axis=1)), axis=0)
     if len(gaps):
-        listed = ", ".join(f"{a:.4g} to {b:.4g}" for a, b in gaps[:4]) + ", ..." * (len(gaps) > 4)
+        listed = listed_ranges(gaps)
         checks.warn(
             f"The windows do not overlap from x = {listed}. There F follows from the forces on "
             "either side, and would miss a narrow barrier. Add windows."
