@@ -40,6 +40,8 @@ _TRANSFORMED = re.compile(r"^\s*-|(?<![a-z])(ln|log)(?![a-z])", re.I)
 _ERROR = re.compile(r"(^|_)(stderr|std|sd|se|err|error|sigma|uncertainty)(_|$)")
 _SCALED = re.compile(r"\d[eE][-+]?\d|10(\^|\*\*|[\u207b\u00b2\u00b3\u2074-\u2079])")
 _NOT_D = re.compile(r"\b(pmf|free.energy|fes|potential|density|kcal|kj)\b", re.I)
+# Units are read in any letter case, so these concentrations would be taken for lengths.
+_MOLAR = re.compile("[u\u00b5\u03bcnp]?M")
 _WATER = (950, 1100)  # The mass density of natural waters, in kg/m^3.
 
 
@@ -108,6 +110,8 @@ def fits(role: str, heading: Heading) -> bool:
         return True
     if role == "F" and (heading.unit == "K" or heading.name.startswith(_SURELY_F)):
         return True
+    if role == "rho" and _MOLAR.fullmatch(heading.unit):
+        return True
     if role == "x":  # A coordinate may be nearly anything, such as a count of contacts.
         return heading.kind not in ("diffusivity", "energy")
     allowed = {"D": (), "F": ("energy",), "rho": ("density", "mass density", "count")}[role]
@@ -144,6 +148,9 @@ def check_not_row_number(table: Table, column: int, remedy: str) -> None:
 def _might_be_f_or_rho(heading: Heading, named: str | None) -> bool:
     if named not in (None, "F", "rho"):
         return False
+    # A bare M may be metres in a header of capitals, so it counts only under a name of rho's.
+    if heading.unit != "M" and _MOLAR.fullmatch(heading.unit or ""):
+        return True
     return heading.unit_is_suffix or heading.kind in (None, "energy", "density", "count")
 
 

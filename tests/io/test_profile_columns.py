@@ -87,6 +87,18 @@ def test_what_is_in_doubt_is_asked(write, content, message):
         io.read_profile(write(content))
 
 
+@pytest.mark.parametrize("unit", ["M", "mM", "uM", "\u00b5M", "nM"])
+def test_a_molar_rho_is_not_taken_for_a_length(write, unit):
+    profile = io.read_profile(write(f"z,D,rho ({unit})\n{THREE}"))
+    np.testing.assert_allclose(np.exp(-profile.free_energy), [1, 3, 1])
+
+
+def test_a_molar_column_of_another_name_is_asked_about(write):
+    with pytest.raises(ValueError, match="is not understood"):
+        io.read_profile(write(f"z,D,concentration (uM)\n{THREE}"))
+    assert not io.read_profile(write(f"z,D,radius (um)\n{THREE}")).free_energy.any()
+
+
 def test_columns_as_arguments(write):
     unnamed = io.read_profile(write(THREE), diffusivity_column=3, free_energy_column=2)
     assert (unnamed.diffusivity.tolist(), unnamed.free_energy[0]) == ([1, 3, 1], 2)
