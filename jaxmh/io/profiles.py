@@ -186,7 +186,8 @@ def read_notes(table: Table) -> dict[str, str]:
 
 
 def _noted_number(notes: dict[str, str], name: str) -> float | None:
-    found = re.match(r"[-+]?(\d+([.,]\d+)?(e[-+]?\d+)?|inf\b)", notes.get(name, ""), re.I)
+    """The number with which a note begins, or `None`. It may have a decimal comma."""
+    found = re.match(r"[-+]?((\d+([.,]\d+)?|\.\d+)(e[-+]?\d+)?|inf\b)", notes.get(name, ""), re.I)
     return float(found[0].replace(",", ".")) if found else None
 
 

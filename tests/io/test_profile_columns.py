@@ -99,6 +99,10 @@ def test_a_molar_column_of_another_name_is_asked_about(write):
     assert not io.read_profile(write(f"z,D,radius (um)\n{THREE}")).free_energy.any()
 
 
+def test_a_noted_period_needs_no_leading_zero(write):
+    assert io.read_profile(write("# period: .5\nx,D\n0.0,1.0\n0.2,1.0\n0.4,1.0\n")).period == 0.5
+
+
 def test_columns_as_arguments(write):
     unnamed = io.read_profile(write(THREE), diffusivity_column=3, free_energy_column=2)
     assert (unnamed.diffusivity.tolist(), unnamed.free_energy[0]) == ([1, 3, 1], 2)
