@@ -170,15 +170,14 @@ def linear_part(data: Tracked, pairs: Pairs, period: Any) -> tuple[np.ndarray, n
     force, frames = (each.reshape(len(each), -1) for each in (data.force, data.frames))
 
     def changes(last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return shortest(frames[last] - frames[pairs.first], period), force[last] - force[
-            pairs.first
-        ]
+        moves = shortest(frames[last] - frames[pairs.first], period)
+        return moves, force[last] - force[pairs.first]
 
     slope, (moves, change) = stiffness(*changes(pairs.first + 1)), changes(pairs.last)
     return slope, change - moves @ slope
 
 
-def holds(data: Tracked, pairs: Pairs, period: Any) -> bool:
+def is_valid(data: Tracked, pairs: Pairs, period: Any) -> bool:
     """Whether a changes little within a step, and no step may have gone the other way round."""
     if pairs.start.ndim > 1:
         change = linear_part(data, pairs, period)[1]
@@ -198,7 +197,7 @@ def doubt(data: Tracked, pairs: Pairs, period: Any) -> str | None:
             "The force rises with x, like that of a spring with the wrong sign. It must be "
             "-dU/dx, which pulls towards the spring's centre."
         )
-    if holds(data, pairs, period):
+    if is_valid(data, pairs, period):
         return None
     message = (
         "The force changes too much within one lag, and not as a function of x alone, or steps "

@@ -67,7 +67,8 @@ def _tracks_with_one_bias(data: Tracked, pairs: Pairs, period: float) -> tuple[n
     )
     sample = pairs.thinned(_BATCH)
     here, there = (bias.energy(sample.start + s, data.track[sample.first]) for s in (0, period))
-    for i in np.flatnonzero(~np.isfinite(here))[:1]:
+    if not np.isfinite(here).all():
+        i = np.argmin(np.isfinite(here))
         raise ValueError(
             f"bias is {here[i]} at x = {sample.start[i]:g}, which track "
             f"{data.track[sample.first[i]]} visits."

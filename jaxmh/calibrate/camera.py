@@ -24,7 +24,7 @@ class Successive(NamedTuple):
     stderr: float  # Of the covariance.
 
     @property
-    def spread(self) -> float:
+    def d_times_lag(self) -> float:
         """D times the lag, whatever the noise and the blur."""
         return self.variance / 2 + self.covariance
 
@@ -63,9 +63,9 @@ def warn_of_covariance(data: Tracked, pairs: Pairs, period: Any) -> None:
         return
     said = f"Successive steps are correlated by {found.covariance / found.variance:.2f}"
     known = 0.0 if data.fits_noise else _given_noise(data) ** 2
-    excess = found.covariance + known - found.spread * data.exposure / 3
+    excess = found.covariance + known - found.d_times_lag * data.exposure / 3
     if found.exceeds(excess):
-        needed = 3 * (found.covariance + known) / found.spread
+        needed = 3 * (found.covariance + known) / found.d_times_lag
         noise = "" if data.noise is not None else ', and noise="fit" (--noise fit)'
         remedy = f"Give exposure= (--exposure){noise}."
         if needed > _LONGEST_EXPOSURE:
@@ -91,7 +91,7 @@ def rough_noise(data: Tracked, pairs: Pairs, period: Any) -> float:
     if not data.fits_noise:
         return _given_noise(data)
     found = successive_steps(data, pairs, period)
-    variance = 0.0 if found is None else found.spread * data.exposure / 3 - found.covariance
+    variance = 0.0 if found is None else found.d_times_lag * data.exposure / 3 - found.covariance
     return max(variance, 0) ** 0.5
 
 

@@ -21,14 +21,14 @@ from jaxtyping import Bool, Float
 
 from jaxmh.calibrate.data import Pairs, Tracked, shortest
 
-RUN = 256  # The prediction starts afresh after so many steps, so that runs go side by side.
-MOST_BEND = 0.2  # Corrections of this size within a step leave an error of 2% in D.
+SEGMENT = 256  # The prediction starts afresh after so many steps, so that runs go side by side.
+MOST_CORRECTION = 0.2  # Corrections of this size within a step leave an error of 2% in D.
 
 _BLUR_LEAD = 0.12  # Of the exposure: how much nearer in time a blurred position is to its step.
 
 
 class Chain(NamedTuple):
-    """The steps of all tracks in a row. `surprises` needs whole runs of them."""
+    """The steps of all tracks in a row. `innovations` needs whole runs of them."""
 
     moves: Float[Any, "axes steps"]
     duration: Float[Any, " steps"]
@@ -47,7 +47,7 @@ class Local(NamedTuple):
     stiffness: Float[Array, "axes steps"]  # and its second derivative.
 
 
-class Surprise(NamedTuple):
+class Innovation(NamedTuple):
     """What is left of each step once its prediction is taken off."""
 
     residual: Float[Array, "axes steps"]
@@ -59,7 +59,7 @@ class Surprise(NamedTuple):
         return -(self.residual**2 / self.variance + jnp.log(2 * math.pi * self.variance)) / 2
 
 
-def filled(n_steps: int, multiple: int = RUN) -> np.ndarray:
+def padded_rows(n_steps: int, multiple: int = SEGMENT) -> np.ndarray:
     """The number of each step, and then that of the last, up to a multiple."""
     return np.minimum(np.arange(n_steps + -n_steps % multiple), n_steps - 1)
 
@@ -79,7 +79,7 @@ def chain_of(data: Tracked, pairs: Pairs, period: Any, rows: np.ndarray | None =
     return Chain(moves, duration, follows, noise, data.exposure * data.lag_time)
 
 
-def surprises(chain: Chain, local: Local, fitted_variance: Any) -> Surprise:
+def innovations(chain: Chain, local: Local, fitted_variance: Any) -> Innovation:
     """`fitted_variance` adds to that of every position."""
     shape, time, shutter = chain.moves.shape, chain.duration[None], chain.shutter
     diffusivity = jnp.broadcast_to(local.diffusivity, shape)
@@ -90,8 +90,8 @@ def surprises(chain: Chain, local: Local, fitted_variance: Any) -> Surprise:
     drift = own_slope + diffusivity * local.force
     growth = time * (own_bend + own_slope * local.force + diffusivity * local.stiffness)
     # Where the path is during the step, as seen from the position that was measured.
-    spread = diffusivity * (time - 2 * _BLUR_LEAD * shutter) + at_start
-    terms = spread[None] * local.bend + (time * drift)[None] * local.slope
+    half_variance = diffusivity * (time - 2 * _BLUR_LEAD * shutter) + at_start
+    terms = half_variance[None] * local.bend + (time * drift)[None] * local.slope
     change = sum(terms[:, i] for i in range(shape[0])) / (2 * diffusivity)
     # A pull inwards is followed exactly, but for its effect on the blur.
     correction = jnp.abs(change) + jnp.maximum(growth, 0) + jnp.abs(growth) * shutter / (3 * time)
@@ -101,7 +101,7 @@ def surprises(chain: Chain, local: Local, fitted_variance: Any) -> Surprise:
     blur = shutter / 3 * jnp.sqrt(effective * jnp.roll(effective, 1, axis=1))
     covariance = jnp.where(chain.follows[None], blur - kept * at_start, 0)
     unforeseen = chain.moves - drift * time * _exprel(growth)
-    return Surprise(*_innovations(unforeseen, variance, covariance), correction)
+    return Innovation(*_decorrelated(unforeseen, variance, covariance), correction)
 
 
 def _exprel(x: Array) -> Array:
@@ -112,15 +112,16 @@ def _exprel(x: Array) -> Array:
     return jnp.where(is_small, series, (jnp.exp(safe) - 1) / safe)
 
 
-def _innovations(values: Array, variance: Array, covariance: Array) -> tuple[Array, Array]:
+def _decorrelated(values: Array, variance: Array, covariance: Array) -> tuple[Array, Array]:
     """For a series in which each value covaries with the one before it alone."""
 
     def predict(before: tuple[Array, Array], now: tuple[Array, ...]) -> tuple[Any, Any]:
-        gain = now[2] / before[1]
-        after = now[0] - gain * before[0], now[1] - gain * now[2]
+        (last_residual, last_variance), (value, variance, covariance) = before, now
+        gain = covariance / last_variance
+        after = value - gain * last_residual, variance - gain * covariance
         return after, after
 
-    rows = [each.reshape(-1, RUN).T for each in (values, variance, covariance)]
+    rows = [each.reshape(-1, SEGMENT).T for each in (values, variance, covariance)]
     first = jnp.zeros_like(rows[0][0]), jnp.ones_like(rows[0][0])
     residual, left = lax.scan(predict, first, (rows[0], rows[1], rows[2].at[0].set(0)))[1]
     return residual.T.reshape(values.shape), left.T.reshape(values.shape)

@@ -88,20 +88,20 @@ def _law(
 
     n_steps, n_axes = x.shape
     identity = jnp.broadcast_to(jnp.eye(n_axes)[..., None], (n_axes, n_axes, n_steps))
-    spread = 2 * time * each_start(lambda point: diffusivity_at(model, point, params))
-    spread = spread if spread.ndim == 3 else identity * spread.reshape(1, -1, n_steps)
+    two_d_t = 2 * time * each_start(lambda point: diffusivity_at(model, point, params))
+    two_d_t = two_d_t if two_d_t.ndim == 3 else identity * two_d_t.reshape(1, -1, n_steps)
     drift = time * each_start(lambda point: drift_at(model, point, params)).reshape(n_axes, -1)
     if model.log_density is None and pull is None:
-        return _Law(jnp.zeros(n_steps), drift, spread, identity, 0.0, 0.0)
+        return _Law(jnp.zeros(n_steps), drift, two_d_t, identity, 0.0, 0.0)
     bend = each_start(jax.jacfwd(jax.jacfwd(log_density))).reshape(identity.shape)
     if pull is not None:
-        drift += _product(spread, pull.force.T[:, None])[:, 0] / 2
+        drift += _product(two_d_t, pull.force.T[:, None])[:, 0] / 2
         bend += jnp.moveaxis(pull.slope, 0, 2)
-    growth = _product(spread, bend) / 2  # Of a small displacement, over the lag.
+    growth = _product(two_d_t, bend) / 2  # Of a small displacement, over the lag.
     square = _product(growth, growth)
     narrowing = identity - growth / 2 + square / 12
-    log_narrowing = _whitened(_product(narrowing, spread), drift)[1] - _whitened(spread, drift)[1]
-    covariance = spread + _product(square, spread) / 12
+    log_narrowing = _whitened(_product(narrowing, two_d_t), drift)[1] - _whitened(two_d_t, drift)[1]
+    covariance = two_d_t + _product(square, two_d_t) / 12
     error = jnp.trace(_product(square, square)) / 720
     return _Law(each_start(log_density), drift, covariance, narrowing, log_narrowing, error)
 
@@ -143,10 +143,10 @@ class GaussianSteps(Pytree):
                 f"{min(np.mean(bias), 1):.0%}, and by more in places: D or the force changes "
                 "within a step, or paths meet a wall. Use a shorter lag, or fit one coordinate."
             )
-        return about_long_steps(np.mean(longest > IMPLAUSIBLE))
+        return doubt_about_long_steps(np.mean(longest > IMPLAUSIBLE))
 
 
-def about_long_steps(share: Any) -> str | None:
+def doubt_about_long_steps(share: Any) -> str | None:
     if share == 0:
         return None
     return (

@@ -109,10 +109,9 @@ def _noise(noise: Any, tracks: list[np.ndarray], dim: int | None, frames: np.nda
         if frames.ndim == 1 and dim is None:
             raise
         values = _like_tracks("noise", noise, [group[:, :, 0] for group in tracks], None)
-    seen, is_sound = ~np.isnan(frames), values >= 0
-    is_bad = seen.reshape(len(frames), -1).all(axis=1) & ~is_sound.reshape(len(frames), -1).all(
-        axis=1
-    )
+    has_position = ~np.isnan(frames).reshape(len(frames), -1).any(axis=1)
+    has_noise = (values >= 0).reshape(len(frames), -1).all(axis=1)
+    is_bad = has_position & ~has_noise
     if is_bad.any():
         raise ValueError(
             f"noise is missing or negative at {is_bad.sum()} frames that have a position."

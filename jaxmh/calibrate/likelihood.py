@@ -208,8 +208,8 @@ def _of_steps(
     if is_biased(data) and model.surface is not None:
         raise ValueError("A fit to biased runs cannot honour a surface. Write it as a thin layer.")
     if is_biased(data) and (model.dim or 1) == 1:
-        own, doubt = checked_windows(data, screened)
-        found = biased_likelihood(data, screened, own, _CELLS_PER_STEP)
+        all_windows, doubt = checked_windows(data, screened)
+        found = biased_likelihood(data, screened, all_windows, _CELLS_PER_STEP)
         return found._replace(doubt=doubt or found.doubt)
     if (model.dim or 1) == 1:
         steps = steps_of(screened.pairs, periods_of(screened.box))
@@ -229,42 +229,47 @@ def _of_steps(
 
 
 def propagated_likelihood(data: Data, screened: Screened, cells: Grid, coarse: bool) -> Likelihood:
-    counts, offset = _counted(cells, screened.pairs, screened)
-    return Likelihood(cells, counts, 0.0 if isinstance(data, Counted) else offset, _doubt(coarse))
+    counts, offset = _counts_and_offset(cells, screened.pairs, screened)
+    return Likelihood(
+        cells, counts, 0.0 if isinstance(data, Counted) else offset, _warn_if_coarse(coarse)
+    )
 
 
 def checked_windows(data: Tracked, screened: Screened) -> tuple[list[Window], str | None]:
     """The windows, and why they cannot be trusted, if there is a reason. It has been warned of."""
     period = periods_of(screened.box)
-    own = bias.windows_of(data, screened.pairs, period)
+    all_windows = bias.windows_of(data, screened.pairs, period)
     if data.force is not None:
-        return own, applied_force.doubt(data, screened.pairs, period)
-    return own, window_checks.doubt_about(own, data.lag, period)
+        return all_windows, applied_force.doubt(data, screened.pairs, period)
+    return all_windows, window_checks.doubt_about(all_windows, data.lag, period)
 
 
 def biased_likelihood(
-    data: Tracked, screened: Screened, own: list[Window], per_step: float
+    data: Tracked, screened: Screened, all_windows: list[Window], per_step: float
 ) -> Likelihood:
     from scipy import sparse
 
     box, steps = screened.box, steps_of(screened.pairs, periods_of(screened.box))
-    extents = [windows.extent_of(each, box, steps, may_close=data.force is None) for each in own]
-    grids, coarse = windows.grids_for(own, extents, box, data.lag_time, per_step)
+    extents = [
+        windows.extent_of(each, box, steps, may_close=data.force is None) for each in all_windows
+    ]
+    grids, coarse = windows.grids_for(all_windows, extents, box, data.lag_time, per_step)
     each = (
-        _counted(cells, window.pairs, screened) for cells, window in zip(grids, own, strict=True)
+        _counts_and_offset(cells, window.pairs, screened)
+        for cells, window in zip(grids, all_windows, strict=True)
     )
     counts, offsets = zip(*each, strict=True)
     joined = sparse.hstack(counts, format="csr")
-    return Likelihood(windows.stacked(grids), joined, sum(offsets), _doubt(coarse))
+    return Likelihood(windows.stacked(grids), joined, sum(offsets), _warn_if_coarse(coarse))
 
 
-def _doubt(coarse: bool) -> str | None:
+def _warn_if_coarse(coarse: bool) -> str | None:
     if coarse:
         checks.warn(grid.COARSE)
     return grid.COARSE if coarse else None
 
 
-def _counted(cells: Grid, pairs: Pairs, screened: Screened) -> tuple[Any, float]:
+def _counts_and_offset(cells: Grid, pairs: Pairs, screened: Screened) -> tuple[Any, float]:
     """The counts, and the likelihood's offset. The grid's points are moved into the box."""
     counts, box = grid.count(cells, pairs, screened.pairs.block.max() + 1), screened.box
     points = cells.points if box.periodic else np.clip(cells.points, box.lower, box.upper)
@@ -281,11 +286,13 @@ def noisy_likelihood(model: Model, data: Tracked, screened: Screened) -> Likelih
             "noise and exposure need a D that is a scalar or diagonal, not a full one."
         )
     pairs, box, n = screened.pairs, screened.box, len(screened.pairs.start)
-    rows = filtering.filled(n, noisy.BATCH if n > noisy.BATCH else filtering.RUN)
+    rows = filtering.padded_rows(n, noisy.BATCH if n > noisy.BATCH else filtering.SEGMENT)
     chain, x = filtering.chain_of(data, pairs, periods_of(box), rows), pairs.start.reshape(n, -1)
     reach = camera.reach_of(chain.moves[:, :n], data.exposure)
     is_clear = noisy.clear_of(noisy.within(box), x, reach)
-    axis, step = np.nonzero(noisy.enough(is_clear & ~noisy.near_the_surface(model, x, reach)))
+    axis, step = np.nonzero(
+        noisy.require_enough(is_clear & ~noisy.near_the_surface(model, x, reach))
+    )
     places = pairs.block[step], axis * len(rows) + step
     shape = pairs.block.max() + 1, chain.moves.size
     start = np.clip(x[rows], box.lower, box.upper)
@@ -303,7 +310,7 @@ def without_jumps(likelihood: Likelihood, model: Model, params: Any) -> Likeliho
         is_near = np.append(is_near, noisy.is_masked(model, params, first.x))
     if not likelihood.weights[is_near].any():
         return None
-    noisy.enough(~is_near[: len(counted)][counted])
+    noisy.require_enough(~is_near[: len(counted)][counted])
     counts = (likelihood.counts * ~is_near[None]).tocsr()
     counts.eliminate_zeros()
     return likelihood._replace(counts=counts)

@@ -9,7 +9,7 @@ from jaxmh.calibrate import camera, first_frames, noisy_splines, penalised, scre
 from jaxmh.calibrate.data import Pairs, Tracked, Transitions, checked_data
 from jaxmh.calibrate.first_frames import FirstFrames
 from jaxmh.calibrate.maps import Map
-from jaxmh.calibrate.noisy_splines import Noisy, NoisyFit
+from jaxmh.calibrate.noisy_splines import NoisyFit, NoisyProblem
 from jaxmh.calibrate.optimise import float64_single_thread
 from jaxmh.calibrate.outline import Outline, outline_of
 from jaxmh.domain import Box
@@ -58,11 +58,13 @@ def mapped(
     if len(pairs.start) < _FEWEST:
         raise ValueError(f"There are {len(pairs.start)} steps, and a map needs {_FEWEST} or more.")
     outline = outline_of(pairs, domain)
-    counts, reach = noisy_splines.counted(data, pairs, outline.box, outline.holds)
+    is_clear, reach = noisy_splines.clear_steps(data, pairs, outline.box, outline.contains)
     first = _first_frames(data, pairs, outline.eroded(reach / 2)) if equilibrium else None
     visits = outline.visits(pairs.start)
     with float64_single_thread():
-        found = noisy_splines.fit_noisy(Noisy(data, pairs, outline.box, counts, first, on_progress))
+        found = noisy_splines.fit_noisy(
+            NoisyProblem(data, pairs, outline.box, is_clear, first, on_progress)
+        )
         noisy_splines.warn_of_misfit(found, "fit_map")
         covariances = smoothness.covariances(found.curves.local, found.curves.smoothness)
         values, stderr, mean = _on_pixels(found, covariances, outline, visits)
@@ -100,7 +102,7 @@ def _checked(data: Transitions, domain: Box | None) -> tuple[Tracked, Box]:
 
 def _first_frames(data: Tracked, pairs: Pairs, region: Outline) -> FirstFrames:
     first = first_frames.first_pairs(data, pairs)
-    first = first.take(region.holds(first.start))
+    first = first.take(region.contains(first.start))
     if not len(first.start):
         raise ValueError(
             "No track starts clear of the data's rim, so equilibrium=True cannot be used."

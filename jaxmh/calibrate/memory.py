@@ -48,7 +48,7 @@ def table_of(
 ) -> Fields:
     """A mask becomes a steep rise of F."""
     is_open = np.isfinite(energy) & (diffusivity > 0)
-    energy = np.where(is_open, energy, np.max(energy[is_open]) + windows.HIGHEST)
+    energy = np.where(is_open, energy, np.max(energy[is_open]) + windows.HIGHEST_BIAS)
     diffusivity = np.where(is_open, diffusivity, 0)
     return lambda at: (
         np.interp(at, x, diffusivity, period=period),
@@ -64,12 +64,14 @@ def against_the_lag(fields: Fields, data: Tracked, box: Box) -> Lags:
         if rows and len(np.unique(pairs.block)) < errors.FEWEST_BLOCKS:
             break
         pairs, box = _in_box(data, pairs, box)
-        if rows and data.force is not None and not applied_force.holds(data, pairs, period):
+        if rows and data.force is not None and not applied_force.is_valid(data, pairs, period):
             break
-        own = bias.windows_of(data, pairs, period)
+        all_windows = bias.windows_of(data, pairs, period)
         time, so_far = multiple * data.lag_time, rows[-1][1] if rows else 1.0
-        curve = sum(each.squares for each in _predictions(fields, data, own, box, so_far * time))
-        factor, stderr = _factor(own, np.maximum.accumulate(curve) / len(pairs.start))
+        curve = sum(
+            each.squares for each in _predictions(fields, data, all_windows, box, so_far * time)
+        )
+        factor, stderr = _factor(all_windows, np.maximum.accumulate(curve) / len(pairs.start))
         if rows and not factor > 0:
             break
         rows.append([time, so_far * factor, so_far * stderr])
@@ -79,8 +81,9 @@ def against_the_lag(fields: Fields, data: Tracked, box: Box) -> Lags:
 def predicted_density(fields: Fields, data: Tracked, box: Box, edges: np.ndarray) -> np.ndarray:
     """That of the displacement over one lag, in these bins."""
     pairs, box = _in_box(data, data.pairs(), box)
-    own, below = bias.windows_of(data, pairs, screening.periods_of(box)), np.zeros(len(edges))
-    for _, moves, counts in _predictions(fields, data, own, box, data.lag_time):
+    all_windows = bias.windows_of(data, pairs, screening.periods_of(box))
+    below = np.zeros(len(edges))
+    for _, moves, counts in _predictions(fields, data, all_windows, box, data.lag_time):
         below += np.interp(edges, moves + (moves[1] - moves[0]) / 2, np.cumsum(counts))
     return np.diff(below) / np.diff(edges) / len(pairs.start)
 
@@ -96,12 +99,12 @@ def _in_box(data: Tracked, pairs: Pairs, box: Box) -> tuple[Pairs, Box]:
 
 
 def _predictions(
-    fields: Fields, data: Tracked, own: list[bias.Window], box: Box, time: float
+    fields: Fields, data: Tracked, all_windows: list[bias.Window], box: Box, time: float
 ) -> Iterator[_Prediction]:
     all_steps = steps_of(
-        Pairs(*map(np.concatenate, zip(*(w.pairs for w in own), strict=True))), None
+        Pairs(*map(np.concatenate, zip(*(w.pairs for w in all_windows), strict=True))), None
     )
-    for window in own:
+    for window in all_windows:
         extent = windows.extent_of(window, box, all_steps, may_close=data.force is None)
         n_cells = int(np.clip(4 * (extent.high - extent.low) / extent.steps.small, *_CELLS))
         halves = np.linspace(extent.low, extent.high, 2 * n_cells + 1)[1:]
@@ -111,15 +114,15 @@ def _predictions(
 
 
 def _predict(
-    window: bias.Window, extent: windows.Extent, spread: np.ndarray, energy: np.ndarray
+    window: bias.Window, extent: windows.Extent, d_times_lag: np.ndarray, energy: np.ndarray
 ) -> _Prediction:
-    """`spread` is D times the lag at the upper face of each cell."""
+    """`d_times_lag` is D times the lag at the upper face of each cell."""
     from scipy.linalg import expm
     from scipy.special import exprel
 
     n, span = len(energy), extent.high - extent.low
-    hops = spread * (n / span) ** 2 * np.append(np.ones(n - 1), extent.is_ring)
-    rise = np.clip(np.roll(energy, -1) - energy, -windows.HIGHEST, windows.HIGHEST)
+    hops = d_times_lag * (n / span) ** 2 * np.append(np.ones(n - 1), extent.is_ring)
+    rise = np.clip(np.roll(energy, -1) - energy, -windows.HIGHEST_BIAS, windows.HIGHEST_BIAS)
     rates = np.roll(np.diag(hops / exprel(rise)), 1, 1) + np.roll(
         np.diag(hops / exprel(-rise)), 1, 0
     )
@@ -138,15 +141,16 @@ def _predict(
     return _Prediction(np.array(squares), np.arange(-n, n) * span / n, counts)
 
 
-def _factor(own: list[bias.Window], curve: np.ndarray) -> tuple[float, float]:
+def _factor(all_windows: list[bias.Window], curve: np.ndarray) -> tuple[float, float]:
     """When the model reaches the measured displacements, in lags. NaN if they have levelled off."""
-    block = np.concatenate([window.pairs.block for window in own])
-    squares = np.concatenate([(window.pairs.end - window.pairs.start) ** 2 for window in own])
+    block = np.concatenate([window.pairs.block for window in all_windows])
+    squares = np.concatenate(
+        [(window.pairs.end - window.pairs.start) ** 2 for window in all_windows]
+    )
     sizes, sums = np.bincount(block), np.bincount(block, squares)
     mean = squares.mean()
-    stderr = max(np.linalg.norm(sums - mean * sizes), squares.std() * len(block) ** 0.5) / len(
-        block
-    )
+    between_blocks, n = np.linalg.norm(sums - mean * sizes), len(block)
+    stderr = max(between_blocks, squares.std() * n**0.5) / n
     # The cells, and the smoothing of F, leave the model's displacements half a percent off.
     stderr = math.hypot(stderr, 0.005 * mean)
     levels = mean + stderr * np.array([-1, 0, 1, 3])

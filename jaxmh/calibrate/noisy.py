@@ -12,15 +12,15 @@ from jaxtyping import Float
 
 from jaxmh._support.pytrees import Pytree, static
 from jaxmh.calibrate import filtering
-from jaxmh.calibrate.filtering import Chain, Local, Surprise
-from jaxmh.calibrate.gaussian import IMPLAUSIBLE, about_long_steps
+from jaxmh.calibrate.filtering import Chain, Innovation, Local
+from jaxmh.calibrate.gaussian import IMPLAUSIBLE, doubt_about_long_steps
 from jaxmh.calibrate.masks import log_fields, open_points
 from jaxmh.domain import Box, fold
 from jaxmh.model import Model, point_shape
 
-BATCH = 8 * filtering.RUN  # Steps at a time, so that the memory of a derivative stays small.
+BATCH = 8 * filtering.SEGMENT  # Steps at a time, so that the memory of a derivative stays small.
 
-_FEWEST_CLEAR = 0.05  # The share of the steps that must count.
+_LEAST_SHARE_CLEAR, _FEWEST_CLEAR = 0.05, 30  # Of the steps, which must be clear of walls.
 _JUMP = 0.15  # In ln D or ln rho: a third difference that no parabola across a step leaves.
 
 
@@ -34,30 +34,29 @@ class NoisySteps(Pytree):
 
     def log_probabilities(self, model: Model, params: Any) -> Float[Array, " axes*steps"]:
         """Those of each axis in turn. They are -inf from a masked place."""
-        found, is_open = self.surprises(model, params)
+        found, is_open = self.innovations(model, params)
         value = found.log_density
         return jnp.where(is_open[None] & ~jnp.isnan(value), value, -jnp.inf).ravel()
 
-    def surprises(self, model: Model, params: Any) -> tuple[Surprise, Array]:
+    def innovations(self, model: Model, params: Any) -> tuple[Innovation, Array]:
         x, is_open = open_points(model, params, jnp.asarray(self.start))
         of_batch = jax.checkpoint(jax.vmap(lambda x: _local(model, params, x), out_axes=-1))
         batches = lax.map(of_batch, x.reshape(-1, min(BATCH, len(x)), x.shape[1]))
         local = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1), batches)
-        return filtering.surprises(
-            self.chain, local, params[-1] if self.fits_noise else 0.0
-        ), is_open
+        fitted_variance = params[-1] if self.fits_noise else 0.0
+        return filtering.innovations(self.chain, local, fitted_variance), is_open
 
     def doubt(self, model: Model, params: Any, weights: np.ndarray) -> str | None:
         """Why the likelihood does not describe the steps that count, if it does not."""
-        found = jax.device_get(_surprises(self, model, params))
+        found = jax.device_get(_innovations(self, model, params))
         residual, variance, correction = (each.ravel()[weights > 0] for each in found)
-        if (reason := about_bends(correction)) is not None:
+        if (reason := doubt_about_corrections(correction)) is not None:
             return reason
-        return about_long_steps(np.mean(residual**2 > IMPLAUSIBLE**2 * variance))
+        return doubt_about_long_steps(np.mean(residual**2 > IMPLAUSIBLE**2 * variance))
 
 
-def about_bends(correction: np.ndarray) -> str | None:
-    if np.sqrt(np.mean(np.square(correction))) < filtering.MOST_BEND:
+def doubt_about_corrections(correction: np.ndarray) -> str | None:
+    if np.sqrt(np.mean(np.square(correction))) < filtering.MOST_CORRECTION:
         return None
     return (
         "D or the force changes too much within a step for the likelihood of noisy tracks, which "
@@ -66,8 +65,8 @@ def about_bends(correction: np.ndarray) -> str | None:
 
 
 @jax.jit
-def _surprises(steps: NoisySteps, model: Model, params: Any) -> Surprise:
-    return steps.surprises(model, params)[0]
+def _innovations(steps: NoisySteps, model: Model, params: Any) -> Innovation:
+    return steps.innovations(model, params)[0]
 
 
 def _local(model: Model, params: Any, x: Float[Array, " axes"]) -> Local:
@@ -103,14 +102,14 @@ def clear_of(
     return np.array([np.all([is_open(x + shift) for shift in own], axis=0) for own in shifts])
 
 
-def enough(counts: np.ndarray) -> np.ndarray:
-    if counts.mean() < _FEWEST_CLEAR or counts.sum() < 30:
+def require_enough(is_clear: np.ndarray) -> np.ndarray:
+    if is_clear.mean() < _LEAST_SHARE_CLEAR or is_clear.sum() < _FEWEST_CLEAR:
         raise ValueError(
-            f"Only {counts.mean():.0%} of steps are clear of walls, jumps and the data's rim, "
+            f"Only {is_clear.mean():.0%} of steps are clear of walls, jumps and the data's rim, "
             "where the likelihood of noisy tracks does not hold. Film at a higher rate, or fit the "
             "one coordinate along which there is room."
         )
-    return counts
+    return is_clear
 
 
 def within(box: Box) -> Callable[[np.ndarray], np.ndarray]:

@@ -13,9 +13,9 @@ from jax import Array
 from jaxmh._support import checks
 from jaxmh.calibrate import camera, errors, filtering, penalised
 from jaxmh.calibrate.data import Pairs, Tracked
-from jaxmh.calibrate.filtering import Chain, Surprise
+from jaxmh.calibrate.filtering import Chain, Innovation
 from jaxmh.calibrate.first_frames import FirstFrames, OnSplines
-from jaxmh.calibrate.noisy import about_bends, clear_of, enough, local_from_logs
+from jaxmh.calibrate.noisy import clear_of, doubt_about_corrections, local_from_logs, require_enough
 from jaxmh.calibrate.penalised import RULES, Curves
 from jaxmh.calibrate.screening import periods_of
 from jaxmh.calibrate.smoothness import Quadratic
@@ -34,13 +34,13 @@ _NEIGHBOURS = 64  # So many steps give a first guess of D to 20%.
 _STALE = 0.05  # The information is computed anew once ln D or the noise has changed by so much.
 
 
-class Noisy(NamedTuple):
+class NoisyProblem(NamedTuple):
     """The data of a fit."""
 
     data: Tracked
     pairs: Pairs
     box: Box
-    counts: np.ndarray  # For each axis and step, whether it counts.
+    is_clear: np.ndarray  # For each axis and step, whether it enters the likelihood.
     first: FirstFrames | None
     on_progress: Callable[[], Any] = lambda: None
 
@@ -57,13 +57,13 @@ class NoisyFit(NamedTuple):
     curves: Curves
     typical_diffusivity: float  # ln D is counted from this,
     unit_variance: float  # and the noise's variance is in this unit.
-    surprise: Surprise  # Of the steps that count,
+    innovation: Innovation  # Of the steps that count,
     axis: np.ndarray  # and the axis of each.
 
     @property
     def residuals(self) -> np.ndarray:
         """In standard deviations."""
-        return np.asarray(self.surprise.residual) / np.sqrt(self.surprise.variance)
+        return np.asarray(self.innovation.residual) / np.sqrt(self.innovation.variance)
 
     def noise_variance(self, covariance: np.ndarray) -> tuple[float, float]:
         i = self.curves.smoothness.priors[0].part.stop - 1
@@ -71,7 +71,7 @@ class NoisyFit(NamedTuple):
         return found[0] * self.unit_variance, found[1] * self.unit_variance
 
 
-def fit_noisy(noisy: Noisy, centre: float | None = None) -> NoisyFit:
+def fit_noisy(noisy: NoisyProblem, centre: float | None = None) -> NoisyFit:
     """Fit, and use more pieces for as long as the data decide most of their coefficients."""
     chain = filtering.chain_of(noisy.data, noisy.pairs, periods_of(noisy.box))
     lengths, step = np.ravel(noisy.box.upper - noisy.box.lower), float(np.std(chain.moves))
@@ -96,7 +96,7 @@ def fit_noisy(noisy: Noisy, centre: float | None = None) -> NoisyFit:
 def warn_of_misfit(found: NoisyFit, name: str) -> None:
     if not found.curves.converged:
         checks.warn(f"{name} did not converge, so do not trust it. The data may be no diffusion.")
-    if reason := about_bends(np.asarray(found.surprise.correction)):
+    if reason := doubt_about_corrections(np.asarray(found.innovation.correction)):
         checks.warn(reason)
     squares = found.residuals**2
     kurtosis, stderr = np.mean(squares**2) / np.mean(squares) ** 2, (24 / len(squares)) ** 0.5
@@ -116,12 +116,12 @@ def warn_of_misfit(found: NoisyFit, name: str) -> None:
         )
 
 
-def _sample(noisy: Noisy) -> np.ndarray:
+def _sample(noisy: NoisyProblem) -> np.ndarray:
     start = noisy.pairs.thinned(2**12).start
     return start.reshape(len(start), -1)
 
 
-def _first_guess(noisy: Noisy, chain: Chain) -> tuple[np.ndarray, np.ndarray, float]:
+def _first_guess(noisy: NoisyProblem, chain: Chain) -> tuple[np.ndarray, np.ndarray, float]:
     """ln D and F at `_sample`, from the steps around each point; and the noise's variance."""
     from scipy.spatial import KDTree
 
@@ -132,7 +132,7 @@ def _first_guess(noisy: Noisy, chain: Chain) -> tuple[np.ndarray, np.ndarray, fl
     return np.log(local), np.zeros(len(local)), float(local.min() * noisy.data.lag_time / 4)
 
 
-def _guess_from(found: NoisyFit, noisy: Noisy) -> tuple[np.ndarray, np.ndarray, float]:
+def _guess_from(found: NoisyFit, noisy: NoisyProblem) -> tuple[np.ndarray, np.ndarray, float]:
     log_diffusivity, energy = found.curves.bases(_sample(noisy)) @ found.curves.local.theta
     variance = found.noise_variance(np.eye(len(found.curves.local.theta)))[0]
     return log_diffusivity + math.log(found.typical_diffusivity), energy, variance
@@ -141,7 +141,9 @@ def _guess_from(found: NoisyFit, noisy: Noisy) -> tuple[np.ndarray, np.ndarray, 
 class _Fitter:
     """The raw coefficients are those of the B-splines of ln D, the noise, and those of F."""
 
-    def __init__(self, noisy: Noisy, splines: list[TensorSplines], step_variance: float) -> None:
+    def __init__(
+        self, noisy: NoisyProblem, splines: list[TensorSplines], step_variance: float
+    ) -> None:
         from scipy.linalg import block_diag
 
         self.noisy, self.splines, self.size = noisy, splines, len(splines[0].coefficients)
@@ -151,15 +153,15 @@ class _Fitter:
             block_diag(splines[0].coefficients, self.unit, splines[1].coefficients)
         )
         self.n_blocks, self.chunks = int(noisy.pairs.block.max()) + 1, list(self._chunks())
-        self.sizes = np.bincount(noisy.pairs.block, noisy.counts.sum(axis=0))
+        self.sizes = np.bincount(noisy.pairs.block, noisy.is_clear.sum(axis=0))
         self.first = noisy.first and OnSplines(noisy.first, splines[1].design, self.n_blocks)
-        self._known: tuple[np.ndarray, np.ndarray] | None = None
+        self._cached: tuple[np.ndarray, np.ndarray] | None = None
 
     def _chunks(self) -> Iterator[_Chunk]:
-        data, pairs, box, counts, *_ = self.noisy
+        data, pairs, box, is_clear, *_ = self.noisy
         n = len(pairs.start)
-        for i, rows in enumerate(filtering.filled(n, _CHUNK).reshape(-1, _CHUNK)):
-            weights = counts[:, rows] & (i * _CHUNK + np.arange(_CHUNK) < n)
+        for i, rows in enumerate(filtering.padded_rows(n, _CHUNK).reshape(-1, _CHUNK)):
+            weights = is_clear[:, rows] & (i * _CHUNK + np.arange(_CHUNK) < n)
             local = self.splines[0].with_derivatives(pairs.start[rows].reshape(_CHUNK, -1))
             chain = filtering.chain_of(data, pairs, periods_of(box), rows)
             yield _Chunk(chain, weights * 1.0, pairs.block[rows], *local)
@@ -176,7 +178,7 @@ class _Fitter:
         others = np.ones(1), np.zeros(0)
         for curves in penalised.fits(self.expansion, theta, self.splines, others, (1.0, 1.0)):
             yield NoisyFit(
-                curves, self.typical, self.unit, self._surprise(curves.local.theta), axis
+                curves, self.typical, self.unit, self._innovation(curves.local.theta), axis
             )
 
     def _inputs(self, raw: np.ndarray, chunk: _Chunk) -> tuple[np.ndarray, np.ndarray]:
@@ -185,19 +187,19 @@ class _Fitter:
         fields = np.einsum("kin,cin->ckn", chunk.values, both[:, chunk.splines])
         return fields, np.full((1, _CHUNK), raw[self.size])
 
-    def _surprise(self, theta: np.ndarray) -> Surprise:
+    def _innovation(self, theta: np.ndarray) -> Innovation:
         raw = self.to_raw @ theta
         parts = [
-            np.array(_compiled(*self._inputs(raw, c), c.chain))[:, c.weights > 0]
+            np.array(_compiled_innovations(*self._inputs(raw, c), c.chain))[:, c.weights > 0]
             for c in self.chunks
         ]
-        return Surprise(*np.hstack(parts))
+        return Innovation(*np.hstack(parts))
 
     def expansion(self, theta: np.ndarray) -> Quadratic:
         raw, value = self.to_raw @ theta, 0.0
         slopes = np.zeros((self.n_blocks, len(raw)))
         for chunk in self.chunks:
-            own, (by_field, by_noise) = _with_slopes(
+            own, (by_field, by_noise) = _value_and_slopes(
                 *self._inputs(raw, chunk), chunk.chain, chunk.weights
             )
             places = (chunk.block[None] * len(raw) + chunk.splines).ravel()
@@ -227,10 +229,10 @@ class _Fitter:
         """Fisher's, as if the splines were the same over the few steps that a prediction uses."""
         log_diffusivity = self._inputs(raw, self.chunks[0])[0][0, 0]
         marks = np.append(log_diffusivity, 2 * raw[self.size] / (self.unit or 1))
-        if self._known and (
-            not is_sound or np.quantile(np.abs(marks - self._known[0]), 0.99) < _STALE
+        if self._cached and (
+            not is_sound or np.quantile(np.abs(marks - self._cached[0]), 0.99) < _STALE
         ):
-            return self._known[1]
+            return self._cached[1]
         total = np.zeros((len(raw), len(raw)))
         stride = -(-len(self.noisy.pairs.start) // _MOST_FOR_INFORMATION)
         for chunk in self.chunks:
@@ -247,32 +249,32 @@ class _Fitter:
                     part.reshape(-1, part.shape[2]),
                 )
                 total[np.ix_(places, places)] += stride * (flat.T @ flat)
-        self._known = marks, total
+        self._cached = marks, total
         return total
 
 
-def _surprises(fields: Array, variance: Array, chain: Chain) -> Surprise:
+def _innovations(fields: Array, variance: Array, chain: Chain) -> Innovation:
     """`fields` holds ln D and F, each as its value, its slopes and its second derivatives."""
     slopes, bends = jnp.split(jnp.stack([-fields[1, 1:], fields[0, 1:]]), 2, axis=1)
-    return filtering.surprises(chain, local_from_logs(fields[0, :1], slopes, bends), variance)
+    return filtering.innovations(chain, local_from_logs(fields[0, :1], slopes, bends), variance)
 
 
-_compiled = jax.jit(_surprises)
+_compiled_innovations = jax.jit(_innovations)
 
 
 @jax.jit
 @functools.partial(jax.value_and_grad, argnums=(0, 1))
-def _with_slopes(fields: Array, variance: Array, chain: Chain, weights: Array) -> Array:
-    return jnp.sum(weights * _surprises(fields, variance, chain).log_density)
+def _value_and_slopes(fields: Array, variance: Array, chain: Chain, weights: Array) -> Array:
+    return jnp.sum(weights * _innovations(fields, variance, chain).log_density)
 
 
 @jax.jit
 def _scores(fields: Array, variance: Array, chain: Chain, weights: Array) -> tuple[Array, Array]:
     """Each step's rows, whose products are the information, for inputs that change everywhere."""
-    found = _surprises(fields, variance, chain)
+    found = _innovations(fields, variance, chain)
 
     def standardised(by_field: Array, by_noise: Array) -> Array:
-        moved = _surprises(fields + by_field[..., None], variance + by_noise, chain)
+        moved = _innovations(fields + by_field[..., None], variance + by_noise, chain)
         rows = moved.residual / jnp.sqrt(found.variance), jnp.log(moved.variance) / math.sqrt(2)
         return (jnp.stack(rows) * weights[None]).reshape(-1, weights.shape[1])
 
@@ -280,7 +282,7 @@ def _scores(fields: Array, variance: Array, chain: Chain, weights: Array) -> tup
     return jnp.swapaxes(by_field, 0, 1), by_noise.T
 
 
-def counted(
+def clear_steps(
     data: Tracked, pairs: Pairs, box: Box, is_open: Callable[[np.ndarray], Any]
 ) -> tuple[np.ndarray, float]:
     """For each axis and step, whether it is clear of the rim; and the reach of a step."""
@@ -288,5 +290,5 @@ def counted(
     # Noise puts the rim of the data beyond a wall.
     reach = camera.reach_of(chain.moves, data.exposure)
     reach += 2 * camera.rough_noise(data, pairs, periods_of(box))
-    counts = clear_of(is_open, pairs.start.reshape(len(pairs.start), -1), reach)
-    return enough(counts), reach
+    is_clear = clear_of(is_open, pairs.start.reshape(len(pairs.start), -1), reach)
+    return require_enough(is_clear), reach

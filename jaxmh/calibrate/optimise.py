@@ -12,7 +12,7 @@ from jaxmh.calibrate.likelihood import Likelihood, weighted_sum
 from jaxmh.engine.staging import Staged
 from jaxmh.model import Model
 
-AT_THE_TOP = 0.01  # In standard errors: the distance from the top that counts as none.
+TOLERANCE = 0.01  # In standard errors: the distance from the top that counts as none.
 
 _ROUNDS = 12  # The axes are rescaled at most so many times, since a poor guess distorts them.
 _STEPS_IN_A_ROUND = 25
@@ -143,7 +143,7 @@ def maximise(objective: Objective, theta: np.ndarray) -> tuple[np.ndarray, Expan
     """The best parameters that were found from this start, and the likelihood about them."""
     local = objective.expansion(theta)
     for _ in range(_ROUNDS):
-        if not np.linalg.norm(unit_axes(local.information)[0].T @ local.slope) > AT_THE_TOP:
+        if not np.linalg.norm(unit_axes(local.information)[0].T @ local.slope) > TOLERANCE:
             break
         ranges = objective.linear_ranges(theta, local.scores)
         better = _climb(objective, theta, unit_axes(local.information + np.diag(ranges**-2))[0])
@@ -165,7 +165,7 @@ def _climb(objective: Objective, theta: np.ndarray, axes: np.ndarray) -> np.ndar
 
     start = np.zeros(axes.shape[1])
     options = trust_options(
-        float(np.linalg.norm(loss(start)[1])), AT_THE_TOP / 10, _STEPS_IN_A_ROUND
+        float(np.linalg.norm(loss(start)[1])), TOLERANCE / 10, _STEPS_IN_A_ROUND
     )
     top = minimize(
         loss, start, method="trust-ncg", jac=True, hessp=curvature_times, options=options

@@ -11,6 +11,7 @@ from jaxmh.domain import Box
 _PIXELS = 128  # Along the longer side.
 _NEIGHBOURS = 10  # Holes that are not much wider than so many tracks take up arise by chance,
 _BRIDGED = 1 / 30  # and the splines bridge those whose radius is under this share of the side.
+_SAMPLE = 2000  # The number of positions from which the distance to neighbours is estimated.
 _FRAMES_APART = 20  # Frames of one track that count as separate visits.
 
 
@@ -40,7 +41,7 @@ class Outline(NamedTuple):
             self.is_inside.shape
         )
 
-    def holds(self, x: np.ndarray) -> np.ndarray:
+    def contains(self, x: np.ndarray) -> np.ndarray:
         return within(self.box)(x) & self.is_inside.ravel()[self.pixels(x)]
 
     def eroded(self, distance: float) -> "Outline":
@@ -98,9 +99,8 @@ def outline_of(pairs: Pairs, domain: Box) -> Outline:
     outline = Outline(box, np.zeros(shape, bool))
     is_new = np.diff(pairs.piece, prepend=-1) > 0
     apart = pairs.start[is_new | (np.arange(len(is_new)) % _FRAMES_APART == 0)]
-    distances = KDTree(apart).query(apart[:: -(-len(apart) // 2000)], min(_NEIGHBOURS, len(apart)))[
-        0
-    ]
+    sample = apart[:: -(-len(apart) // _SAMPLE)]
+    distances = KDTree(apart).query(sample, min(_NEIGHBOURS, len(apart)))[0]
     radius = np.clip(
         1.5 * np.median(np.transpose(distances)[-1]), _BRIDGED * lengths.max(), lengths.max() / 4
     )

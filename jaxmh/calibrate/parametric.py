@@ -23,7 +23,7 @@ from jaxmh.calibrate.likelihood import (
     without_jumps,
 )
 from jaxmh.calibrate.optimise import (
-    AT_THE_TOP,
+    TOLERANCE,
     Expansion,
     Objective,
     float64_single_thread,
@@ -137,8 +137,8 @@ def fit(
             check_line(
                 vector.model, vector.leaves(vector.theta), screened.pairs.thinned(_SAMPLE).start
             )
-        objective, theta, local = _top(likelihood, sample, vector)
-        covariance, reason = _verdict(objective, theta, local, data.lag, vector.names)
+        objective, theta, local = _maximise_clear_of_jumps(likelihood, sample, vector)
+        covariance, reason = _covariance_and_doubt(objective, theta, local, data.lag, vector.names)
         fitted = vector.model, vector.leaves(theta)
         if reason is None and likelihood.method == "gaussian":
             reason = sample.steps.doubt(*fitted, screened.box)
@@ -210,7 +210,7 @@ def _flatten(model: Model, params: Any, noise_variance: Any) -> _Vector:
     )
 
 
-def _top(
+def _maximise_clear_of_jumps(
     likelihood: Likelihood, sample: Likelihood, vector: _Vector
 ) -> tuple[Objective, np.ndarray, Expansion]:
     """A jump may show only once it is fitted. Noisy steps near it are then left out too."""
@@ -249,15 +249,15 @@ def _first_guess(objective: Objective, rough: Objective, theta: np.ndarray) -> n
     return near if objective.value(near) > objective.value(theta) else theta
 
 
-def _verdict(
+def _covariance_and_doubt(
     objective: Objective, theta: np.ndarray, local: Expansion, lag: int, names: list[str]
 ) -> tuple[np.ndarray, str | None]:
     """The covariance, and why the fit cannot be trusted, if it cannot."""
-    axes, is_redundant, is_at_top = _summit(local, np.ones(len(theta), bool))
-    is_free = is_redundant | _fails_to_fall(objective, theta, local.value, axes @ axes.T)
+    axes, is_redundant, is_maximum = _examine_maximum(local, np.ones(len(theta), bool))
+    is_free = is_redundant | _is_unconstrained(objective, theta, local.value, axes @ axes.T)
     reason = None
     # A parameter that runs off to where it has no effect never reaches a top. The others may.
-    if not (is_at_top or _summit(local, ~is_free)[2]):
+    if not (is_maximum or _examine_maximum(local, ~is_free)[2]):
         reason = f"It stopped at a limit of the model, or off the top. {_ADVICE}"
     elif is_free.any():
         reason = (
@@ -284,16 +284,16 @@ def _verdict(
     return covariance, reason
 
 
-def _summit(local: Expansion, varied: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
+def _examine_maximum(local: Expansion, varied: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
     """Axes of one standard error, which parameters are redundant, and whether this is a top."""
     axes, is_redundant = unit_axes(local.information * np.outer(varied, varied))
     bends, turns = np.linalg.eigh(axes.T @ local.curvature @ axes)
     axes = axes @ turns / np.sqrt(np.maximum(np.abs(bends), np.finfo(float).eps))
-    is_level = np.linalg.norm(axes.T @ local.slope) < 10 * AT_THE_TOP
+    is_level = np.linalg.norm(axes.T @ local.slope) < 10 * TOLERANCE
     return axes, is_redundant, bool(is_level and np.all(bends > 0) and local.value > -np.inf)
 
 
-def _fails_to_fall(
+def _is_unconstrained(
     objective: Objective, theta: np.ndarray, top: float, covariance: np.ndarray
 ) -> np.ndarray:
     """Which parameters can move by two errors at little cost, with the others following."""
@@ -310,7 +310,7 @@ def _is_stepwise(objective: Objective, theta: np.ndarray, local: Expansion) -> n
     flags, steps = np.zeros(len(theta), bool), np.diag(np.where(theta == 0, 1, theta) / 10)
     for i in np.flatnonzero(~local.scores.any(axis=0)):
         values = np.array([objective.value(theta + s) for s in (steps[i], -steps[i])])
-        flags[i] = not np.allclose(values, local.value, 0, AT_THE_TOP)
+        flags[i] = not np.allclose(values, local.value, 0, TOLERANCE)
     return flags
 
 

@@ -29,7 +29,7 @@ _FIRST_SIZE = 0.1  # Of each roughness, until the data have spoken.
 _SATURATED = 0.7  # If the data decide this share of a curve's coefficients, it needs more.
 FINER = 2.5  # It then gets so many times as many.
 _QUADRATIC = 5.0  # In standard errors: so near its top, the likelihood shows the smoothness.
-_NEAR_THE_TOP = 0.2  # The same, summed over all coefficients, for the end of a fit.
+_TOLERANCE = 0.2  # The same, summed over all coefficients, for the end of a fit.
 _ROUNDS = 6  # Of choosing the smoothness, and fitting with it. Two or three are usual.
 _STEPS_IN_A_ROUND = 15
 
@@ -68,11 +68,11 @@ def fits(
     local = _climb(expand, expand(theta), smooth.penalty(), _QUADRATIC)
     for _ in range(_ROUNDS):
         smooth = smoothness.updated(local, smooth)
-        distance = _distance(local, smooth)
-        yield Curves(splines, smooth, local, distance < 3 * _NEAR_THE_TOP)
-        if distance < _NEAR_THE_TOP:
+        distance = _distance_to_maximum(local, smooth)
+        yield Curves(splines, smooth, local, distance < 3 * _TOLERANCE)
+        if distance < _TOLERANCE:
             return
-        local = _climb(expand, local, smooth.penalty(), _NEAR_THE_TOP)
+        local = _climb(expand, local, smooth.penalty(), _TOLERANCE)
 
 
 def saturated(curves: Curves) -> np.ndarray:
@@ -101,7 +101,7 @@ def _prior(
     return Prior(part, roughness, vague, rule.undersmoothing, least_inflation)
 
 
-def _distance(local: Quadratic, smooth: Smoothness) -> float:
+def _distance_to_maximum(local: Quadratic, smooth: Smoothness) -> float:
     """From the top of the penalised likelihood, in standard errors."""
     penalty = smooth.penalty()
     slope = local.slope - penalty * local.theta

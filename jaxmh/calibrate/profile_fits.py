@@ -18,7 +18,7 @@ from jaxmh.calibrate.steps import Steps
 from jaxmh.domain import Box
 
 
-class Found(NamedTuple):
+class CurveFit(NamedTuple):
     curves: Curves
     covariances: tuple[np.ndarray, np.ndarray]  # Of the coefficients: posterior, and sandwich.
     typical_diffusivity: float  # ln D is counted from this.
@@ -26,7 +26,7 @@ class Found(NamedTuple):
     noise_variance: tuple[float, float] = (0.0, 0.0)  # With its standard error.
 
 
-FitAbout = Callable[[float | None, Curves | None], Found]  # A centre of symmetry, and a start.
+FitAbout = Callable[[float | None, Curves | None], CurveFit]  # A centre of symmetry, and a start.
 
 
 def propagated(
@@ -34,15 +34,15 @@ def propagated(
     screened: screening.Screened,
     domain: Box | None,
     steps: Steps,
-    own: list[Window],
+    all_windows: list[Window],
     first: FirstFrames | None,
 ) -> FitAbout:
     # The lattice's bias falls as the square of this, and stays below the statistical error.
     per_step = float(np.clip(np.sum(screened.pairs.weight) ** 0.25 / 6, 3, 5))
     box, rough_energy = screened.box, None
     if is_biased(data):
-        likelihood = biased_likelihood(data, screened, own, per_step)
-        rough_energy = windows.rough_energy(own, box)
+        likelihood = biased_likelihood(data, screened, all_windows, per_step)
+        rough_energy = windows.rough_energy(all_windows, box)
     else:
         room = (domain or Box(-np.inf, np.inf)) if isinstance(data, Counted) and data.cut else box
         within = screened._replace(box=room)
@@ -59,25 +59,25 @@ def propagated(
             )
         likelihood.warn_of_unlikely_steps(curves.local.terms)
 
-    def fit_about(centre: float | None, start: Curves | None) -> Found:
+    def fit_about(centre: float | None, start: Curves | None) -> CurveFit:
         curves = fit_curves(problem, centre, start)
         covariances = smoothness.covariances(curves.local, curves.smoothness)
-        return Found(curves, covariances, typical, lambda: warn(curves))
+        return CurveFit(curves, covariances, typical, lambda: warn(curves))
 
     return fit_about
 
 
 def filtered(data: Tracked, screened: screening.Screened, first: FirstFrames | None) -> FitAbout:
     pairs, box = screened.pairs, screened.box
-    counts = noisy_splines.counted(data, pairs, box, noisy.within(box))[0]
+    is_clear = noisy_splines.clear_steps(data, pairs, box, noisy.within(box))[0]
 
-    def fit_about(centre: float | None, start: Curves | None) -> Found:
+    def fit_about(centre: float | None, start: Curves | None) -> CurveFit:
         found = noisy_splines.fit_noisy(
-            noisy_splines.Noisy(data, pairs, box, counts, first), centre
+            noisy_splines.NoisyProblem(data, pairs, box, is_clear, first), centre
         )
         covariances = smoothness.covariances(found.curves.local, found.curves.smoothness)
         warn = functools.partial(noisy_splines.warn_of_misfit, found, "fit_profile")
         noise_variance = found.noise_variance(covariances[0])
-        return Found(found.curves, covariances, found.typical_diffusivity, warn, noise_variance)
+        return CurveFit(found.curves, covariances, found.typical_diffusivity, warn, noise_variance)
 
     return fit_about

@@ -127,7 +127,7 @@ class Grid(Pytree):
 
         cells = jnp.arange(n_cells).reshape(-1, per_bin)
         i, j = jnp.broadcast_arrays(cells[:, None, :, None], cells[end][:, :, None, :])
-        spread = upwards(i, j) + upwards(j, i)
+        symmetric = upwards(i, j) + upwards(j, i)
         log_mass = generator.log_mass.reshape(-1, per_bin)
         has_mass = jnp.isfinite(log_mass)
         log_mass = jnp.where(has_mass, log_mass, 0)
@@ -135,10 +135,10 @@ class Grid(Pytree):
             log_mean = _log_mean(log_mass, has_mass)[:, None]
             log_mean = jnp.where(jnp.isfinite(log_mean), log_mean, 0)
             root = jnp.where(has_mass, jnp.exp((log_mass - log_mean) / 2), 0)
-            spread *= root[:, None, :, None] * root[end][:, :, None, :] / per_bin
+            symmetric *= root[:, None, :, None] * root[end][:, :, None, :] / per_bin
             log_mass = log_mean
         tilt = jnp.exp(jnp.minimum((log_mass[end, 0] - log_mass) / 2, _STEEPEST))
-        return jnp.maximum(jnp.sum(spread, axis=(2, 3)), 0) * tilt
+        return jnp.maximum(jnp.sum(symmetric, axis=(2, 3)), 0) * tilt
 
 
 def _fields(model: Model, params: Any, points: Array) -> tuple[Array, Array, Array]:

@@ -129,14 +129,14 @@ def _rate(
         with np.errstate(all="ignore"):
             values = of_draws(_Draws(profile))
             changes = np.nan_to_num(np.abs(np.log(values[1:] / values[0])), nan=np.inf)
-        value, reach = float(values[0]), float(np.quantile(changes, 0.95, method="higher"))
+        value, half_width = float(values[0]), float(np.quantile(changes, 0.95, method="higher"))
         widest = _WIDEST
     else:
-        value, reach = _with_worst_case(profile, of_model, errors)
+        value, half_width = _with_worst_case(profile, of_model, errors)
         widest = _WIDEST**2  # The worst case is about twice the true error.
-    if 2 * reach > math.log(widest):
+    if 2 * half_width > math.log(widest):
         return _withheld(f"the data are too few, so its interval spans over a factor of {widest}")
-    return Rate(Interval(value, value * math.exp(-reach), value * math.exp(reach)))
+    return Rate(Interval(value, value * math.exp(-half_width), value * math.exp(half_width)))
 
 
 def _with_worst_case(

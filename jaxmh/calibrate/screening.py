@@ -19,7 +19,7 @@ _SEAM_REACH = 4  # In mean steps: 99% of the steps across a seam are shorter.
 _SEAM_SHARE = 0.6  # Of the steps over half the range. Hops between states end anywhere.
 _NOISE_REACH = 5  # In mean steps, which noise alone makes longer than itself.
 _FLOAT32_ROUNDING = 1e-6  # Relative. A position may lie so far behind a wall.
-_FORGETTINGS = 15  # A track that lasts so many relaxation times has found its own centre.
+_RELAXATION_TIMES = 15  # A track that lasts so many relaxation times has found its own centre.
 _APART = 1.5  # The variance of all such tracks over that of one. Chance gives 1.13 at most.
 _RANGES_SHOWN = 4
 _POOLED = (
@@ -66,13 +66,13 @@ def _look_like_windows(data: Tracked, pairs: Pairs, period: Any) -> bool:
     """Whether most tracks are settled, each about a centre of its own."""
     if pairs.start.ndim > 1 or not pairs.piece.any():
         return False
-    n, variance, correlation = _memory(pairs, pairs.piece, period)
-    is_settled = (n >= 100) & (n * (1 - correlation) > _FORGETTINGS * data.lag)
+    n, variance, correlation = _correlations(pairs, pairs.piece, period)
+    is_settled = (n >= 100) & (n * (1 - correlation) > _RELAXATION_TIMES * data.lag)
     is_settled &= variance < (period / 6 if period else np.inf) ** 2
     if is_settled.sum() < 2 or n[is_settled].sum() < n.sum() / 2:
         return False
     settled = pairs.take(is_settled[pairs.piece])
-    pooled = _memory(settled, np.zeros_like(settled.piece), period)[1][0]
+    pooled = _correlations(settled, np.zeros_like(settled.piece), period)[1][0]
     return bool(pooled > _APART * np.average(variance[is_settled], weights=n[is_settled]))
 
 
@@ -98,8 +98,9 @@ def wrapped_into(box: Box, x: np.ndarray, allowed: Any = None) -> np.ndarray:
         origin, period = np.where(box.periodic, low, 0), np.where(box.periodic, high - low, 1)
         x = np.where(box.periodic, origin + (x - origin) % period, x)
     slack = _FLOAT32_ROUNDING * np.abs(x).max(axis=0) if allowed is None else allowed
-    for index in np.argwhere((x < low - slack) | (x > high + slack))[:1]:
-        raise ValueError(f"The data reach {x[index[0]]}, outside the domain, {box}.")
+    if (is_outside := (x < low - slack) | (x > high + slack)).any():
+        first = x[np.argwhere(is_outside)[0, 0]]
+        raise ValueError(f"The data reach {first}, outside the domain, {box}.")
     return np.clip(x, low, high) if allowed is None else x
 
 
@@ -211,16 +212,17 @@ def diffusivity_bound(data: Data, pairs: Pairs, period: Any) -> float | None:
     """If start and end are uncorrelated on every axis: a warning, and the least D that fits."""
     verdicts = []
     for axis, own_period in _axes(pairs, period):
-        if (verdict := _forgetting(axis, own_period, data.lag)) is None:
+        if (verdict := _bound_if_uncorrelated(axis, own_period, data.lag)) is None:
             return None
         verdicts.append(verdict)
-    spread, correlation, stderr = min(verdicts)
+    d_times_lag, correlation, stderr = min(verdicts)
+    bound = d_times_lag / data.lag_time
     checks.warn(
         f"The frames are uncorrelated at this lag (autocorrelation {correlation:.2f} +- "
-        f"{stderr:.2f}), so they give only a lower bound on D, about {spread / data.lag_time:.2g}. "
+        f"{stderr:.2f}), so they give only a lower bound on D, about {bound:.2g}. "
         "Save frames more often, or use a shorter lag or a longer trajectory."
     )
-    return spread / data.lag_time
+    return bound
 
 
 def _correlation_error(n_steps: Any, lag: int) -> Any:
@@ -233,15 +235,17 @@ def is_uncorrelated(n_steps: Any, correlation: Any, lag: int) -> Any:
     return (n_steps >= 100) & (correlation < 2 * _correlation_error(n_steps, lag))
 
 
-def _forgetting(axis: Pairs, period: float, lag: int) -> tuple[float, float, float] | None:
+def _bound_if_uncorrelated(
+    axis: Pairs, period: float, lag: int
+) -> tuple[float, float, float] | None:
     """If the axis has no memory: the least D times the lag, the correlation, and its error."""
-    n, variance, correlation = _memory(axis, np.zeros_like(axis.piece), period)
+    n, variance, correlation = _correlations(axis, np.zeros_like(axis.piece), period)
     if correlation[0] > 2 * _correlation_error(n[0], lag):
         if not axis.piece.any():
             return None
         # Tracks about different centres, such as umbrella windows, only seem to have memory.
         pooled, total = correlation[0], n[0]
-        n, variance, correlation = _memory(axis, axis.piece, period)
+        n, variance, correlation = _correlations(axis, axis.piece, period)
         blank = is_uncorrelated(n, correlation, lag)
         if n[blank].sum() < total / 4 or np.average(correlation, weights=n) > pooled - 0.1:
             return None
@@ -253,7 +257,7 @@ def _forgetting(axis: Pairs, period: float, lag: int) -> tuple[float, float, flo
     return float(np.min(variance * decay)), correlation[0], stderr[0]
 
 
-def _memory(axis: Pairs, group: np.ndarray, period: float) -> tuple[np.ndarray, ...]:
+def _correlations(axis: Pairs, group: np.ndarray, period: float) -> tuple[np.ndarray, ...]:
     """For each group: the count, the variance of the start, and its correlation with the end."""
     n = np.maximum(np.bincount(group, axis.weight), 1e-300)
 

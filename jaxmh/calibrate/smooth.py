@@ -77,7 +77,7 @@ def profile_and_lags(
     pairs, box, bound, _ = screened
     period, bounds = screening.periods_of(box) or None, (float(box.lower), float(box.upper))
     steps = steps_of(pairs, period)
-    own = checked_windows(data, screened)[0] if is_biased(data) else []
+    all_windows = checked_windows(data, screened)[0] if is_biased(data) else []
     starts, edges = np.histogram(pairs.start, _FINE_BINS, bounds, weights=pairs.weight)
     places = (edges[1:] + edges[:-1]) / 2
     first = first_frames.in_box(data, pairs, box) if equilibrium else None
@@ -85,7 +85,7 @@ def profile_and_lags(
     is_umbrella = is_biased(data) and data.force is None
     shown = bounds
     if is_biased(data) and not period:
-        ends = windows.sampled_ends(own) if is_umbrella else _well_visited(places, starts)
+        ends = windows.sampled_ends(all_windows) if is_umbrella else _well_visited(places, starts)
         ends = ends if centre is None else np.append(ends, 2 * centre - ends)
         is_open = np.isinf([domain.lower, domain.upper]) if domain else True
         shown = np.where(is_open, [ends.min(), ends.max()], bounds).tolist()
@@ -101,7 +101,7 @@ def profile_and_lags(
         if is_noisy(data):
             fit_about = profile_fits.filtered(data, screened, first)
         else:
-            fit_about = profile_fits.propagated(data, screened, domain, steps, own, first)
+            fit_about = profile_fits.propagated(data, screened, domain, steps, all_windows, first)
         found = fit_about(None, None)
         if centre is not None:
             _warn_of_asymmetry(found, centre, places[starts > 0], box)
@@ -115,7 +115,7 @@ def profile_and_lags(
     diffusivity = found.typical_diffusivity * np.exp(log_d)
     has_d = known & (bound is None)
     if is_umbrella and bound is None:
-        has_d &= ~_rows_without_memory(x, own, data.lag, period, centre)
+        has_d &= ~_uncorrelated_rows(x, all_windows, data.lag, period, centre)
     profile = Profile(
         x=x,
         diffusivity=diffusivity if bound is None else np.nan * x,
@@ -141,16 +141,16 @@ def _well_visited(places: np.ndarray, visits: np.ndarray) -> np.ndarray:
     return places[nearby >= _SELDOM * np.median(nearby[nearby > 0])]
 
 
-def _rows_without_memory(
-    x: np.ndarray, own: list[Window], lag: int, period: float | None, centre: float | None
+def _uncorrelated_rows(
+    x: np.ndarray, all_windows: list[Window], lag: int, period: float | None, centre: float | None
 ) -> np.ndarray:
     """The rows whose nearest window has uncorrelated frames."""
-    spreads = list(map(window_checks.spread_of, own))
-    means, _, correlations, sizes = np.array(spreads).T
-    is_blank = screening.is_uncorrelated(sizes, correlations, lag)
+    moments = list(map(window_checks.moments_of, all_windows))
+    means, _, correlations, sizes = np.array(moments).T
+    is_uncorrelated = screening.is_uncorrelated(sizes, correlations, lag)
     if centre is not None:
-        means, is_blank = np.append(means, 2 * centre - means), np.tile(is_blank, 2)
-    flags = is_blank[np.argmin(np.abs(shortest(x[:, None] - means, period)), axis=1)]
+        means, is_uncorrelated = np.append(means, 2 * centre - means), np.tile(is_uncorrelated, 2)
+    flags = is_uncorrelated[np.argmin(np.abs(shortest(x[:, None] - means, period)), axis=1)]
     if flags.any():
         checks.warn(
             f"The frames are uncorrelated in the windows from x = {_flagged_ranges(x, flags)}, so "
@@ -220,12 +220,14 @@ def _origin_of_ring(data: Data, pairs: Pairs, period: float) -> float:
     return -origin + 0.0
 
 
-def _warn_of_asymmetry(found: profile_fits.Found, centre: float, x: np.ndarray, box: Box) -> None:
-    free = found.curves
+def _warn_of_asymmetry(
+    found: profile_fits.CurveFit, centre: float, x: np.ndarray, box: Box
+) -> None:
+    curves = found.curves
     if not box.periodic:
         x = x[(box.lower <= 2 * centre - x) & (2 * centre - x <= box.upper)]
-    odd = (free.bases(x)[1] - free.bases(2 * centre - x)[1]) / 2
-    size = np.abs(odd @ free.local.theta)
+    odd = (curves.bases(x)[1] - curves.bases(2 * centre - x)[1]) / 2
+    size = np.abs(odd @ curves.local.theta)
     stderr = np.sqrt(np.sum(odd @ found.covariances[0] * odd, 1))
     if np.any(size - 3 * stderr > _ASYMMETRY):
         checks.warn(
@@ -236,7 +238,7 @@ def _warn_of_asymmetry(found: profile_fits.Found, centre: float, x: np.ndarray, 
 
 
 def _tabulated(
-    found: profile_fits.Found, x: np.ndarray, visits: tuple[np.ndarray, np.ndarray]
+    found: profile_fits.CurveFit, x: np.ndarray, visits: tuple[np.ndarray, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """ln D and F at x, their standard errors, and draws of their joint deviations."""
     curves, (posterior, sandwich) = found.curves, found.covariances

@@ -54,10 +54,8 @@ class Splines:
         """
         share = (x - self.low) / self.length
         place = self.n_pieces * (share % 1 if self.periodic else np.clip(share, 0, 1))
-        piece, polynomial = (
-            np.minimum(place.astype(int), self.n_pieces - 1),
-            np.polynomial.polynomial,
-        )
+        piece = np.minimum(place.astype(int), self.n_pieces - 1)
+        polynomial = np.polynomial.polynomial
         cubics = (polynomial.polyder(_CUBICS, n, self.n_pieces / self.length) for n in range(3))
         values = np.array([polynomial.polyval(place - piece, each) for each in cubics])
         return piece[None] + np.arange(4)[:, None], values

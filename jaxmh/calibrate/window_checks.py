@@ -10,13 +10,13 @@ from jaxmh.calibrate.bias import Window
 from jaxmh.calibrate.data import shortest
 from jaxmh.calibrate.screening import listed_ranges
 
-_FORGETTINGS = 20  # A window that lasts so many relaxation times shows its spread to 15%.
+_RELAXATION_TIMES = 20  # A window that lasts so many relaxation times shows its spread to 15%.
 _SUSPECT = 1.45  # F's own curvature averages out over windows. It leaves less than this factor.
 _IMPOSSIBLE = 10  # No F widens most windows by so much, in their variance.
 _FAR_OFF = 8  # In kT over one spread. No F holds a window against a stronger pull.
 _TAIL = 0.01  # Windows do not overlap if less than this share of each reaches the other's.
 _NEAR = 1.3  # A slip is named if it explains the spreads to within this factor.
-_RADIAN = math.degrees(1) ** 2
+_RADIAN = math.degrees(1) ** 2  # One square radian, in square degrees.
 # For each slip, the true spring constant over the one that was given.
 _SLIPS = {
     2.0: "The spring may have no factor 1/2, as in AMBER and CHARMM (--spring-form amber).",
@@ -31,7 +31,7 @@ _SLIPS = {
 }
 
 
-class Spread(NamedTuple):
+class Moments(NamedTuple):
     """What a window's frames say of it."""
 
     mean: float
@@ -40,30 +40,30 @@ class Spread(NamedTuple):
     n_steps: int
 
 
-def spread_of(window: Window) -> Spread:
+def moments_of(window: Window) -> Moments:
     start, end = window.pairs.start, window.pairs.end
     mean, variance = float(start.mean()), float(start.var())
     correlation = 1 - np.mean((end - start) ** 2) / (2 * variance) if variance else 1.0
-    return Spread(mean, math.sqrt(variance), float(correlation), len(start))
+    return Moments(mean, math.sqrt(variance), float(correlation), len(start))
 
 
 def doubt_about(windows: list[Window], lag: int, period: float) -> str | None:
     """Warn of springs that are misstated and of gaps, and say why no fit can be trusted."""
-    spreads = list(map(spread_of, windows))
+    moments = list(map(moments_of, windows))
     settled = [
-        (window, spread)
-        for window, spread in zip(windows, spreads, strict=True)
-        if spread.n_steps * (1 - spread.correlation) > _FORGETTINGS * lag
-        and not spread.deviation > (period or np.inf) / 6
+        (window, own)
+        for window, own in zip(windows, moments, strict=True)
+        if own.n_steps * (1 - own.correlation) > _RELAXATION_TIMES * lag
+        and not own.deviation > (period or np.inf) / 6
     ]
     doubt = _about_springs(settled) if settled else None
     if doubt:
         checks.warn(doubt)
-    _warn_of_gaps(windows, spreads, period)
+    _warn_of_gaps(windows, moments, period)
     return doubt
 
 
-def _about_springs(settled: list[tuple[Window, Spread]]) -> str | None:
+def _about_springs(settled: list[tuple[Window, Moments]]) -> str | None:
     ratios, pulls = [], []
     for window, (mean, deviation, *_) in settled:
         energy = window.energy(mean + deviation * np.array([-1, -0.5, 0, 0.5, 1]))
@@ -96,10 +96,10 @@ def _about_springs(settled: list[tuple[Window, Spread]]) -> str | None:
     return f"{message} If the springs are right, F itself bends as much as they do."
 
 
-def _warn_of_gaps(windows: list[Window], spreads: list[Spread], period: float) -> None:
+def _warn_of_gaps(windows: list[Window], moments: list[Moments], period: float) -> None:
     """On a ring, the widest gap may be where the windows end."""
     ranges = np.array([np.quantile(window.pairs.start, [_TAIL, 1 - _TAIL]) for window in windows])
-    means = np.array([spread.mean for spread in spreads])
+    means = np.array([own.mean for own in moments])
     ranges += (shortest(means, period) - means)[:, None]
     low, high = ranges[np.argsort(ranges[:, 0])].T
     reached = np.maximum.accumulate(np.maximum(high, high.max() - (period or np.inf)))

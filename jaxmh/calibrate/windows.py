@@ -15,7 +15,9 @@ from jaxmh.calibrate.steps import Steps, steps_of
 from jaxmh.domain import Box
 from jaxmh.model import Model
 
-HIGHEST = 100.0  # In kT above a window's data. A higher bias, or an infinite one, is cut to this.
+HIGHEST_BIAS = (
+    100.0  # In kT above a window's data. A higher bias, or an infinite one, is cut to this.
+)
 
 _MARGIN = 3  # In steps. A wall so far beyond a window's last data changes nothing.
 _FEWEST_CELLS = 48
@@ -70,7 +72,7 @@ def bias_on(window: Window, x: np.ndarray) -> np.ndarray:
     is_visited = (x >= window.pairs.start.min()) & (x <= window.pairs.start.max())
     is_visited &= np.isfinite(energy)
     highest = np.max(energy[is_visited], initial=np.nanmin(energy))
-    return np.fmin(energy - highest, HIGHEST)
+    return np.fmin(energy - highest, HIGHEST_BIAS)
 
 
 def grids_for(

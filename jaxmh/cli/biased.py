@@ -135,7 +135,7 @@ def draw_estimates(
     ax: "Axes", windows: Sequence[Umbrella], into_domain: Callable[..., Any]
 ) -> None:
     means = into_domain(np.array([window.x.mean() for window in windows]))
-    values, errors = np.array([window.hummer[2:] for window in windows]).T
+    values, errors = np.array([(each.hummer.value, each.hummer.stderr) for each in windows]).T
     if np.isfinite(values).any():
         ax.errorbar(means, values, 1.96 * errors, fmt="o", c="C1", ms=3, lw=1, label="Hummer's")
         ax.legend(frameon=False)

@@ -21,6 +21,7 @@ from jaxmh.cli import plain_table
 CANDIDATES = {"adjusted_milstein": 2, "metropolis": 1}
 
 _FEWEST_STEPS = 16  # With fewer, two moments may be right by chance while the density is not.
+_FINEST = 8  # The last refinement of the Fokker-Planck solution: 128,000 cells and 800 time steps.
 _FEWEST_PATHS = 2**12
 _CONFIDENCE = 3  # Standard errors by which a trial must pass or fail.
 _FINEST_NOISE = 1 / 8  # Of the tolerance. A trial that is still open then counts as failed.
@@ -56,7 +57,7 @@ def solve(profile: Profile, x0: float, time: float, tolerance: float) -> Exact:
         moments = np.average([x, x * x], axis=1, weights=pdf)
         deviation = math.sqrt(np.average((x - moments[0]) ** 2, weights=pdf))
         exact = Exact(density, moments, np.abs(moments - previous), deviation)
-        if np.all(exact.errors <= tolerance / 20 * exact.scales) or refinement == 8:
+        if np.all(exact.errors <= tolerance / 20 * exact.scales) or refinement == _FINEST:
             return exact
         previous, refinement = moments, 2 * refinement
 

@@ -12,6 +12,7 @@ _LONGEST_JUDGED = 10  # In frames. A longer gap is a pause, which may have any l
 _UNSEEN = 0.005  # The share of the time that rounding may hide: D is off by no more than this.
 _SAME_RATE = 0.02  # Stretches whose frame times differ by less than this share have one rate.
 _STRETCH = 32  # Steps over which a frame time is averaged.
+_LONG_STRETCH = 20  # So many equal, longer gaps in a row are another frame rate, not lost frames.
 _SAMPLE = 20_000  # Stamps from which their number of digits is told.
 
 
@@ -111,7 +112,7 @@ def _rate_of_fine_stamps(
 
 def other_stride(clock: np.ndarray, linked: np.ndarray, steps: np.ndarray) -> float | None:
     """The gap of a long stretch that was saved at a lower rate, and so holds no step."""
-    gaps, length = np.diff(clock), 20
+    gaps, length = np.diff(clock), _LONG_STRETCH
     skipped = linked & ~steps & (gaps > 0)
     alike = skipped[1:] & skipped[:-1] & np.isclose(gaps[1:], gaps[:-1], rtol=0.05, atol=0)
     totals = np.cumsum(alike)

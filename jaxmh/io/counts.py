@@ -92,7 +92,8 @@ def _read(path: files.PathLike) -> tuple[np.ndarray, np.ndarray, tuple[float, in
             f"{n} bins."
         )
     matrix = np.column_stack(table.numbers(range(n)))
-    for row, column in np.argwhere(~((matrix >= 0) & (matrix < np.inf)))[:1]:
+    if (is_bad := ~((matrix >= 0) & (matrix < np.inf))).any():
+        row, column = np.argwhere(is_bad)[0]
         raise table.fault(row, column, f"{matrix[row, column]:g} is not a count.")
     return matrix, edges, (time, lag, notes["count"] == ["pbc"])
 

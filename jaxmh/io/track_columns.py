@@ -72,7 +72,8 @@ def assign(
     for role, column in (("time", time), ("track", track)):
         if column in chosen or (column is not None and time == track):
             raise ValueError(f"{table.path}: {table.label(column)} is the {role}, and no other.")
-    for column in others.keys() & {*chosen, time, track}:
+    if taken := others.keys() & {*chosen, time, track}:
+        column = min(taken)
         raise ValueError(
             f"{table.path}: {table.label(column)} is the {others[column]}, and no other."
         )
