@@ -26,7 +26,7 @@ def transitions(
     noise: ArrayLike | Sequence[ArrayLike] | Literal["fit"] | None = None,
     exposure: float = 0.0,
 ) -> Transitions:
-    """Every pair of frames that lie `lag` apart in one track, with no gap between them.
+    """Prepare tracks for a fit, as the pairs of frames `lag` apart with no gap between them.
 
     Args:
         tracks: One track `(frames,)`; an array `(tracks, frames)` or `(tracks, frames, dim)`, as
@@ -46,6 +46,9 @@ def transitions(
             like the tracks (with or without their last axis of coordinates), or `"fit"`. With it or
             an exposure, steps also pass over up to four missed frames.
         exposure: The share of a frame during which the shutter is open.
+
+    Returns:
+        The data for `fit`, `fit_profile`, `fit_map`, `log_likelihood` and `check_fit`.
 
     Example:
         >>> jaxmh.calibrate.transitions([[0.0, 0.1, 0.3], [5.0, 4.8, 4.9, 5.1]], dt=0.5, lag=2)
@@ -180,17 +183,20 @@ def transitions_from_counts(
     periodic: bool = False,
     cut: bool = False,
 ) -> Transitions:
-    """Transitions that are already counted, in equal bins.
+    """Prepare for a fit transitions that are already counted in equal bins.
 
     Args:
         counts: `counts[end, start]`, or a stack of such matrices from independent replicas. Their
             scatter then enters the errors.
         edges: The edges of the bins, 1,000 at most.
-        dt: The time between the starts of two counted windows.
-        lag: The length of a window, in units of `dt`. Above 1, windows overlap.
+        dt: The time between the starts of two successive transitions, usually one frame.
+        lag: The duration of a transition, in units of `dt`. Above 1, transitions overlap.
         periodic: Whether the bins cover one period.
         cut: Whether the bins are a part of a longer line, and transitions that start or end
             outside them were dropped. With neither this nor `periodic`, the outer edges reflect.
+
+    Returns:
+        The data for `fit`, `fit_profile`, `log_likelihood` and `check_fit`.
     """
     dt, lag = checks.positive("dt", dt), checks.count("lag", lag, least=1)
     stack, bins = checks.real("counts", counts), checks.real("edges", edges)

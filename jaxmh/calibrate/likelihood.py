@@ -95,22 +95,27 @@ class Likelihood(NamedTuple):
 def log_likelihood(
     model: Model, data: Transitions, *, equilibrium: bool = False
 ) -> Callable[..., Array]:
-    """The log-likelihood of the data, as a pure function of `params`. It needs x64.
+    """Build the log-likelihood of the data, as a pure function of `params`.
 
-    `jit`, `grad`, `hessian` and `vmap` work on it. It is the likelihood that `fit` maximises: that
-    of each transition's end, given its start. It is -inf where D is not positive or rho is 0 at
-    the data. The data are screened once, here.
+    This is what `fit` maximises: the log-probability of each transition's end given its start,
+    summed over the transitions. The data are screened once, in this call.
 
     Transitions count as independent. With `lag` above 1 they overlap, and a posterior is then too
     narrow, by up to `sqrt(lag)`: thin the tracks instead.
 
-    With `noise="fit"` the function is `f(params, noise)`. For noisy tracks it leaves out the steps
-    near the model's walls and its surface. `fit` also finds jumps that are not declared as one.
+    For noisy tracks, the steps near the model's walls and its surface are left out, so walls must
+    be declared. Unlike `fit`, this function does not look for other jumps in D or rho.
 
     Args:
-        model: The model.
-        data: The transitions.
-        equilibrium: Says that tracks start as draws from rho, and counts their first frames.
+        model: The model, with any walls that confine the tracks.
+        data: The result of `transitions`, `transitions_from_counts` or `io.read_counts`.
+        equilibrium: Whether each track starts as a draw from rho. The first frames then enter the
+            likelihood too.
+
+    Returns:
+        A function `f(params)`, or `f(params, noise)` for data with `noise="fit"`. It needs x64,
+        and works under `jit`, `grad`, `hessian` and `vmap`. Its value is -inf if D is not positive
+        or rho is 0 at some of the data.
 
     Example:
         >>> data = jaxmh.calibrate.transitions(np.cumsum(np.resize([1.0, 1, -1], 99)), dt=0.5)

@@ -33,16 +33,20 @@ def fit_map(
     equilibrium: bool = False,
     progress: bool = False,
 ) -> Map:
-    """Smooth D(x, y) and F(x, y) with their errors, in the data's own units, with nothing to tune.
+    """Fit smooth maps D(x, y) and F(x, y), in the data's own units, with nothing to tune.
 
-    The outline of the data is found, and the map is blank beyond it. It runs in float64, and cannot
-    be traced.
+    The fit finds the outline of the data, and the map is NaN beyond it. It runs in float64, and
+    cannot be traced.
 
     Args:
         data: Tracks with `dim=2`, with their `noise` and `exposure`.
-        domain: Only a periodic axis needs it.
-        equilibrium: Says that tracks start as draws from rho. Short tracks say little else of F.
-        progress: Show a count of the passes over the data.
+        domain: A box of two axes. It is needed only if an axis is periodic.
+        equilibrium: Whether each track starts as a draw from rho. The first frames then enter the
+            likelihood too, which matters for short tracks, whose steps say little about F.
+        progress: Whether to show a count of the passes over the data.
+
+    Returns:
+        D and F on a grid of pixels, with their standard errors.
     """
     from tqdm.auto import tqdm
 

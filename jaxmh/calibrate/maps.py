@@ -13,15 +13,15 @@ from jaxmh.model import Model
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Map:
-    """A two-dimensional model on even pixels, interpolated linearly. It is NaN where data are none.
+    """A two-dimensional model on equal pixels, interpolated linearly, and NaN beyond the data.
 
     Attributes:
-        x: The centres of the pixels along the first axis,
-        y: and along the second.
-        diffusivity: D, as `[x, y]`.
+        x: The centres of the pixels along the first axis.
+        y: The centres of the pixels along the second axis.
+        diffusivity: D in each pixel, indexed as `[x, y]`.
         free_energy: `F = -ln rho`, in kT.
         diffusivity_stderr: The standard error of D.
-        free_energy_stderr: That of F's difference from its mean over the data. It is infinite in
+        free_energy_stderr: The standard error of F less its mean over the data. It is infinite in
             a part of the map that no data link to the rest.
         noise: The standard deviation of a position's error, if it was given or fitted.
         noise_stderr: Its standard error: 0 if it was given.
@@ -61,5 +61,5 @@ class Map:
 
     @property
     def params(self) -> dict[str, Any]:
-        """The two tables."""
+        """The tables of D and F, as `model` takes them."""
         return {"diffusivity": self.diffusivity, "free_energy": self.free_energy}

@@ -53,16 +53,16 @@ class _FitFields(NamedTuple):
 
 
 class Fit(_FitFields):
-    """The result of `fit`. As a tuple it holds the first four attributes.
+    """The result of `fit`. It unpacks as `params, stderr, log_likelihood, converged`.
 
     Attributes:
         params: The best parameters, with float64 NumPy leaves.
         stderr: Their standard errors, from the scatter between blocks of the data; `inf` for a
             parameter that the data do not fix, and `None` for a leaf that is not a float.
-        log_likelihood: At the best parameters.
+        log_likelihood: The log-likelihood at the best parameters.
         converged: Whether this is a maximum that can be trusted, and fixes every parameter.
-        reason: If not, why not. `fit` has also warned of it.
-        covariance: That of the floats in `params`, in the order of `ravel_pytree`.
+        reason: Why the fit has not converged, or `None`. `fit` has also warned of it.
+        covariance: The covariance of the floats in `params`, in the order of `ravel_pytree`.
         method: The likelihood: `"propagator"`, `"gaussian"` or `"filter"`.
         noise: The standard deviation of a position's error, if it was given or fitted.
         noise_stderr: Its standard error: 0 if it was given.
@@ -97,21 +97,30 @@ def fit(
     cells_per_bin: int | None = None,
     equilibrium: bool = False,
 ) -> Fit:
-    """Fit every float in `params` by maximising `log_likelihood`. It warns if it cannot.
+    """Fit every float in `params` to the data by maximising `log_likelihood`.
 
     On a line the likelihood is the Fokker-Planck propagator, which holds at any lag. In more
     dimensions it is a Gaussian, which needs steps that are short against changes of D and the
     distance to a wall. With noise or blur it is a filter along each track, which leaves out the
-    steps near walls and jumps. It runs in float64, and cannot be traced.
+    steps near walls and jumps. The fit runs in float64, and cannot be traced.
+
+    Walls must be declared in the model's domain, since `fit` does not look for them in the data.
+    If noisy tracks are confined by walls that the model lacks, D can be off by several percent,
+    and there is no warning.
 
     Args:
-        model: The model.
+        model: The model, with any walls that confine the tracks.
         params: The first guess. Close over whatever is to stay fixed.
-        data: The transitions.
-        cells_per_bin: For counted data, use the plain nearest-neighbour lattice with so many cells
-            in each bin; mcdiff's has 1. By default the width of a bin leaves no bias in D,
-            though bins wider than a step bias a force in data far from equilibrium.
-        equilibrium: Says that tracks start as draws from rho. Short tracks say little else of it.
+        data: The result of `transitions`, `transitions_from_counts` or `io.read_counts`.
+        cells_per_bin: For counted data, use the plain nearest-neighbour lattice with this many
+            cells in each bin; mcdiff uses 1. The default corrects D for the width of a bin. Bins
+            wider than a step can still bias the force, if the data are far from equilibrium.
+        equilibrium: Whether each track starts as a draw from rho. The first frames then enter the
+            likelihood too, which matters for short tracks, whose steps say little about rho.
+
+    Returns:
+        The best parameters and their standard errors. If they cannot be trusted, `fit` warns,
+        `converged` is false, and `reason` says why.
 
     Example:
         >>> track = jnp.cumsum(jax.random.normal(jax.random.key(0), (5000,)))

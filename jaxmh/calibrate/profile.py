@@ -73,28 +73,37 @@ class Profile:
 
     @property
     def params(self) -> dict[str, Any]:
-        """The two columns, with F counted from its minimum so that float32 resolves it."""
+        """The columns D and F, with F counted from its minimum so that float32 resolves it."""
         lowest = np.nanmin(self.free_energy)
         return {"diffusivity": self.diffusivity, "free_energy": self.free_energy - lowest}
 
     def permeability(self, reference: float | None = None) -> Interval:
-        """`analysis.permeability` of the table, with its 95% interval.
+        """The table's `analysis.permeability`, with its 95% interval.
 
-        If that spans more than a factor of 5, it warns, and gives NaN. A table that
-        was read from a file has lost the correlations of its errors, and gets the widest interval
-        that they allow.
+        A table that was read from a file has lost the correlations of its errors, and gets the
+        widest interval that they allow.
 
         Args:
             reference: A position in the bulk: by default the lower end.
+
+        Returns:
+            The permeability and its interval. If the data do not fix it, all three numbers are
+            NaN, and a warning says why. That happens if the interval spans more than a factor of
+            5, or of 25 for a table from a file.
         """
         return _or_warn("permeability", rates.permeability(self, reference))
 
     def relaxation_time(self) -> Interval:
-        """One over `analysis.spectral_gap` of the table, with an interval as in `permeability`."""
+        """The slowest relaxation time: one over the table's `analysis.spectral_gap`.
+
+        Returns:
+            The time and its 95% interval, or NaN with a warning, as in `permeability`.
+        """
         return _or_warn("relaxation time", rates.relaxation_time(self))
 
 
 def unit_of_diffusivity(length: str | None, time: str | None) -> str | None:
+    """The text `length^2/time`, or `None` if either unit is unknown."""
     if length is None or time is None:
         return None
     return f"{length if length.isalpha() else f'({length})'}^2/{time}"

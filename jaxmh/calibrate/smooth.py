@@ -44,19 +44,23 @@ def fit_profile(
     symmetric: bool | float = False,
     equilibrium: bool = False,
 ) -> Profile:
-    """Smooth D(x) and F(x) with their errors, in the data's own units, with nothing to tune.
+    """Fit smooth curves D(x) and F(x), in the data's own units, with nothing to tune.
 
-    Where there are no data it warns, and the errors are infinite. If the frames are uncorrelated
-    it warns, D is NaN, and `diffusivity_bound` is set. For biased runs F is without the bias, and
-    it warns if D changes with the lag. It runs in float64, and cannot be traced.
+    Where there are no data it warns, and the errors are infinite. If the frames are uncorrelated it
+    warns, D is NaN, and `diffusivity_bound` is set. For biased runs F is without the bias, and it
+    warns if D changes with the lag. The fit runs in float64, and cannot be traced.
 
     Args:
         data: Transitions of a scalar x.
-        domain: Walls or a period, if you know them. An end that is left open is put at the last
-            data.
+        domain: The walls or the period, if you know them. An end that is left open is put at the
+            outermost data.
         symmetric: `True` makes D and F symmetric about the middle of the domain, as for a
             bilayer. A number is the centre. It warns if the data are far from symmetric.
-        equilibrium: Says that tracks start as draws from rho. Short tracks say little else of F.
+        equilibrium: Whether each track starts as a draw from rho. The first frames then enter the
+            likelihood too, which matters for short tracks, whose steps say little about F.
+
+    Returns:
+        A table of D and F with their standard errors.
     """
     return profile_and_lags(data, domain, symmetric, equilibrium)[0]
 

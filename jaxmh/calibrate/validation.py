@@ -48,8 +48,8 @@ class FitCheck(NamedTuple):
             at each: 1 for a diffusion. Memory or noise in the positions bends it. NaN where paths
             have all but forgotten their start.
         factor_stderr: Its standard error.
-        edges: Bins of the displacement over the fit's lag.
-        observed: Its density in the data.
+        edges: The edges of the bins of the displacement over the fit's lag.
+        observed: The density of that displacement in the data.
         predicted: Its density under the model.
     """
 
@@ -62,14 +62,18 @@ class FitCheck(NamedTuple):
 
 
 def check_fit(profile: Profile | Fit, data: Transitions, *, axis: int | None = None) -> FitCheck:
-    """D against the lag, and the observed displacements beside those of the simulated model.
+    """Compare the displacements that a fitted model predicts with those in the data.
 
-    A fit matches its own lag by construction. So it warns if the data give no second one.
+    A fit matches its own lag by construction, so the real test is whether the same D holds at
+    longer lags. This warns if the data allow no such test.
 
     Args:
-        profile: The result of `fit_profile` or of `fit`, or any table.
-        data: The transitions.
+        profile: The result of `fit_profile` or of `fit`, or any other `Profile`.
+        data: The transitions to compare with, usually those that were fitted.
         axis: In two dimensions or more, the axis to look at. By default all are pooled.
+
+    Returns:
+        D against the lag, and the observed and predicted densities of the displacement.
     """
     check = compare(profile, data, axis)
     if reason := why_lags_are_unchecked(check):

@@ -39,12 +39,18 @@ def _notes(text: bytes) -> dict[str, list[str]]:
 
 
 def read_counts(*paths: files.PathLike) -> Transitions:
-    """Read transition counts in mcdiff's format. Several files are independent replicas.
+    """Read transition counts in mcdiff's format.
 
     A file has the lines `#count` (`pbc` if periodic, or `cut` if transitions that leave the bins
     were dropped) and `#edges`, and any two of `#lt` (the lag time), `#dt` (the time between frames)
-    and `#dn` (the lag in frames). With `#lt` alone the windows do not overlap. The matrix follows,
-    with a row for each end bin.
+    and `#dn` (the lag in frames). With `#lt` alone, transitions are taken not to overlap. The
+    matrix follows, with a row for each end bin.
+
+    Args:
+        *paths: The files. Several are independent replicas, with the same bins and lag.
+
+    Returns:
+        The data for `calibrate.fit` or `calibrate.fit_profile`.
     """
     if not paths:
         raise TypeError("read_counts needs the name of a file.")

@@ -22,7 +22,12 @@ _NOTE = re.compile(rf'(?im)^[\s"#]*({"|".join(_NAMES)}) *: *(.*?)[\s",;]*$')
 
 
 def write_map(path: files.PathLike, fitted: Map) -> None:
-    """Write a map as CSV, whole or not at all. `read_map` gives it back exactly."""
+    """Write a map as CSV, with a row for each pixel. `read_map` gives it back exactly.
+
+    Args:
+        path: The file to write. If writing fails, it is left as it was.
+        fitted: The map.
+    """
     x, y = np.meshgrid(fitted.x, fitted.y, indexing="ij")
     columns = {"x": x, "y": y} | {name: getattr(fitted, field) for name, field in _COLUMNS.items()}
     periodic = " ".join(name for name, wraps in zip("xy", fitted.periodic, strict=True) if wraps)
@@ -47,7 +52,14 @@ def write_map(path: files.PathLike, fitted: Map) -> None:
 
 
 def read_map(path: files.PathLike) -> Map:
-    """Read a map that `write_map` or `jaxmh map --out` wrote. Its rows may be in any order."""
+    """Read a map that `write_map` or `jaxmh map --out` wrote.
+
+    Args:
+        path: The file, which may be gzipped. Its rows may be in any order.
+
+    Returns:
+        The map, with its errors, noise and units.
+    """
     return _parse(path, files.as_text(path, files.read_bytes(path)))
 
 

@@ -60,6 +60,9 @@ def read_profile(
         diffusivity_column: Likewise for D.
         free_energy_column: Likewise for F, or `"none"`.
         density_column: Likewise for rho, or `"none"`.
+
+    Returns:
+        The profile, with rising positions and F in kT. F is 0 if there is neither F nor rho.
     """
     columns = (position_column, diffusivity_column, free_energy_column, density_column)
     return read_with_report(
@@ -147,7 +150,15 @@ def read_with_report(
 
 
 def write_profile(path: files.PathLike, profile: Profile) -> None:
-    """Write a profile as CSV, whole or not at all. `read_profile` gives it back exactly."""
+    """Write a profile as CSV. `read_profile` gives the table back exactly.
+
+    The file holds the standard errors but not their correlations, so the rates of a profile that is
+    read back have wider intervals.
+
+    Args:
+        path: The file to write. If writing fails, it is left as it was.
+        profile: The profile.
+    """
     columns = {
         "x": profile.x,
         "D": profile.diffusivity,

@@ -77,6 +77,9 @@ def read_tracks(
             are rounded to about a frame.
         track_column: The column that numbers the tracks, or `"none"`.
         time_column: The column of times or of frame numbers, or `"none"`.
+
+    Returns:
+        The unbroken pieces of track, the time between frames, and the period if one is stated.
     """
     if not paths:
         raise TypeError("read_tracks needs the name of a file.")
