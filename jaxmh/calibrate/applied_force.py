@@ -16,22 +16,32 @@ import numpy as np
 from jaxmh._support import checks
 from jaxmh.calibrate.data import Pairs, Tracked, shortest
 
-_MOST_PIECES = 256
+_MOST_PIECES = 256  # The most linear pieces that g may have.
 _STEPS_IN_A_PIECE = 100  # With fewer, g would follow the chance changes of a.
-_EXPLAINED = 0.5  # A g that leaves more of the variance of the changes is not taken for real.
-_ROUNDING = 1e-6  # The share of that variance which a spring's printed digits leave.
-_SPRING_LIKE = 0.01  # The share of that variance which a spring leaves, however it is moved.
-_NO_CHANGE = 0.01  # Of a between frames, in kT over one step. With less, no other g is sought.
-_WORTH_DIVIDING = 0.85  # The share of that change, squared, that separate g's may leave.
+# A g is accepted only if it leaves less than this share of the variance of the changes of f from
+# frame to frame.
+_EXPLAINED = 0.5
+_ROUNDING = 1e-6  # A spring that leaves less than this share is exact but for the printed digits.
+_SPRING_LIKE = 0.01  # A force is taken for a spring if a linear g leaves less than this share.
+_NO_CHANGE = 0.01  # If a changes by less between frames, in kT per step length, one g is enough.
+# Steps are divided into epochs only if that cuts the unexplained sum of squares to this share.
+_WORTH_DIVIDING = 0.85
 _MOST_HALVINGS, _MOST_TRACKS = 5, 200  # These limit the search for them.
-_GROUP_WIDTH = 0.5  # In kT over one step. The spread of a within a group raises D by 0.5%.
-_MOST_CHANGE = 0.3  # Of a within a step, in the same unit. At random, it raises D by about 1%.
-_LONGEST_STEP = 1 / 8  # Of the period. Half of that is then four standard deviations.
-_MOST_GROUPS = 2000
+_GROUP_WIDTH = 0.5  # The range of a within one group, in kT per step length. It raises D by 0.5%.
+# The most that a may change within a step, in the same unit. Random changes of this size raise D by
+# about 1%.
+_MOST_CHANGE = 0.3
+# The largest standard deviation of a step, as a share of the period. Half the period is then four
+# standard deviations, so steps hardly ever go the other way round.
+_LONGEST_STEP = 1 / 8
+_MOST_GROUPS = 2000  # In one epoch. If a has a wider range, the groups are made wider.
 
 
 class Split(NamedTuple):
-    """g is linear between its knots. On a ring it is periodic, but for its `rise` over a period."""
+    """The part g(x) of a recorded force, which is linear between equally spaced knots.
+
+    On a ring g is periodic, apart from a steady `rise` over each period, as for a spring.
+    """
 
     knots: np.ndarray
     values: np.ndarray
@@ -42,7 +52,7 @@ class Split(NamedTuple):
         return float(self.values[-1] - self.values[0])
 
     def force(self, x: np.ndarray) -> np.ndarray:
-        """A line's g goes on with its mean slope, as a spring does."""
+        """g at x. Beyond the knots it continues with its mean slope, as a spring does."""
         trend = self.rise / np.ptp(self.knots)
         rest = self.values - trend * self.knots
         return trend * x + np.interp(x, self.knots, rest, period=self.period or None)
@@ -68,7 +78,7 @@ class Epoch(NamedTuple):
 
 
 def _epoch(data: Tracked, pairs: Pairs, members: np.ndarray, period: float) -> Epoch:
-    """g is 0, a spring's or a curve: the simplest that explains the changes from frame to frame."""
+    """Fit one g to these steps: zero, a spring or a curve, whichever is the simplest that fits."""
     force: Any = data.force
     start, first = pairs.start[members], pairs.first[members]
     move = shortest(data.frames[first + 1] - data.frames[first], period)
@@ -87,7 +97,7 @@ def _epoch(data: Tracked, pairs: Pairs, members: np.ndarray, period: float) -> E
 
 
 def epochs(data: Tracked, pairs: Pairs, period: float) -> list[Epoch]:
-    """The steps are divided, by track or by time, for as long as that explains much more."""
+    """Divide the steps, by track or by time, for as long as separate g's fit much better."""
     track, step = data.track[pairs.first], np.std(shortest(pairs.end - pairs.start, period))
     time = pairs.first - np.searchsorted(data.track, track)
 
@@ -119,6 +129,7 @@ def stiffness(moves: np.ndarray, changes: np.ndarray) -> np.ndarray:
 def _fitted_curve(
     knots: np.ndarray, start: np.ndarray, move: np.ndarray, change: np.ndarray, period: float
 ) -> Split:
+    """The piecewise linear g whose changes over the moves best match those of the force."""
     from scipy.interpolate import BSpline
 
     def hats(x: np.ndarray) -> Any:
@@ -144,7 +155,11 @@ def _uniform_part(data: Tracked, pairs: Pairs, epoch: Epoch) -> np.ndarray:
 def groups(
     data: Tracked, pairs: Pairs, period: float
 ) -> tuple[np.ndarray, list[Callable[[np.ndarray], np.ndarray]]]:
-    """A group for each pair, by its epoch and its mean a, and the energy of each group."""
+    """Group the pairs that share an epoch and about one value of a, so each acts as a window.
+
+    Returns:
+        The group of each pair, and for each group the energy of its bias as a function of x.
+    """
     labels, energies = np.zeros(len(pairs.start), int), []
     step = np.std(shortest(pairs.end - pairs.start, period))
     for epoch in epochs(data, pairs, period):
@@ -159,13 +174,18 @@ def groups(
 
 
 def _energy(split: Split, uniform: float, place: float, x: np.ndarray) -> np.ndarray:
+    """The energy of the force `g(x) + uniform`, for a group whose mean position is `place`."""
     if split.period and split.rise:  # A spring's group lies in one period, and x may not.
         x = x - split.period * np.round((np.median(x) - place) / split.period)
     return split.energy(x) - uniform * x
 
 
 def linear_part(data: Tracked, pairs: Pairs, period: Any) -> tuple[np.ndarray, np.ndarray]:
-    """In any dimension: the stiffness of a spring, and the rest of the force's change in a step."""
+    """Fit a spring to the force, in any dimension.
+
+    Returns:
+        The matrix `d force / d x`, and the change of force in each step that it does not explain.
+    """
     assert data.force is not None
     force, frames = (each.reshape(len(each), -1) for each in (data.force, data.frames))
 
@@ -178,7 +198,7 @@ def linear_part(data: Tracked, pairs: Pairs, period: Any) -> tuple[np.ndarray, n
 
 
 def is_valid(data: Tracked, pairs: Pairs, period: Any) -> bool:
-    """Whether a changes little within a step, and no step may have gone the other way round."""
+    """Whether a changes little within a step, and steps are short against the period."""
     if pairs.start.ndim > 1:
         change = linear_part(data, pairs, period)[1]
     else:
@@ -190,6 +210,7 @@ def is_valid(data: Tracked, pairs: Pairs, period: Any) -> bool:
 
 
 def doubt(data: Tracked, pairs: Pairs, period: Any) -> str | None:
+    """Warn if the recorded force would bias a fit, and return that reason, or `None`."""
     slope, rest = linear_part(data, pairs, period)
     moves = shortest(pairs.end - pairs.start, period)
     if np.trace(slope) > 0 and np.var(rest) < _SPRING_LIKE * np.trace(slope) ** 2 * np.var(moves):

@@ -18,7 +18,10 @@ _PERIODIC = 0.01  # In kT. A periodic bias changes by less over a period, also i
 
 
 class Window(NamedTuple):
-    """On a ring its positions are unwrapped: they lie about its centre, and never jump."""
+    """The steps that were taken under one bias.
+
+    On a ring the positions are unwrapped about the window's circular mean, so they never jump.
+    """
 
     pairs: Pairs
     energy: Callable[[np.ndarray], np.ndarray]  # Of the bias, in kT.
@@ -28,7 +31,7 @@ class Window(NamedTuple):
 
 
 def windows_of(data: Tracked, pairs: Pairs, period: float) -> list[Window]:
-    """The windows of a scalar x. A period of 0 is a line."""
+    """Sort the pairs of a scalar x into windows. A period of 0 means that x is not periodic."""
     if data.force is not None:
         label, energies = applied_force.groups(data, pairs, period)
     else:
@@ -40,7 +43,7 @@ def windows_of(data: Tracked, pairs: Pairs, period: float) -> list[Window]:
 
 
 def force_at_starts(data: Tracked, pairs: Pairs, period: Any) -> tuple[np.ndarray, np.ndarray]:
-    """In any dimension: the force in each step, and its derivative in x."""
+    """The force of the bias in each step, and its derivative in x, in any dimension."""
     n, n_axes = len(pairs.start), data.dim or 1
     if data.force is None:
         force, slope = Bias(data).force_and_slope(pairs.start, data.track[pairs.first])
@@ -59,6 +62,7 @@ def _unwrapped(pairs: Pairs, period: float) -> Pairs:
 
 
 def _tracks_with_one_bias(data: Tracked, pairs: Pairs, period: float) -> tuple[np.ndarray, list]:
+    """The window of each pair, and each window's energy. Tracks of equal bias share a window."""
     bias, (tracks, label) = Bias(data), np.unique(data.track[pairs.first], return_inverse=True)
     probes = np.linspace(pairs.start.min(), pairs.start.max(), _PROBES)
     tables = bias.energy(np.tile(probes, len(tracks)), np.repeat(tracks, _PROBES))
@@ -97,7 +101,7 @@ class Bias:
         self._check_tracks()
 
     def _check_tracks(self) -> None:
-        """JAX would quietly give the last entry of an array that is too short."""
+        """Refuse a bias that indexes too short an array, where JAX would reuse its last entry."""
         with jax.enable_x64(True):
             at_first, at_last = (
                 _checked(self._staged, self._point, i)[0].get() for i in (np.int32(0), self._last)

@@ -1,4 +1,8 @@
-"""What the covariance of successive steps says of noise and blur, before any fit."""
+"""Localisation noise and motion blur, as the covariance of successive steps shows them.
+
+For free diffusion with a noise s and an exposure that is a share e of the frame time t, that
+covariance is `D t e / 3 - s^2`. It needs no fit, so it can check what the user declared.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,16 +12,17 @@ from jaxmh._support import checks
 from jaxmh.calibrate.data import Pairs, Tracked, shortest
 
 _NOTICEABLE = 0.03  # A correlation of successive steps that biases D by 6%.
-_SURE = 4  # In standard errors.
+_SURE = 4  # An excess of so many standard errors is not chance.
 _STEPS_IN_A_BIN = 200  # With fewer, taking off their mean would itself make them correlated.
-_MOST_STEPS = 2**20
+_MOST_STEPS = 2**20  # Of more steps, an even sample is used.
 _LONGEST_EXPOSURE = 1.1  # A whole frame, and the error of its estimate.
-_REACH = 2.2  # In steps. One in 70 from there would end behind a wall.
+# In standard deviations of a step. From this far away, one step in 70 would cross a wall.
+_REACH = 2.2
 _FAST = 0.95  # The quantile of the steps that stands for the fastest place.
 
 
 class Successive(NamedTuple):
-    """Moments of two steps in a row, less what their common position explains, for one axis."""
+    """The moments of two successive steps along one axis, with the local drift taken off."""
 
     variance: float
     covariance: float
@@ -25,15 +30,20 @@ class Successive(NamedTuple):
 
     @property
     def d_times_lag(self) -> float:
-        """D times the lag, whatever the noise and the blur."""
+        """D times the lag. Noise and blur cancel in this combination."""
         return self.variance / 2 + self.covariance
 
     def exceeds(self, excess: float) -> bool:
+        """Whether an excess of covariance both matters for D and is statistically significant."""
         return excess > max(_NOTICEABLE * self.variance, _SURE * self.stderr)
 
 
 def successive_steps(data: Tracked, pairs: Pairs, period: Any) -> Successive | None:
-    """A diffusion forgets all but its position. So a trap or a wall leaves no covariance here."""
+    """The moments of successive steps, or `None` if too few steps follow another.
+
+    Each step is first regressed, within bins, on the position that the two share. A diffusion is
+    Markovian, so a trap or a wall then leaves no covariance.
+    """
     pairs = pairs.take(pairs.last - pairs.first == data.lag)
     later = np.flatnonzero(np.isin(pairs.first, pairs.last, kind="table"))
     if len(later) < _STEPS_IN_A_BIN:
@@ -58,7 +68,7 @@ def successive_steps(data: Tracked, pairs: Pairs, period: Any) -> Successive | N
 
 
 def warn_of_covariance(data: Tracked, pairs: Pairs, period: Any) -> None:
-    """Warn if the noise and the exposure that were declared do not explain it."""
+    """Warn if the declared noise and exposure do not explain the covariance of successive steps."""
     if (found := successive_steps(data, pairs, period)) is None:
         return
     said = f"Successive steps are correlated by {found.covariance / found.variance:.2f}"
@@ -84,10 +94,12 @@ def warn_of_covariance(data: Tracked, pairs: Pairs, period: Any) -> None:
 
 
 def _given_noise(data: Tracked) -> float:
+    """The root mean square of the declared noise, or 0."""
     return float(np.sqrt(np.nanmean(np.square(0.0 if data.noise is None else data.noise))))
 
 
 def rough_noise(data: Tracked, pairs: Pairs, period: Any) -> float:
+    """The declared noise, or if it is to be fitted, an estimate from successive steps."""
     if not data.fits_noise:
         return _given_noise(data)
     found = successive_steps(data, pairs, period)
@@ -96,12 +108,16 @@ def rough_noise(data: Tracked, pairs: Pairs, period: Any) -> float:
 
 
 def reach_of(moves: np.ndarray, exposure: float) -> float:
-    """A step that starts farther from a wall or a jump hardly feels it."""
+    """The distance from a wall or a jump beyond which a step hardly feels it."""
+    # 95% of a Gaussian lies within 1.96 deviations, and blur takes exposure / 3 off its variance.
     return float(_REACH * np.quantile(np.abs(moves), _FAST) / 1.96 / np.sqrt(1 - exposure / 3))
 
 
 def fitted_noise(data: Any, variance: float, stderr: float) -> dict[str, Any]:
-    """The fields `noise` and `noise_stderr` of a result. A fitted variance may be negative."""
+    """The fields `noise` and `noise_stderr` of a result, from a fitted variance and its error.
+
+    The variance may be negative by chance, and the noise is then 0.
+    """
     if not isinstance(data, Tracked) or data.noise is None:
         return {"noise": None, "noise_stderr": None}
     if not data.fits_noise:

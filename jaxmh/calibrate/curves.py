@@ -1,4 +1,4 @@
-"""ln D and F as penalised splines, under the propagator's likelihood, as fine as it needs."""
+"""Fit ln D and F as penalised splines under the propagator's likelihood, refining as needed."""
 
 import functools
 import math
@@ -21,17 +21,23 @@ from jaxmh.calibrate.steps import Steps
 from jaxmh.calibrate.windows import WindowGrids
 from jaxmh.domain import Box
 
-_BEYOND_THE_CUT = (3.0, 1.0)  # The prior spreads of a jump in F there, and of its change in a step.
-_FIRST_PIECES = (8, 40)  # The range of their first number, which grows as the data's cube root.
+# Where counts were cut, F outside the bins is a jump and a slope. These are the prior standard
+# deviations of the jump, and of the change over one step, in kT.
+_BEYOND_THE_CUT = (3.0, 1.0)
+# The range of the first number of spline pieces, which grows as the cube root of the count.
+_FIRST_PIECES = (8, 40)
 _MOST_PIECES = 100  # A piece spans two rows of the table.
-_SHORTEST_PIECE = 0.75  # Of ln D, in steps: the data blur anything finer.
+_SHORTEST_PIECE = 0.75  # For ln D, in step lengths: the steps average over anything finer.
 _ILL_POSED = 1e-3  # A relative singular value: the first guess leaves out splines it hardly sees.
 _DIRECTIONS = 8  # Derivatives in one call. A fixed number lets every basis share compiled code.
-_UNSEEN = 1e-13  # Relative. A grid does not see a combination of splines whose square is smaller.
+# A combination of splines counts as 0 on a grid if its relative squared norm there is smaller.
+_UNSEEN = 1e-13
 _NEGLIGIBLE = 1e-7  # A transition this unlikely adds nothing to the information.
 
 
 class Problem(NamedTuple):
+    """The data of a spline fit under the propagator's likelihood."""
+
     likelihood: Likelihood
     box: Box
     steps: Steps
@@ -53,7 +59,7 @@ class Problem(NamedTuple):
 
 
 class _Part(NamedTuple):
-    """One grid, with the few combinations of the coefficients that it sees."""
+    """One grid, with the few combinations of spline coefficients that affect it."""
 
     cells: Grid
     counts: Any
@@ -64,7 +70,10 @@ class _Part(NamedTuple):
 def fit_curves(
     problem: Problem, centre: float | None = None, start: Curves | None = None
 ) -> Curves:
-    """Fit, and give a curve more pieces for as long as the data use most of them."""
+    """Fit both curves, and refit with more pieces while the data determine most coefficients.
+
+    With `centre`, the curves are symmetric about it. `start` is an earlier fit to begin from.
+    """
     length, points = float(problem.box.upper - problem.box.lower), problem.points
     # The density shows F in any detail. D shows only through steps.
     finest = round(length / (_SHORTEST_PIECE * problem.steps.small))
@@ -111,7 +120,7 @@ def _first_guess(problem: Problem) -> np.ndarray:
 def _fits_on(
     problem: Problem, splines: tuple[Splines, Splines], guess: np.ndarray
 ) -> Iterator[Curves]:
-    """Ever better fits, as the curves and their smoothness are improved in turn."""
+    """Yield successively better fits on these splines, starting from the curves `guess`."""
     x = problem.points
     outside, outside_spreads = _beyond_the_cut(problem)
     bases = splines[0].at(x), np.hstack([splines[1].at(x), outside])
@@ -125,7 +134,7 @@ def _fits_on(
 
 
 def _beyond_the_cut(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """Basis functions for F where paths were not counted, and their prior spreads."""
+    """Basis functions for F outside the counted bins, and their prior standard deviations."""
     cells, step = problem.grids[0], problem.steps.large
     if cells.is_counted is None:
         return np.zeros((problem.points.size, 0)), np.zeros(0)
@@ -162,7 +171,10 @@ def _along(
 
 
 def _parts(problem: Problem, bases: tuple[np.ndarray, ...]) -> Iterator[_Part]:
-    """A window sees few splines, so the cost of its derivatives does not grow with their number."""
+    """For each grid, the combinations of coefficients along which it must be differentiated.
+
+    A window overlaps few splines, so its cost does not grow with their total number.
+    """
     from scipy.linalg import block_diag
 
     def seen(basis: np.ndarray) -> np.ndarray:
@@ -180,6 +192,7 @@ def _parts(problem: Problem, bases: tuple[np.ndarray, ...]) -> Iterator[_Part]:
 def _expansion(
     problem: Problem, parts: list[_Part], first: OnSplines | None, theta: np.ndarray
 ) -> Quadratic:
+    """The log-likelihood to second order about `theta`, summed over the grids."""
     terms, values, block_slopes, information = zip(
         *(_expansion_of_part(problem, part, theta) for part in parts), strict=True
     )
@@ -198,7 +211,7 @@ def _expansion(
 
 
 def _expansion_of_part(problem: Problem, part: _Part, theta: np.ndarray) -> tuple[Any, ...]:
-    """Its log-probabilities, their weighted sum, its slope in each block, and its information."""
+    """One grid's log-probabilities, log-likelihood, gradient by block and Fisher information."""
     cells, counts, directions, combinations = part
     weights, curves = counts.sum(axis=0), (combinations @ theta) @ directions
     cuts = np.arange(_DIRECTIONS, len(directions), _DIRECTIONS)

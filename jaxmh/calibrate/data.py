@@ -9,13 +9,18 @@ import numpy as np
 MOST_MISSED = 4  # Frames in a row. After more, a tracker may well have found another particle.
 
 _BLOCKS = 100  # The scatter between so many blocks gives an error to 7%.
-_LAGS_IN_A_BLOCK = 10  # At least, so that the windows of two blocks hardly overlap.
+_LAGS_IN_A_BLOCK = 10  # At least, so that the transitions of two blocks hardly overlap.
 _MANY_TRACKS = 15  # With so many, a block holds whole tracks, which may differ from each other.
-_BLOCKS_IN_A_WINDOW = 25  # A fit follows each window, so whole ones would hardly scatter.
+# Each umbrella window is cut into so many blocks. The fit adapts to each window, so the scatter
+# between whole windows would understate the errors.
+_BLOCKS_IN_A_WINDOW = 25
 
 
 class Pairs(NamedTuple):
-    """Positions are `(pairs,)` on a line, and `(pairs, dim)` in two dimensions or more."""
+    """The start and end of every transition, with one row for each.
+
+    Positions are `(pairs,)` on a line, and `(pairs, dim)` in two dimensions or more.
+    """
 
     start: np.ndarray
     end: np.ndarray
@@ -91,10 +96,15 @@ class Tracked(Transitions):
         return self._pairs(first[is_link], last[is_link], self.track[first[is_link]], 1)
 
     def steps(self) -> Pairs:
-        """What a fit sees."""
+        """The pairs that a fit uses: `links` for noisy tracks, and else `pairs`."""
         return self.links() if self.is_noisy else self.pairs()
 
     def _pairs(self, first: np.ndarray, last: np.ndarray, piece: np.ndarray, lag: int) -> Pairs:
+        """The pairs from frames `first` to frames `last`, divided into blocks for the errors.
+
+        A block holds a stretch of each of several umbrella windows, or whole tracks if there are
+        many, or else one stretch of consecutive pairs.
+        """
         n, piece = len(first), np.cumsum(np.diff(piece, prepend=piece[:1]) > 0, dtype=np.int32)
         sizes, long = np.bincount(piece), _BLOCKS_IN_A_WINDOW * _LAGS_IN_A_BLOCK * self.lag
         if n and self.bias is not None and n >= long * len(sizes):
@@ -109,7 +119,11 @@ class Tracked(Transitions):
         return Pairs(start, end, np.broadcast_to(1.0, n), block, piece, *ends)
 
     def with_dim(self, dim: int) -> "Tracked":
-        """As one track, if the data came as an array of `dim` columns with no `dim` stated."""
+        """Reread the data as one track in `dim` dimensions, if they came as an array `(N, dim)`.
+
+        With no `dim` stated, `transitions` took such an array for N tracks of `dim` frames. Any
+        other data are returned as they are.
+        """
         if (
             self.dim is None
             and dim > 1
@@ -136,7 +150,7 @@ class Counted(Transitions):
         return float(self.edges[1] - self.edges[0])
 
     def pairs(self) -> Pairs:
-        """The pairs lie at the centres of their bins."""
+        """The start and end of every transition, at the centres of their bins."""
         replica, end, start = found = np.nonzero(self.counts)
         centres = (self.edges[1:] + self.edges[:-1]) / 2
         return Pairs(centres[start], centres[end], self.counts[found], replica, replica, start, end)

@@ -1,4 +1,7 @@
-"""How far the slope of a log-likelihood scatters between repeats of an experiment."""
+"""How much the gradient of a log-likelihood varies between repeats of an experiment.
+
+The sandwich estimate of a fit's covariance needs this. It is measured from blocks of the data.
+"""
 
 import numpy as np
 
@@ -8,17 +11,21 @@ _ENOUGH_BLOCKS = 10  # The scatter of fewer blocks may be far too small by chanc
 
 
 def block_scatter(sizes: np.ndarray, block_slopes: np.ndarray) -> np.ndarray:
-    """The covariance of the slope, from those of independent blocks of these sizes: 0 for one."""
+    """The covariance of the total gradient, from the gradients of independent blocks.
+
+    `sizes` counts the transitions in each block. A single block gives 0.
+    """
     centred = block_slopes - np.outer(sizes / sizes.sum(), block_slopes.sum(axis=0))
     n_blocks = np.count_nonzero(sizes)
     return centred.T @ centred * n_blocks / max(n_blocks - 1, 1)
 
 
 def least_inflation(sizes: np.ndarray, lag: int) -> tuple[float, float]:
-    """The least ratio of that covariance to the information, for D and for a force.
+    """Lower bounds on the gradient's covariance over the Fisher information, for D and a force.
 
-    It is 1 if there are blocks enough to measure it. Otherwise it is what overlapping windows give
-    a Markov process: for the squares of their steps, and for their steps.
+    Both are 1 if there are enough blocks to measure the ratio. Otherwise they are the ratios that
+    overlapping transitions give a Markov process: that of the squared steps for D, and that of the
+    steps for a force.
     """
     if np.count_nonzero(sizes) >= _ENOUGH_BLOCKS:
         return 1.0, 1.0

@@ -7,8 +7,8 @@ noise, and E the time for which the shutter is open, a step that lasts t has alo
     covariance with the next = D E / 3 - s_end^2
 
 (Berglund, Phys. Rev. E 82, 011917). Steps are taken to be Gaussian, and each is predicted from the
-surprise of the one before. The drift is linear in x within a step, and D's bend is allowed for to
-first order in t. Steps lie along the last axis of every array.
+innovation (the prediction error) of the one before. The drift is linear in x within a step, and the
+curvature of D is allowed for to first order in t. Steps lie along the last axis of every array.
 """
 
 import math
@@ -21,20 +21,21 @@ from jaxtyping import Bool, Float
 
 from jaxmh.calibrate.data import Pairs, Tracked, shortest
 
-SEGMENT = 256  # The prediction starts afresh after so many steps, so that runs go side by side.
+# The filter restarts after so many steps, so that segments can be computed in parallel.
+SEGMENT = 256
 MOST_CORRECTION = 0.2  # Corrections of this size within a step leave an error of 2% in D.
 
 _BLUR_LEAD = 0.12  # Of the exposure: how much nearer in time a blurred position is to its step.
 
 
 class Chain(NamedTuple):
-    """The steps of all tracks in a row. `innovations` needs whole runs of them."""
+    """The steps of all tracks in a row. `innovations` needs a whole number of segments."""
 
     moves: Float[Any, "axes steps"]
     duration: Float[Any, " steps"]
     follows: Bool[Any, " steps"]  # Whether a step starts at the frame at which the last one ended.
     noise: Float[Any, "2 axes steps"]  # The known variances at the start and at the end.
-    shutter: Any  # The time for which it is open.
+    shutter: Any  # The time for which the shutter is open in each frame.
 
 
 class Local(NamedTuple):
@@ -60,12 +61,12 @@ class Innovation(NamedTuple):
 
 
 def padded_rows(n_steps: int, multiple: int = SEGMENT) -> np.ndarray:
-    """The number of each step, and then that of the last, up to a multiple."""
+    """The indices `0, ..., n_steps - 1`, with the last repeated up to a multiple of `multiple`."""
     return np.minimum(np.arange(n_steps + -n_steps % multiple), n_steps - 1)
 
 
 def chain_of(data: Tracked, pairs: Pairs, period: Any, rows: np.ndarray | None = None) -> Chain:
-    """For the pairs with these numbers, or else for all."""
+    """The chain of the pairs with the indices `rows`, or by default of all pairs."""
     rows = np.arange(len(pairs.start)) if rows is None else rows
     first, last = pairs.first[rows], pairs.last[rows]
     moves = shortest(pairs.end[rows] - pairs.start[rows], period).reshape(len(rows), -1).T
@@ -80,7 +81,10 @@ def chain_of(data: Tracked, pairs: Pairs, period: Any, rows: np.ndarray | None =
 
 
 def innovations(chain: Chain, local: Local, fitted_variance: Any) -> Innovation:
-    """`fitted_variance` adds to that of every position."""
+    """The prediction error of each step, given the earlier ones, and its variance.
+
+    `fitted_variance` is added to the known variance of the noise in every position.
+    """
     shape, time, shutter = chain.moves.shape, chain.duration[None], chain.shutter
     diffusivity = jnp.broadcast_to(local.diffusivity, shape)
     at_start, at_end = (jnp.broadcast_to(each + fitted_variance, shape) for each in chain.noise)
@@ -89,11 +93,11 @@ def innovations(chain: Chain, local: Local, fitted_variance: Any) -> Innovation:
     )
     drift = own_slope + diffusivity * local.force
     growth = time * (own_bend + own_slope * local.force + diffusivity * local.stiffness)
-    # Where the path is during the step, as seen from the position that was measured.
+    # Half the variance of the true position during the step, about the measured start.
     half_variance = diffusivity * (time - 2 * _BLUR_LEAD * shutter) + at_start
     terms = half_variance[None] * local.bend + (time * drift)[None] * local.slope
     change = sum(terms[:, i] for i in range(shape[0])) / (2 * diffusivity)
-    # A pull inwards is followed exactly, but for its effect on the blur.
+    # A restoring force (growth < 0) is treated exactly, except for its effect on the blur.
     correction = jnp.abs(change) + jnp.maximum(growth, 0) + jnp.abs(growth) * shutter / (3 * time)
     growth = jnp.where(growth > 0, jnp.tanh(growth), growth)
     kept, effective = jnp.exp(growth), diffusivity * jnp.exp(jnp.tanh(change)) * _exprel(2 * growth)
@@ -113,7 +117,10 @@ def _exprel(x: Array) -> Array:
 
 
 def _decorrelated(values: Array, variance: Array, covariance: Array) -> tuple[Array, Array]:
-    """For a series in which each value covaries with the one before it alone."""
+    """The innovations of a series, and their variances, if only neighbouring values covary.
+
+    `covariance` is that of each value with the one before it.
+    """
 
     def predict(before: tuple[Array, Array], now: tuple[Array, ...]) -> tuple[Any, Any]:
         (last_residual, last_variance), (value, variance, covariance) = before, now

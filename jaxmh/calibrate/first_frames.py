@@ -23,6 +23,8 @@ _NODES = {1: 2**13, 2: 2**8, 3: 2**6}  # Along each axis. They give the area of 
 
 
 class FirstFrames(NamedTuple):
+    """The first frames within a region, and the quadrature nodes that normalise rho over it."""
+
     x: Float[np.ndarray, "tracks axes"]
     block: np.ndarray
     nodes: Float[np.ndarray, "nodes axes"]  # They fill the region evenly.
@@ -37,12 +39,14 @@ class FirstFrames(NamedTuple):
 
 
 def first_pairs(data: Data, pairs: Pairs) -> Pairs:
+    """The first pair of each track."""
     if not isinstance(data, Tracked) or data.is_biased:
         raise ValueError("equilibrium=True is for the first frames of tracks that have no bias.")
     return pairs.take(np.diff(data.track[pairs.first], prepend=-1) > 0)
 
 
 def in_box(data: Data, pairs: Pairs, box: Box) -> FirstFrames:
+    """The first frames that lie in a box just inside the rim of the data."""
     first, points = first_pairs(data, pairs), pairs.start.reshape(len(pairs.start), -1)
     if points.shape[1] not in _NODES:
         raise ValueError(f"equilibrium=True needs at most three axes, not {points.shape[1]}.")
@@ -79,7 +83,10 @@ class WithFirstFrames(Pytree):
 
 
 class OnSplines:
-    """The same for an F that is a sum of splines. `design(x)` gives their values, sparsely."""
+    """The log-likelihood of the first frames, for an F that is a sum of splines.
+
+    `design(x)` gives the value of each spline at each point, as a sparse matrix.
+    """
 
     def __init__(self, first: FirstFrames, design: Any, n_blocks: int) -> None:
         in_blocks = first.counts(n_blocks)
@@ -87,7 +94,10 @@ class OnSplines:
         self._nodes = design(first.nodes)
 
     def add_to(self, theta: np.ndarray, block_slopes: np.ndarray, curvature: np.ndarray) -> float:
-        """Add to the derivatives in `theta`, which ends with F's part. Give the value."""
+        """Add its gradient and curvature to the two arrays, in place, and return its value.
+
+        F's coefficients are the last entries of `theta`.
+        """
         from scipy.special import logsumexp
 
         own, n = slice(len(theta) - self._sums.shape[1], None), self._sizes.sum()

@@ -48,19 +48,21 @@ class _Law(NamedTuple):
     error: Array | float  # The relative error of Pade's approximant.
 
     def standardised(self, move: Array) -> tuple[list[Array], Array]:
-        """Independent standard normal numbers, and the log-density of the move."""
+        """The move as independent standard normal numbers, and its log-density."""
         residual = _product(self.narrowing, move[:, None])[:, 0] - self.drift
         z, log_determinant = _whitened(self.covariance, residual)
         squares = sum(each * each + math.log(2 * math.pi) for each in z)
         return z, self.log_narrowing - (squares + log_determinant) / 2
 
     def move(self, z: Float[Array, "steps axes"]) -> Array:
+        """The move that the standard normal numbers `z` stand for."""
         root = jnp.linalg.cholesky(jnp.moveaxis(self.covariance, 2, 0))
         free = self.drift.T + jnp.sum(root * z[:, None], axis=2)
         return jnp.linalg.solve(jnp.moveaxis(self.narrowing, 2, 0), free[..., None])[..., 0].T
 
 
 def _product(a: Array, b: Array) -> Array:
+    """The matrix product over the first two axes, for each step along the last."""
     return functools.reduce(jnp.add, (a[:, k, None] * b[None, k] for k in range(len(b))))
 
 
@@ -80,6 +82,8 @@ def _whitened(matrix: Array, vector: Array) -> tuple[list[Array], Array]:
 def _law(
     model: Model, params: Any, x: Float[Array, "steps axes"], time: Any, pull: Pull | None
 ) -> _Law:
+    """The Gaussian law of a step of this duration from each start x."""
+
     def each_start(field: Callable[..., Array]) -> Array:
         return jax.vmap(lambda x: field(x.reshape(point_shape(model))), out_axes=-1)(x)
 
@@ -107,7 +111,7 @@ def _law(
 
 
 class GaussianSteps(Pytree):
-    """Every step of the data."""
+    """Every step of the data, under the Gaussian likelihood."""
 
     start: Float[np.ndarray, "steps axes"]
     moves: Float[np.ndarray, "steps axes"]
@@ -147,6 +151,7 @@ class GaussianSteps(Pytree):
 
 
 def doubt_about_long_steps(share: Any) -> str | None:
+    """The warning for this share of implausibly long steps, or `None` if there are none."""
     if share == 0:
         return None
     return (

@@ -13,14 +13,19 @@ from jaxmh.calibrate.steps import Steps
 from jaxmh.calibrate.surfaces import edges_at_surface
 from jaxmh.model import Model
 
+# Where the model is evaluated, as shares of a cell.
 POINTS_IN_A_CELL = (0.125, 0.375, 0.625, 0.875)
-REACH = 6  # In the largest typical step. One step in 5e8 is longer.
+# The longest move on a grid, in standard deviations of a step where steps are longest. One step in
+# 5e8 is longer.
+REACH = 6
 _LEAST_CELLS = 100  # These resolve the model, however long a step is.
 MOST_CELLS = 4096  # The cost is the cells times the cells within reach, so both have a limit.
-MOST_STEPS_IN_REACH = 16  # Counted in the smallest typical step.
+MOST_STEPS_IN_REACH = 16  # That reach may span so many of the shortest typical steps.
 _FINEST_ROUNDING = 200  # With more rounded positions in a cell, one more or less does no harm.
 _SAMPLE = 10**4  # So many positions show their rounding.
-_DIVIDED = 1.5  # Bins are divided if a step spans so many. `binned_hops` allows for wider ones.
+# Counted bins are divided into cells if a step spans so many of them. For wider bins, `binned_hops`
+# corrects D.
+_DIVIDED = 1.5
 
 COARSE = (
     "Paths drift too fast, or range too far, for the cells of this fit, so D and F are biased. Use "
@@ -29,10 +34,11 @@ COARSE = (
 
 
 def is_coarse(steps: Steps, width: float) -> bool:
-    """Whether cells of this width bias a tenth of the data by several percent.
+    """Whether cells of this width would bias over a tenth of the data by several percent.
 
-    A lattice is true to a force only if its cells are finer than a step, and than the length over
-    which F changes by 1. A drift of over three spreads outruns the propagator's precision.
+    A lattice reproduces a force only if its cells are finer than a step, and finer than the length
+    over which F changes by 1 kT. A drift of more than three standard deviations in one lag is
+    beyond the propagator's precision, however fine the cells are.
     """
     coarseness = width / steps.size
     poor = (steps.drift > 0.1) & (coarseness > 0.6) | (steps.drift * coarseness > 0.3)
@@ -47,9 +53,10 @@ def grid_for(
     cells_per_bin: int | None = None,
     model: Model | None = None,
 ) -> Grid:
-    """Cells on the part of the box that paths reach. Counted data keep their own bins.
+    """A grid on the part of the box that paths reach. Counted data keep their own bins.
 
-    A step spans `per_step` cells, if that is affordable. The bias falls as its square.
+    A typical step spans `per_step` cells, if that is affordable. The bias of the lattice falls as
+    `1 / per_step^2`.
     """
     reach = REACH * steps.large + np.max(steps.size * steps.drift, initial=0)
     is_counted = None
@@ -91,6 +98,7 @@ def grid_for(
 def _edges_for_tracks(
     screened: Screened, steps: Steps, reach: float, per_step: float
 ) -> np.ndarray:
+    """The edges of bins that cover the data and `reach` beyond them, as far as the walls allow."""
     pairs, box = screened.pairs, screened.box
     low, high = float(box.lower), float(box.upper)
     if not box.periodic:
@@ -103,7 +111,7 @@ def _edges_for_tracks(
     spacing = rounding_of(pairs.start, width)
     if spacing is None:
         return np.linspace(low, high, n_bins + 1)
-    # Rounded positions are binned already. Other bins would hold now more of them, now fewer.
+    # Each bin must hold the same number of rounded values, or the density would seem to ripple.
     width = spacing * max(1, round(width / spacing))
     first = low + (pairs.start[0] + spacing / 2 - low) % width
     edges = np.arange(first, high + width, width)
@@ -130,7 +138,7 @@ def common_size(least: float) -> int:
 
 
 def _bins_beyond_the_cut(data: Counted, screened: Screened, reach: float) -> tuple[int, int]:
-    """How many bins to add below and above, into which paths may stray and from which return."""
+    """How many bins to add below and above cut counts, since paths may leave and come back."""
     room = data.edges[0] - screened.box.lower, screened.box.upper - data.edges[-1]
     most = min(math.ceil(reach / 1.5 / data.width), 2 * len(data.edges))
     below, above = (int(np.clip(np.floor(r / data.width + 0.5), 0, most)) for r in room)

@@ -98,6 +98,7 @@ def transitions(
 
 
 def _noise(noise: Any, tracks: list[np.ndarray], dim: int | None, frames: np.ndarray) -> Any:
+    """The checked `noise`: `None`, `"fit"`, a float, or an array with a row for each frame."""
     if noise is None or isinstance(noise, str):
         if noise not in (None, "fit"):
             raise ValueError(f'noise must be a number, an array or "fit", not {noise!r}.')
@@ -108,7 +109,7 @@ def _noise(noise: Any, tracks: list[np.ndarray], dim: int | None, frames: np.nda
         return value
     try:
         values = _like_tracks("noise", noise, tracks, dim)
-    except (TypeError, ValueError):  # There may be one for each frame.
+    except (TypeError, ValueError):  # One value for each frame may serve all its axes.
         if frames.ndim == 1 and dim is None:
             raise
         values = _like_tracks("noise", noise, [group[:, :, 0] for group in tracks], None)
@@ -123,6 +124,7 @@ def _noise(noise: Any, tracks: list[np.ndarray], dim: int | None, frames: np.nda
 
 
 def _in_a_row(name: str, groups: list[np.ndarray]) -> np.ndarray:
+    """All tracks joined into one array of frames, with a NaN frame after each track."""
     point = groups[0].shape[2:]
     ended = [np.concatenate([g, np.full((len(g), 1, *point), np.nan)], axis=1) for g in groups]
     frames = np.concatenate([group.reshape(-1, *point) for group in ended])
@@ -132,6 +134,7 @@ def _in_a_row(name: str, groups: list[np.ndarray]) -> np.ndarray:
 
 
 def _like_tracks(name: str, values: Any, tracks: list[np.ndarray], dim: int | None) -> np.ndarray:
+    """`_in_a_row` for values that must have the shape of the tracks."""
     groups = _groups_of_tracks(name, values, dim)
     own, wanted = ([g.shape[1:] for g in each for _ in range(len(g))] for each in (groups, tracks))
     if own != wanted:
@@ -143,7 +146,7 @@ def _like_tracks(name: str, values: Any, tracks: list[np.ndarray], dim: int | No
 
 
 def _groups_of_tracks(name: str, tracks: Any, dim: int | None) -> list[np.ndarray]:
-    """Arrays `(tracks, frames)` or `(tracks, frames, dim)`."""
+    """The tracks as a list of arrays, each `(tracks, frames)` or `(tracks, frames, dim)`."""
     track_rank = 1 if dim is None else 2
     if isinstance(tracks, list | tuple) and len(tracks) and np.ndim(tracks[0]) >= track_rank:
         groups = [checks.real(name, track)[None] for track in tracks]
@@ -159,7 +162,10 @@ def _groups_of_tracks(name: str, tracks: Any, dim: int | None) -> list[np.ndarra
 
 
 def _warn_if_columns_are_coordinates(groups: list[np.ndarray]) -> None:
-    """Two columns may always be x and y. More are, if each row carries on from the one before."""
+    """Warn if what was read as many short tracks looks like one track in several dimensions.
+
+    Two columns always do. More columns do if successive rows are closer than successive columns.
+    """
     n_rows, n_columns = sum(map(len, groups)), groups[0].shape[1]
     if n_columns > min(_MOST_AXES, n_rows - 1) or any(g.shape[1] != n_columns for g in groups):
         return

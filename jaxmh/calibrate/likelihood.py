@@ -47,11 +47,16 @@ from jaxmh.model import Model, check_model, check_point, point_shape
 
 _CELLS_PER_STEP = 5  # The lattice then biases a force by under 1%.
 _UNLIKELY = -16.0  # The log-probability of a cell that is five steps away.
-_MOST_UNLIKELY = 5e-4  # This share of stray steps, with its shorter kin, raises D by about 1%.
+# A larger share of such steps draws a warning. With the shorter stray steps that come with them,
+# this share raises D by about 1%.
+_MOST_UNLIKELY = 5e-4
 
 
 class Likelihood(NamedTuple):
-    """All that a likelihood needs of the data. `transitions` gives each a log-probability."""
+    """The data, laid out for a likelihood: distinct transitions, and how often each was seen.
+
+    `transitions.log_probabilities(model, params)` gives each of them a log-probability.
+    """
 
     transitions: Grid | WindowGrids | GaussianSteps | NoisySteps | WithFirstFrames
     counts: Any  # Sparse: how often each block of the data holds each transition.
@@ -69,6 +74,7 @@ class Likelihood(NamedTuple):
 
     @property
     def n_step_terms(self) -> int:
+        """The number of terms that belong to steps. Those of any first frames follow them."""
         first = getattr(self.transitions, "first", None)
         return self.counts.shape[1] - (0 if first is None else len(first.x))
 
@@ -81,7 +87,11 @@ class Likelihood(NamedTuple):
         return self.counts.sum(axis=0)
 
     def warn_of_unlikely_steps(self, log_probabilities: np.ndarray) -> None:
-        """Stray frames within the range make steps of all lengths. The longest give them away."""
+        """Warn if too many steps are all but impossible under the fit.
+
+        Stray frames within the range of the data make steps of all lengths, and only the longest of
+        those can be recognised.
+        """
         is_unlikely = log_probabilities[: self.n_step_terms] < _UNLIKELY
         found = self.weights[: self.n_step_terms][is_unlikely].sum()
         if found > max(2, _MOST_UNLIKELY * self.weights.sum()):
@@ -149,7 +159,7 @@ def log_likelihood(
 
 
 def with_noise(split: Params, variance: Array) -> Params:
-    """With one more leaf, which the model does not see."""
+    """The parameters with the noise's variance as a last leaf, which the model does not see."""
     return Params([*split.leaves, variance], lambda leaves: split.rebuild(leaves[:-1]))
 
 
@@ -161,12 +171,15 @@ def _total(transitions: Any, weights: Array, model: Model, params: list[Array]) 
 
 
 def weighted_sum(weights: Array, log_probabilities: Array) -> Array:
-    """An impossible transition costs nothing unless it was seen."""
+    """The log-likelihood. A transition of weight 0 adds nothing, even if it is impossible."""
     return jnp.sum(weights * jnp.where(weights > 0, log_probabilities, 0))
 
 
 def data_for(model: Model, data: Transitions) -> tuple[Data, Box]:
-    """The data, if their points are the model's, and its box. One axis counts as a scalar."""
+    """Check that the data have the model's dimension, and return them with the model's box.
+
+    The box of a model with `dim=1` is returned with scalar bounds.
+    """
     check_model(model)
     data, box = checked_data(data), model.domain or Box(-np.inf, np.inf)
     if is_traced(model):
@@ -182,6 +195,7 @@ def data_for(model: Model, data: Transitions) -> tuple[Data, Box]:
 
 
 def screened_for(model: Model, data: Transitions) -> tuple[Data, Screened]:
+    """The data as `data_for` gives them, and their steps after screening."""
     data, box = data_for(model, data)
     return data, screen(data, data.steps(), box)
 
@@ -193,7 +207,7 @@ def likelihood_for(
     cells_per_bin: int | None = None,
     equilibrium: bool = False,
 ) -> Likelihood:
-    """That of the steps, and with `equilibrium` that of the first frames too."""
+    """The likelihood of the steps, and with `equilibrium` of the first frames too."""
     from scipy import sparse
 
     first = first_frames.in_box(data, screened.pairs, screened.box) if equilibrium else None
@@ -207,7 +221,11 @@ def likelihood_for(
 def _of_steps(
     model: Model, data: Data, screened: Screened, cells_per_bin: int | None
 ) -> Likelihood:
-    """The propagator's on a line, if cells can resolve a step. Otherwise the Gaussian's."""
+    """Choose the likelihood of the steps.
+
+    Noisy tracks get the filter. Other data on a line get the propagator, if its cells can resolve a
+    step. All the rest get the Gaussian.
+    """
     if is_noisy(data):
         return noisy_likelihood(model, data, screened)
     if is_biased(data) and model.surface is not None:
@@ -234,6 +252,7 @@ def _of_steps(
 
 
 def propagated_likelihood(data: Data, screened: Screened, cells: Grid, coarse: bool) -> Likelihood:
+    """The propagator's likelihood on one grid. It warns if the grid is `coarse`."""
     counts, offset = _counts_and_offset(cells, screened.pairs, screened)
     return Likelihood(
         cells, counts, 0.0 if isinstance(data, Counted) else offset, _warn_if_coarse(coarse)
@@ -241,7 +260,7 @@ def propagated_likelihood(data: Data, screened: Screened, cells: Grid, coarse: b
 
 
 def checked_windows(data: Tracked, screened: Screened) -> tuple[list[Window], str | None]:
-    """The windows, and why they cannot be trusted, if there is a reason. It has been warned of."""
+    """The windows, and any reason to distrust a fit to them, of which it also warns."""
     period = periods_of(screened.box)
     all_windows = bias.windows_of(data, screened.pairs, period)
     if data.force is not None:
@@ -252,6 +271,7 @@ def checked_windows(data: Tracked, screened: Screened) -> tuple[list[Window], st
 def biased_likelihood(
     data: Tracked, screened: Screened, all_windows: list[Window], per_step: float
 ) -> Likelihood:
+    """The propagator's likelihood on a grid for each window, with `per_step` cells to a step."""
     from scipy import sparse
 
     box, steps = screened.box, steps_of(screened.pairs, periods_of(screened.box))
@@ -275,7 +295,7 @@ def _warn_if_coarse(coarse: bool) -> str | None:
 
 
 def _counts_and_offset(cells: Grid, pairs: Pairs, screened: Screened) -> tuple[Any, float]:
-    """The counts, and the likelihood's offset. The grid's points are moved into the box."""
+    """The counts on a grid, and its `Likelihood.offset`. It also moves its points into the box."""
     counts, box = grid.count(cells, pairs, screened.pairs.block.max() + 1), screened.box
     points = cells.points if box.periodic else np.clip(cells.points, box.lower, box.upper)
     cells.points = wrapped_into(box, points.ravel()).reshape(points.shape)
@@ -284,6 +304,7 @@ def _counts_and_offset(cells: Grid, pairs: Pairs, screened: Screened) -> tuple[A
 
 
 def noisy_likelihood(model: Model, data: Tracked, screened: Screened) -> Likelihood:
+    """The filter's likelihood, without the steps that start near a wall or the model's surface."""
     from scipy import sparse
 
     if model.anisotropy == "full":
@@ -306,7 +327,11 @@ def noisy_likelihood(model: Model, data: Tracked, screened: Screened) -> Likelih
 
 
 def without_jumps(likelihood: Likelihood, model: Model, params: Any) -> Likelihood | None:
-    """Without the noisy steps that start near a jump of the model with these params, if any do."""
+    """The likelihood without the noisy steps that start near a jump or a mask of the model.
+
+    The jumps are those that the model has with these `params`. If no step would be left out, the
+    result is `None`.
+    """
     steps, first = likelihood.steps, getattr(likelihood.transitions, "first", None)
     is_near = noisy.near_a_jump(model, params, steps.start, steps.reach)
     is_near = np.tile(is_near, len(steps.chain.moves))
@@ -322,6 +347,7 @@ def without_jumps(likelihood: Likelihood, model: Model, params: Any) -> Likeliho
 
 
 def gaussian_likelihood(data: Data, pairs: Pairs, box: Box) -> Likelihood:
+    """The Gaussian likelihood of these pairs, with the force of any bias."""
     from scipy import sparse
 
     n, moves = len(pairs.start), shortest(pairs.end - pairs.start, periods_of(box))

@@ -14,7 +14,7 @@ from jaxmh.calibrate.optimise import float64_single_thread
 from jaxmh.calibrate.outline import Outline, outline_of
 from jaxmh.domain import Box
 
-_FEWEST = 200  # Steps.
+_FEWEST = 200  # The fewest steps from which a map is fitted.
 
 
 class Mapped(NamedTuple):
@@ -57,6 +57,7 @@ def fit_map(
 def mapped(
     data: Transitions, domain: Box | None, equilibrium: bool, on_progress: Callable[[], Any]
 ) -> Mapped:
+    """`fit_map` with its diagnostics. `on_progress` is called after each pass over the data."""
     data, domain = _checked(data, domain)
     pairs = screening.screen(data, data.links(), domain).pairs
     if len(pairs.start) < _FEWEST:

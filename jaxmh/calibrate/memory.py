@@ -1,4 +1,9 @@
-"""D against the lag in biased runs. Real dynamics has memory, which no diffusion has."""
+"""D against the lag in biased runs, which shows whether the motion has memory.
+
+A diffusion has the same D at every lag, while molecular dynamics often does not. At each lag, the
+measured mean squared displacement is compared with the one that the fitted model predicts for each
+window, from the Fokker-Planck equation on a lattice.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -14,11 +19,12 @@ from jaxmh.domain import Box
 
 Fields = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # D and F at points of the box.
 
-_DOUBLINGS = 10  # Of the lag, at most.
-_CELLS = (96, 512)  # The range of their number in a window: four to a step, if that is affordable.
+_DOUBLINGS = 10  # The lag is doubled at most so many times.
+# The fewest and the most cells in a window. Within these limits a step spans four.
+_CELLS = (96, 512)
 _OCTAVES = 3  # The model's displacements are known from 2^-3 of a lag to 2^3 lags.
 _PLATEAU = 1.15  # D is level if it surely changes by less than this factor.
-_MOST_PAIRS = 2**18
+_MOST_PAIRS = 2**18  # Of more pairs, an even sample is used.
 
 
 class Lags(NamedTuple):
@@ -30,7 +36,7 @@ class Lags(NamedTuple):
 
 
 class _Prediction(NamedTuple):
-    """Of the paths of one window, from its own starts."""
+    """What the model predicts for the paths of one window, from their observed starts."""
 
     squares: np.ndarray  # Their summed squared displacements, at each of `_times`.
     moves: np.ndarray  # The displacements over one lag that the cells allow,
@@ -38,7 +44,10 @@ class _Prediction(NamedTuple):
 
 
 def _times() -> np.ndarray:
-    """In lags: eight equal steps, and then four in each octave."""
+    """The times at which displacements are predicted, in lags.
+
+    The first eight are equally spaced. After them the spacing doubles with every four.
+    """
     octaves = 2.0 ** np.arange(-_OCTAVES, _OCTAVES)
     return np.append(octaves[0] * np.arange(1, 5) / 4, np.outer(octaves, np.arange(5, 9) / 4))
 
@@ -46,7 +55,7 @@ def _times() -> np.ndarray:
 def table_of(
     x: np.ndarray, diffusivity: np.ndarray, energy: np.ndarray, period: float | None
 ) -> Fields:
-    """A mask becomes a steep rise of F."""
+    """D and F as linear interpolations of a table. A masked row gets D = 0 and a very high F."""
     is_open = np.isfinite(energy) & (diffusivity > 0)
     energy = np.where(is_open, energy, np.max(energy[is_open]) + windows.HIGHEST_BIAS)
     diffusivity = np.where(is_open, diffusivity, 0)
@@ -57,7 +66,11 @@ def table_of(
 
 
 def against_the_lag(fields: Fields, data: Tracked, box: Box) -> Lags:
-    """Lags are doubled for as long as the paths remember their starts, and the force holds."""
+    """The factor on D that fits the data at 1, 2, 4 and more times their lag.
+
+    The doubling stops when too few blocks are left, when paths have forgotten their starts, or when
+    a recorded force changes too much within the lag.
+    """
     rows, period = [], screening.periods_of(box)
     for multiple in 2 ** np.arange(_DOUBLINGS + 1):
         pairs = data.pairs(int(multiple))
@@ -79,7 +92,7 @@ def against_the_lag(fields: Fields, data: Tracked, box: Box) -> Lags:
 
 
 def predicted_density(fields: Fields, data: Tracked, box: Box, edges: np.ndarray) -> np.ndarray:
-    """That of the displacement over one lag, in these bins."""
+    """The model's density of the displacement over one lag, in the bins with these edges."""
     pairs, box = _in_box(data, data.pairs(), box)
     all_windows = bias.windows_of(data, pairs, screening.periods_of(box))
     below = np.zeros(len(edges))
@@ -89,7 +102,11 @@ def predicted_density(fields: Fields, data: Tracked, box: Box, edges: np.ndarray
 
 
 def _in_box(data: Tracked, pairs: Pairs, box: Box) -> tuple[Pairs, Box]:
-    """A table may end within its last window, and is then taken to go on as it ends."""
+    """A sample of the pairs without outliers, and a box that holds them.
+
+    A fitted table may end within its outermost window. The box is then widened, and D and F keep
+    their last values there.
+    """
     period = screening.periods_of(box)
     pairs = screening.drop_outlier_steps(data, pairs.thinned(_MOST_PAIRS), period, warn=False)
     if period:
@@ -116,7 +133,10 @@ def _predictions(
 def _predict(
     window: bias.Window, extent: windows.Extent, d_times_lag: np.ndarray, energy: np.ndarray
 ) -> _Prediction:
-    """`d_times_lag` is D times the lag at the upper face of each cell."""
+    """Evolve a window's starts on a lattice, whose cells have these energies, bias included.
+
+    `d_times_lag` is taken at the upper face of each cell.
+    """
     from scipy.linalg import expm
     from scipy.special import exprel
 
@@ -133,6 +153,7 @@ def _predict(
     starts = np.bincount(cell % n if extent.is_ring else cell.clip(0, n - 1), minlength=n)
     joint, squares, counts = np.diag(starts).astype(float), [], np.zeros(0)
     for i, time in enumerate(_times()):
+        # The propagator is squared wherever the spacing of `_times` doubles.
         step = step @ step if i >= 8 and i % 4 == 0 else step
         joint = joint @ step
         squares.append(np.sum(joint * offsets**2) * (span / n) ** 2)
@@ -142,7 +163,11 @@ def _predict(
 
 
 def _factor(all_windows: list[bias.Window], curve: np.ndarray) -> tuple[float, float]:
-    """When the model reaches the measured displacements, in lags. NaN if they have levelled off."""
+    """The time, in lags, at which the model's `curve` reaches the measured mean squared step.
+
+    The result is that time and its standard error. Both are NaN if the curve levels off too early
+    to tell.
+    """
     block = np.concatenate([window.pairs.block for window in all_windows])
     squares = np.concatenate(
         [(window.pairs.end - window.pairs.start) ** 2 for window in all_windows]
@@ -159,6 +184,7 @@ def _factor(all_windows: list[bias.Window], curve: np.ndarray) -> tuple[float, f
 
 
 def warn_if_not_level(lags: Lags, lag: int) -> None:
+    """Warn if D changes with the lag, and say where a plateau begins, if there is one."""
     times, factor, stderr = (column[lags.factor > 0] for column in lags)
     low, high = factor - 3 * stderr, factor + 3 * stderr
 
@@ -187,7 +213,7 @@ class Hummer(NamedTuple):
 
 
 def hummer(pieces: list[np.ndarray], dt: float) -> Hummer:
-    """For the unwrapped pieces of one window's track. NaN is a missing frame."""
+    """Hummer's estimate of D from the unwrapped pieces of one window. NaN is a missing frame."""
     mean, most = np.nanmean(np.concatenate(pieces)), max(2, max(map(len, pieces)) // 10)
 
     def lagged_sums(x: np.ndarray) -> np.ndarray:

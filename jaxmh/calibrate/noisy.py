@@ -21,7 +21,9 @@ from jaxmh.model import Model, point_shape
 BATCH = 8 * filtering.SEGMENT  # Steps at a time, so that the memory of a derivative stays small.
 
 _LEAST_SHARE_CLEAR, _FEWEST_CLEAR = 0.05, 30  # Of the steps, which must be clear of walls.
-_JUMP = 0.15  # In ln D or ln rho: a third difference that no parabola across a step leaves.
+# ln D or ln rho is taken to jump if its third difference across the reach of a step is larger. That
+# of a parabola is 0.
+_JUMP = 0.15
 
 
 class NoisySteps(Pytree):
@@ -33,12 +35,13 @@ class NoisySteps(Pytree):
     fits_noise: bool = static()
 
     def log_probabilities(self, model: Model, params: Any) -> Float[Array, " axes*steps"]:
-        """Those of each axis in turn. They are -inf from a masked place."""
+        """The log-density of every step along each axis in turn. It is -inf at a masked start."""
         found, is_open = self.innovations(model, params)
         value = found.log_density
         return jnp.where(is_open[None] & ~jnp.isnan(value), value, -jnp.inf).ravel()
 
     def innovations(self, model: Model, params: Any) -> tuple[Innovation, Array]:
+        """The innovation of each step, and whether its start is open (not masked)."""
         x, is_open = open_points(model, params, jnp.asarray(self.start))
         of_batch = jax.checkpoint(jax.vmap(lambda x: _local(model, params, x), out_axes=-1))
         batches = lax.map(of_batch, x.reshape(-1, min(BATCH, len(x)), x.shape[1]))
@@ -56,6 +59,7 @@ class NoisySteps(Pytree):
 
 
 def doubt_about_corrections(correction: np.ndarray) -> str | None:
+    """The warning that the model changes too much within a step, or `None` if it does not."""
     if np.sqrt(np.mean(np.square(correction))) < filtering.MOST_CORRECTION:
         return None
     return (
@@ -70,6 +74,8 @@ def _innovations(steps: NoisySteps, model: Model, params: Any) -> Innovation:
 
 
 def _local(model: Model, params: Any, x: Float[Array, " axes"]) -> Local:
+    """The model's D and force at one point, with their derivatives along each axis."""
+
     def along(axis: Array) -> tuple[Array, Array]:
         def slope(x: Array) -> Array:
             return jax.jvp(lambda x: log_fields(model, params, x), (x,), (axis,))[1]
@@ -83,7 +89,10 @@ def _local(model: Model, params: Any, x: Float[Array, " axes"]) -> Local:
 
 
 def local_from_logs(log_diffusivity: Array, slopes: Array, bends: Array) -> Local:
-    """The first row of `slopes` and `bends` is that of ln rho, and the rest are those of ln D."""
+    """`Local` from ln D, and from the first and second derivatives of ln rho and ln D.
+
+    The first row of `slopes` and of `bends` belongs to ln rho, and the other rows to ln D.
+    """
     diffusivity = jnp.exp(log_diffusivity)
     slope, bend = (
         diffusivity[:, None] * each for each in (slopes[1:], bends[1:] + slopes[1:] ** 2)
@@ -94,15 +103,16 @@ def local_from_logs(log_diffusivity: Array, slopes: Array, bends: Array) -> Loca
 def clear_of(
     is_open: Callable[[np.ndarray], np.ndarray], x: np.ndarray, reach: float
 ) -> np.ndarray:
-    """For each axis and start, whether a step along that axis would stay in the open.
+    """For each axis and start, whether the points within `reach` along that axis are all open.
 
-    A wall leaves the motion along it as it is, so that part of a step still counts.
+    A wall does not change the motion parallel to it, so that component of a step is still used.
     """
     shifts = reach * np.eye(x.shape[1])[:, None] * np.array([-1, -0.5, 0.5, 1])[:, None]
     return np.array([np.all([is_open(x + shift) for shift in own], axis=0) for own in shifts])
 
 
 def require_enough(is_clear: np.ndarray) -> np.ndarray:
+    """Return `is_clear`, or raise if too few steps are clear of walls to be fitted."""
     if is_clear.mean() < _LEAST_SHARE_CLEAR or is_clear.sum() < _FEWEST_CLEAR:
         raise ValueError(
             f"Only {is_clear.mean():.0%} of steps are clear of walls, jumps and the data's rim, "
@@ -113,6 +123,7 @@ def require_enough(is_clear: np.ndarray) -> np.ndarray:
 
 
 def within(box: Box) -> Callable[[np.ndarray], np.ndarray]:
+    """A function that says which points lie between the box's walls."""
     return lambda x: np.all((x >= box.lower) & (x <= box.upper) | np.asarray(box.periodic), axis=1)
 
 
@@ -141,7 +152,7 @@ def is_masked(model: Model, params: Any, x: Array) -> Array:
 
 
 def near_the_surface(model: Model, x: np.ndarray, reach: float) -> np.ndarray:
-    """No fitted parameter may move a surface, so its distance is asked with none."""
+    """Which points lie within `reach` of the model's surface, which must not depend on params."""
     if model.surface is None:
         return np.zeros(len(x), bool)
     distance = model.surface.distance

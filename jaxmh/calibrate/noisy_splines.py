@@ -23,19 +23,21 @@ from jaxmh.calibrate.splines import TensorSplines
 from jaxmh.domain import Box
 
 _CHUNK = 2**14  # Steps in one call, so that all data share their compiled code.
-_SHORTEST_PIECE = 2.5  # In steps. Over less, D's bend could not be allowed for to first order.
+# In step lengths. On shorter pieces, the filter's first-order treatment of D would fail.
+_SHORTEST_PIECE = 2.5
 # By dimension, the number of pieces in the box: the least, the most at first, and the most.
 _PIECES = {1: (8, 40, 100), 2: (36, 200, 500)}
-_STEPS_IN_A_PIECE = 100  # At first.
+_STEPS_IN_A_PIECE = 100  # This sets the number of pieces with which a fit starts.
 _ISOTROPIC = 0.1  # The logarithm of the largest ratio of the variances along two axes.
 _MOST_KURTOSIS = 3.5  # Two equal groups whose D differs by a factor of 2.4 give this.
-_MOST_FOR_INFORMATION = 2**18  # Steps. Of more, an even sample gives it to a few percent.
+# Of more steps, an even sample gives the Fisher information to a few percent.
+_MOST_FOR_INFORMATION = 2**18
 _NEIGHBOURS = 64  # So many steps give a first guess of D to 20%.
 _STALE = 0.05  # The information is computed anew once ln D or the noise has changed by so much.
 
 
 class NoisyProblem(NamedTuple):
-    """The data of a fit."""
+    """The data of a spline fit under the filter's likelihood."""
 
     data: Tracked
     pairs: Pairs
@@ -62,17 +64,18 @@ class NoisyFit(NamedTuple):
 
     @property
     def residuals(self) -> np.ndarray:
-        """In standard deviations."""
+        """The innovations, in units of their standard deviations."""
         return np.asarray(self.innovation.residual) / np.sqrt(self.innovation.variance)
 
     def noise_variance(self, covariance: np.ndarray) -> tuple[float, float]:
+        """The noise's fitted variance and its standard error, given the covariance of `theta`."""
         i = self.curves.smoothness.priors[0].part.stop - 1
         found = float(self.curves.local.theta[i]), math.sqrt(covariance[i, i])
         return found[0] * self.unit_variance, found[1] * self.unit_variance
 
 
 def fit_noisy(noisy: NoisyProblem, centre: float | None = None) -> NoisyFit:
-    """Fit, and use more pieces for as long as the data decide most of their coefficients."""
+    """Fit both curves, and refit with more pieces while the data determine most coefficients."""
     chain = filtering.chain_of(noisy.data, noisy.pairs, periods_of(noisy.box))
     lengths, step = np.ravel(noisy.box.upper - noisy.box.lower), float(np.std(chain.moves))
     least, first, most = _PIECES[len(lengths)]
@@ -94,6 +97,7 @@ def fit_noisy(noisy: NoisyProblem, centre: float | None = None) -> NoisyFit:
 
 
 def warn_of_misfit(found: NoisyFit, name: str) -> None:
+    """Warn of no convergence, of steps that are too long, of anisotropy, or of heavy tails."""
     if not found.curves.converged:
         checks.warn(f"{name} did not converge, so do not trust it. The data may be no diffusion.")
     if reason := doubt_about_corrections(np.asarray(found.innovation.correction)):
@@ -139,7 +143,11 @@ def _guess_from(found: NoisyFit, noisy: NoisyProblem) -> tuple[np.ndarray, np.nd
 
 
 class _Fitter:
-    """The raw coefficients are those of the B-splines of ln D, the noise, and those of F."""
+    """The likelihood and its derivatives on one set of splines.
+
+    `theta` holds coefficients in the basis that makes the roughness diagonal. `to_raw` turns it
+    into the raw ones: the B-spline coefficients of ln D, the noise's variance, and those of F.
+    """
 
     def __init__(
         self, noisy: NoisyProblem, splines: list[TensorSplines], step_variance: float
@@ -226,7 +234,10 @@ class _Fitter:
         )
 
     def _information(self, raw: np.ndarray, is_sound: bool) -> np.ndarray:
-        """Fisher's, as if the splines were the same over the few steps that a prediction uses."""
+        """The Fisher information in the raw coefficients, cached while ln D and the noise stay put.
+
+        Each spline is taken as constant over the few steps that enter one prediction.
+        """
         log_diffusivity = self._inputs(raw, self.chunks[0])[0][0, 0]
         marks = np.append(log_diffusivity, 2 * raw[self.size] / (self.unit or 1))
         if self._cached and (
@@ -270,7 +281,11 @@ def _value_and_slopes(fields: Array, variance: Array, chain: Chain, weights: Arr
 
 @jax.jit
 def _scores(fields: Array, variance: Array, chain: Chain, weights: Array) -> tuple[Array, Array]:
-    """Each step's rows, whose products are the information, for inputs that change everywhere."""
+    """For each step, rows whose outer products sum to the Fisher information.
+
+    They are the derivatives of its scaled residual and log-variance, for a change of the fields or
+    of the noise that is the same at every step.
+    """
     found = _innovations(fields, variance, chain)
 
     def standardised(by_field: Array, by_noise: Array) -> Array:
@@ -285,7 +300,7 @@ def _scores(fields: Array, variance: Array, chain: Chain, weights: Array) -> tup
 def clear_steps(
     data: Tracked, pairs: Pairs, box: Box, is_open: Callable[[np.ndarray], Any]
 ) -> tuple[np.ndarray, float]:
-    """For each axis and step, whether it is clear of the rim; and the reach of a step."""
+    """For each axis and step, whether it is clear of the data's rim; and the margin used."""
     chain = filtering.chain_of(data, pairs, periods_of(box))
     # Noise puts the rim of the data beyond a wall.
     reach = camera.reach_of(chain.moves, data.exposure)

@@ -1,4 +1,4 @@
-"""The top of a log-likelihood in any units, by SciPy's trust regions and exact derivatives."""
+"""Maximise a log-likelihood in any units, by SciPy's trust regions with exact derivatives."""
 
 import contextlib
 from collections.abc import Iterator
@@ -12,17 +12,22 @@ from jaxmh.calibrate.likelihood import Likelihood, weighted_sum
 from jaxmh.engine.staging import Staged
 from jaxmh.model import Model
 
-TOLERANCE = 0.01  # In standard errors: the distance from the top that counts as none.
+TOLERANCE = 0.01  # A point this near the maximum, in standard errors, counts as the maximum.
 
 _ROUNDS = 12  # The axes are rescaled at most so many times, since a poor guess distorts them.
 _STEPS_IN_A_ROUND = 25
 _SINGULAR = 1e-12  # An eigenvalue of a correlation matrix that is 0 but for rounding.
-_SKETCH_ROWS = 2**14  # Sums with random signs keep the lengths of the scores to 1%.
+# The scores of all transitions are summed with random signs into so many rows. That keeps the
+# information to 1%.
+_SKETCH_ROWS = 2**14
 
 
 @contextlib.contextmanager
 def float64_single_thread() -> Iterator[None]:
-    """On small matrices more LAPACK threads are slower: tenfold on a busy host."""
+    """Compute in float64 on one BLAS thread.
+
+    On small matrices more threads are slower: tenfold on a busy host.
+    """
     import scipy.linalg  # noqa: F401  (It loads the library that is to be limited.)
     from threadpoolctl import threadpool_limits
 
@@ -50,7 +55,10 @@ class Expansion(NamedTuple):
 
     @property
     def information(self) -> np.ndarray:
-        """Unlike the curvature it is never negative, and singular if a parameter is redundant."""
+        """The outer product of the scores, which estimates the Fisher information.
+
+        Unlike the curvature it is never negative. It is singular if a parameter is redundant.
+        """
         return self.scores.T @ self.scores
 
 
@@ -98,7 +106,10 @@ class Objective:
         return Point(float(value) if is_sound else -np.inf, slope, slope_change, terms_change)
 
     def share_below(self, theta: np.ndarray, level: float, n_terms: int | None = None) -> float:
-        """The share of the data, or of its first terms, whose log-probability is not above this."""
+        """The share of the data whose log-probability is at most `level`, or is NaN.
+
+        With `n_terms`, only that many of the first terms are looked at.
+        """
         is_below = ~(self.terms(theta) > level)
         return float(np.average(is_below[:n_terms], weights=self.weights[:n_terms]))
 
@@ -114,9 +125,11 @@ class Objective:
         return Expansion(value, slope, (curvature + curvature.T) / 2, scores, block_slopes)
 
     def linear_ranges(self, theta: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        """For each parameter, a length over which its effect is linear, if that is under its error.
+        """For each parameter, how far it can move before its effect is no longer linear.
 
-        The centre of a bump of almost no height has a huge error, but must not move by that much.
+        The range is infinite if the effect is linear over one standard error. This limits the
+        optimiser's steps: the centre of a very low bump has a huge standard error, but must not
+        move by that much.
         """
         terms, ranges = self._sketch @ self.terms(theta), np.full(len(theta), np.inf)
         for i in np.flatnonzero(sizes := np.linalg.norm(scores, axis=0)):
@@ -140,7 +153,7 @@ def unit_axes(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def maximise(objective: Objective, theta: np.ndarray) -> tuple[np.ndarray, Expansion]:
-    """The best parameters that were found from this start, and the likelihood about them."""
+    """Maximise from `theta`. Return the best parameters found, and the expansion about them."""
     local = objective.expansion(theta)
     for _ in range(_ROUNDS):
         if not np.linalg.norm(unit_axes(local.information)[0].T @ local.slope) > TOLERANCE:
@@ -154,6 +167,7 @@ def maximise(objective: Objective, theta: np.ndarray) -> tuple[np.ndarray, Expan
 
 
 def _climb(objective: Objective, theta: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """One round of trust-region steps from `theta`, in coordinates along `axes`."""
     from scipy.optimize import minimize
 
     def loss(u: np.ndarray) -> tuple[float, np.ndarray]:
@@ -174,7 +188,7 @@ def _climb(objective: Objective, theta: np.ndarray, axes: np.ndarray) -> np.ndar
 
 
 def trust_options(distance: float, tolerance: float, most_steps: int) -> dict[str, float]:
-    """For axes of one standard error, with the top about `distance` away."""
+    """SciPy's options for coordinates in standard errors, with the maximum `distance` away."""
     return {
         "initial_trust_radius": max(1.0, distance),
         "max_trust_radius": np.inf,

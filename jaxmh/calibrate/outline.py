@@ -1,4 +1,4 @@
-"""Where in a plane there are data: the outline of a cell, on a grid of pixels."""
+"""The region of the plane that the tracks cover, such as a living cell, on a grid of pixels."""
 
 from typing import NamedTuple
 
@@ -9,10 +9,12 @@ from jaxmh.calibrate.noisy import within
 from jaxmh.domain import Box
 
 _PIXELS = 128  # Along the longer side.
-_NEIGHBOURS = 10  # Holes that are not much wider than so many tracks take up arise by chance,
-_BRIDGED = 1 / 30  # and the splines bridge those whose radius is under this share of the side.
+# A hole arises by chance if it is not much wider than the distance to so many neighbours.
+_NEIGHBOURS = 10
+# The splines bridge any hole whose radius is under this share of the longer side.
+_BRIDGED = 1 / 30
 _SAMPLE = 2000  # The number of positions from which the distance to neighbours is estimated.
-_FRAMES_APART = 20  # Frames of one track that count as separate visits.
+_FRAMES_APART = 20  # Frames of one track that lie so far apart count as separate visits.
 
 
 class Outline(NamedTuple):
@@ -37,6 +39,7 @@ class Outline(NamedTuple):
         return np.ravel_multi_index(tuple(index.astype(int).T), self.is_inside.shape, modes)  # pyright: ignore
 
     def visits(self, x: np.ndarray) -> np.ndarray:
+        """How many of the points lie in each pixel."""
         return np.bincount(self.pixels(x), minlength=self.is_inside.size).reshape(
             self.is_inside.shape
         )
@@ -60,9 +63,10 @@ class Outline(NamedTuple):
         return labels
 
     def _distance_from(self, marked: np.ndarray, beyond: bool, radius: float = 0.0) -> np.ndarray:
-        """From the marked pixels; or with a `radius`, from those that are farther from them.
+        """Each pixel's distance from the nearest marked one. `beyond` marks all behind a wall.
 
-        `beyond` marks what lies beyond a wall.
+        With a `radius`, it is the distance from the nearest pixel that is farther than that from
+        every marked one.
         """
         from scipy.ndimage import distance_transform_edt
 
@@ -83,7 +87,10 @@ class Outline(NamedTuple):
 
 
 def outline_of(pairs: Pairs, domain: Box) -> Outline:
-    """The visited pixels, and the gaps between them into which no disk of some radius fits."""
+    """The visited pixels, with the gaps filled that are too narrow to be real holes.
+
+    This is a morphological closing, by a disk whose radius follows the density of the data.
+    """
     from scipy.spatial import KDTree
 
     x, periodic = np.vstack([pairs.start, pairs.end]), np.broadcast_to(domain.periodic, 2)

@@ -35,11 +35,15 @@ from jaxmh.engine.staging import Staged, split_params, stage_fields
 from jaxmh.integrators.surface_checks import check_line
 from jaxmh.model import Model, point_shape
 
-_SAMPLE = 2**13  # So many steps bring a first guess near the top, and test the Gaussian.
-_IMPOSSIBLE = math.log(10 * FLOOR)  # The floor makes up a tenth of such a probability.
+_SAMPLE = 2**13  # A sample of so many steps improves the first guess, and tests the Gaussian.
+# A step is impossible if the propagator's floor is a tenth of its probability or more.
+_IMPOSSIBLE = math.log(10 * FLOOR)
 _MOST_IMPOSSIBLE = 0.01  # Stray frames explain this share of impossible steps at most.
-_LEAST_FALL = 0.5  # Two standard errors from the top, a quadratic log-likelihood has fallen by 2.
-_FIRST_NOISE = 0.1  # Its variance is first guessed as this share of the median squared step.
+# Two standard errors from its maximum, a quadratic log-likelihood has fallen by 2. If it falls by
+# less than this, the parameter is not fixed.
+_LEAST_FALL = 0.5
+# The first guess of the noise's variance, as a share of the median squared step.
+_FIRST_NOISE = 0.1
 _SEARCHES_FOR_JUMPS = 2
 _NAMES_SHOWN = 6
 _ADVICE = "Try another first guess, fewer parameters, or logarithms for positive ones."
@@ -172,7 +176,7 @@ def fit(
 
 @dataclasses.dataclass
 class _Vector:
-    """The floats in `params` as one vector, and the ways back."""
+    """The floats in `params` as one vector `theta`, with the functions that unpack it."""
 
     theta: np.ndarray
     names: list[str]
@@ -182,7 +186,7 @@ class _Vector:
 
 
 def _flatten(model: Model, params: Any, noise_variance: Any) -> _Vector:
-    """A variance of the noise, if there is one, is the vector's last entry."""
+    """Flatten `params`. If the noise is fitted, its variance is the vector's last entry."""
     split = split_params(params, np.float64)
     if noise_variance is not None:
         split = with_noise(split, jnp.asarray(noise_variance, np.float64))
@@ -222,7 +226,10 @@ def _flatten(model: Model, params: Any, noise_variance: Any) -> _Vector:
 def _maximise_clear_of_jumps(
     likelihood: Likelihood, sample: Likelihood, vector: _Vector
 ) -> tuple[Objective, np.ndarray, Expansion]:
-    """A jump may show only once it is fitted. Noisy steps near it are then left out too."""
+    """Maximise the likelihood, leaving out the noisy steps that start near a jump of the model.
+
+    A jump may appear only as the parameters are fitted, so the search for jumps is repeated.
+    """
     theta, is_filter = vector.theta, likelihood.method == "filter"
 
     def clearer(likelihood: Likelihood) -> Likelihood | None:
@@ -241,10 +248,9 @@ def _maximise_clear_of_jumps(
 
 
 def _first_guess(objective: Objective, rough: Objective, theta: np.ndarray) -> np.ndarray:
-    """A guess near the top.
+    """Improve the user's guess by maximising `rough`, the Gaussian likelihood of a sample.
 
-    Far from its top the propagator's likelihood is flat. The Gaussian's of a sample is not,
-    and it is cheap.
+    Far from its maximum the propagator's likelihood is flat. The Gaussian is not, and is cheap.
     """
     if (share := objective.share_below(theta, -np.inf)) > 0:
         raise ValueError(
@@ -265,7 +271,7 @@ def _covariance_and_doubt(
     axes, is_redundant, is_maximum = _examine_maximum(local, np.ones(len(theta), bool))
     is_free = is_redundant | _is_unconstrained(objective, theta, local.value, axes @ axes.T)
     reason = None
-    # A parameter that runs off to where it has no effect never reaches a top. The others may.
+    # A parameter that runs off to where it has no effect has no maximum, but the others may.
     if not (is_maximum or _examine_maximum(local, ~is_free)[2]):
         reason = f"It stopped at a limit of the model, or off the top. {_ADVICE}"
     elif is_free.any():
@@ -283,7 +289,7 @@ def _covariance_and_doubt(
         if share > _MOST_IMPOSSIBLE:
             reason = f"The model cannot make {share:.0%} of the steps. {_ADVICE}"
 
-    # The sandwich, but in no direction narrower than the model itself allows.
+    # The sandwich covariance, but in no direction narrower than a correct model would give.
     scatter = errors.block_scatter(objective.likelihood.block_sizes, local.block_slopes)
     inflation, turns = np.linalg.eigh(axes.T @ scatter @ axes)
     least = errors.least_inflation(objective.likelihood.block_sizes, lag)[0]
@@ -294,7 +300,10 @@ def _covariance_and_doubt(
 
 
 def _examine_maximum(local: Expansion, varied: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Axes of one standard error, which parameters are redundant, and whether this is a top."""
+    """Axes of one standard error, which parameters are redundant, and whether this is a maximum.
+
+    Only the parameters that `varied` marks are considered.
+    """
     axes, is_redundant = unit_axes(local.information * np.outer(varied, varied))
     bends, turns = np.linalg.eigh(axes.T @ local.curvature @ axes)
     axes = axes @ turns / np.sqrt(np.maximum(np.abs(bends), np.finfo(float).eps))
@@ -305,7 +314,7 @@ def _examine_maximum(local: Expansion, varied: np.ndarray) -> tuple[np.ndarray, 
 def _is_unconstrained(
     objective: Objective, theta: np.ndarray, top: float, covariance: np.ndarray
 ) -> np.ndarray:
-    """Which parameters can move by two errors at little cost, with the others following."""
+    """Which parameters can move by two standard errors at little cost, if the others follow."""
     flags = np.zeros(len(theta), bool)
     for i in np.flatnonzero(np.diag(covariance)):
         step = 2 * covariance[i] / np.sqrt(covariance[i, i])

@@ -1,4 +1,4 @@
-"""The top of a likelihood in two smooth curves, ln D and F, whose smoothness the data choose."""
+"""Maximise a likelihood over two penalised splines, ln D and F, whose smoothness is fitted too."""
 
 import functools
 import math
@@ -18,18 +18,21 @@ class _Rule(NamedTuple):
 
     order: int  # Of the derivative that is penalised: a straight ln D and a harmonic F are free.
     roughest: float  # The largest plausible size of that derivative, over one piece.
-    spread: float  # Of the curve's prior, which only keeps it finite.
-    # The evidence favours a smoothness that suits a curve on average, and flattens its peaks. Rates
-    # depend on just those. These factors make their intervals hold on synthetic data.
+    spread: float  # The standard deviation of a vague prior, which only keeps the curve finite.
+    # The marginal likelihood favours a smoothness that suits the curve on average, which flattens
+    # the peaks that rates depend on. The roughness is therefore raised by this factor, chosen so
+    # that the intervals of rates cover the truth on synthetic data.
     undersmoothing: float
 
 
 RULES = _Rule(2, 1.0, 5.0, 2.0), _Rule(3, 5.0, 100.0, 3.0)  # For ln D, and for F.
-_FIRST_SIZE = 0.1  # Of each roughness, until the data have spoken.
+_FIRST_SIZE = 0.1  # The first guess of each roughness, in units of the largest plausible one.
 _SATURATED = 0.7  # If the data decide this share of a curve's coefficients, it needs more.
 FINER = 2.5  # It then gets so many times as many.
-_QUADRATIC = 5.0  # In standard errors: so near its top, the likelihood shows the smoothness.
-_TOLERANCE = 0.2  # The same, summed over all coefficients, for the end of a fit.
+# Within so many standard errors of its maximum, the likelihood is quadratic enough to choose the
+# smoothness.
+_QUADRATIC = 5.0
+_TOLERANCE = 0.2  # A fit ends so near the maximum, in standard errors over all coefficients.
 _ROUNDS = 6  # Of choosing the smoothness, and fitting with it. Two or three are usual.
 _STEPS_IN_A_ROUND = 15
 
@@ -57,9 +60,15 @@ def fits(
     other_spreads: Sequence[np.ndarray],
     least_inflation: Sequence[float],
 ) -> Iterator[Curves]:
-    """Ever better fits, as the curves and their smoothness are improved in turn.
+    """Yield successively better fits, by choosing the smoothness and the coefficients in turn.
 
-    Each curve's coefficients are followed by others, which have these prior spreads.
+    Args:
+        expand: Gives the log-likelihood to second order about a vector of coefficients.
+        theta: The first guess of that vector.
+        splines: The bases of ln D and of F.
+        other_spreads: For each curve, the prior standard deviations of any further coefficients
+            that follow its own in `theta`.
+        least_inflation: For each curve, the bound from `errors.least_inflation`.
     """
     priors: list[Prior] = []
     for each in zip(splines, RULES, least_inflation, other_spreads, strict=True):
@@ -93,7 +102,7 @@ def _prior(
     least_inflation: float,
     other_spreads: np.ndarray,
 ) -> Prior:
-    """For the splines' coefficients from index `first` on, and then for some others."""
+    """The prior of one curve's coefficients, which start at index `first`, and of its extras."""
     n = len(splines.roughness)
     vague = np.append(np.full(n, 1 / (n * rule.spread**2)), other_spreads**-2)
     roughness = np.pad(splines.roughness / rule.roughest**2, (0, len(other_spreads)))
@@ -102,13 +111,14 @@ def _prior(
 
 
 def _distance_to_maximum(local: Quadratic, smooth: Smoothness) -> float:
-    """From the top of the penalised likelihood, in standard errors."""
+    """The distance from the maximum of the penalised likelihood, in standard errors."""
     penalty = smooth.penalty()
     slope = local.slope - penalty * local.theta
     return math.sqrt(abs(slope @ smoothness.inverse_of(local.information, penalty) @ slope))
 
 
 def _climb(expand: Any, start: Quadratic, penalty: np.ndarray, tolerance: float) -> Quadratic:
+    """One round of trust-region steps on the penalised likelihood, with the penalty held fixed."""
     from scipy.optimize import minimize
 
     axes = np.linalg.inv(np.linalg.cholesky(start.information + np.diag(penalty))).T

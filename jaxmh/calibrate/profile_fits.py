@@ -19,14 +19,17 @@ from jaxmh.domain import Box
 
 
 class CurveFit(NamedTuple):
+    """Fitted curves, from either likelihood."""
+
     curves: Curves
     covariances: tuple[np.ndarray, np.ndarray]  # Of the coefficients: posterior, and sandwich.
     typical_diffusivity: float  # ln D is counted from this.
-    warn: Callable[[], None]  # Of what makes the fit poor.
+    warn: Callable[[], None]  # Issues the warnings about this fit, once it is known to be the last.
     noise_variance: tuple[float, float] = (0.0, 0.0)  # With its standard error.
 
 
-FitAbout = Callable[[float | None, Curves | None], CurveFit]  # A centre of symmetry, and a start.
+# A function that fits, given a centre of symmetry and an earlier fit to start from, or `None`.
+FitAbout = Callable[[float | None, Curves | None], CurveFit]
 
 
 def propagated(
@@ -37,6 +40,7 @@ def propagated(
     all_windows: list[Window],
     first: FirstFrames | None,
 ) -> FitAbout:
+    """The function that fits the curves under the propagator's likelihood."""
     # The lattice's bias falls as the square of this, and stays below the statistical error.
     per_step = float(np.clip(np.sum(screened.pairs.weight) ** 0.25 / 6, 3, 5))
     box, rough_energy = screened.box, None
@@ -68,6 +72,7 @@ def propagated(
 
 
 def filtered(data: Tracked, screened: screening.Screened, first: FirstFrames | None) -> FitAbout:
+    """The function that fits the curves under the filter's likelihood, for noisy tracks."""
     pairs, box = screened.pairs, screened.box
     is_clear = noisy_splines.clear_steps(data, pairs, box, noisy.within(box))[0]
 

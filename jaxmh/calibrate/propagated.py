@@ -46,7 +46,7 @@ class Grid(Pytree):
 
     @property
     def moves(self) -> np.ndarray:
-        """They are counted round a ring, even between walls."""
+        """The possible moves, in bins. Indices wrap round as on a ring, even between walls."""
         return np.arange(-self.reach, self.reach + 1)[: self.n_bins]
 
     def ends(self, xp: Any = np) -> Any:
@@ -54,7 +54,7 @@ class Grid(Pytree):
         return (xp.arange(self.n_bins)[:, None] + self.moves[None]) % self.n_bins
 
     def log_probabilities(self, model: Model, params: Any) -> Float[Array, " bins*moves"]:
-        """Of each move, given its start bin. It is -inf from or to a masked place."""
+        """The log-probability of each move from each bin. It is -inf from or to a masked place."""
         fields, log_membrane = _fields(model, params, jnp.asarray(self.points)), None
         if self.crossings is not None:
             faces, points = map(jnp.asarray, self.crossings)
@@ -71,7 +71,7 @@ class Grid(Pytree):
         free: Array | None = None,
         log_membrane: Array | None = None,
     ) -> Float[Array, " bins*moves"]:
-        """The same, for a model with these values at `points`, of which `free` are not masked."""
+        """`log_probabilities` for these values at `points`, of which `free` are not masked."""
         free = jnp.ones(self.points.shape, bool) if free is None else free
         log_density = log_density if self.bias is None else log_density - self.bias
         generator = self._generator(log_density, diffusivity, free)
@@ -89,7 +89,7 @@ class Grid(Pytree):
         return jnp.where(is_open[:, None] & is_open[end], jnp.log(chance + FLOOR), -jnp.inf).ravel()
 
     def _generator(self, log_density: Array, diffusivity: Array, free: Array) -> Generator:
-        """In units of a cell and of the lag."""
+        """The finite-volume generator on the cells, in units of one cell and one lag."""
         widths = jnp.repeat(jnp.diff(self.edges) / self.per_bin, self.per_bin)[:, None]
         hops = diffusivity * (self.lag_time / widths**2)
         log_density += jnp.log(widths / self.width)
@@ -118,6 +118,10 @@ class Grid(Pytree):
         )
 
     def _chances(self, generator: Generator, end: Array) -> Float[Array, "bins moves"]:
+        """The probability of each move from each bin, which ends in the bin that `end` gives.
+
+        By detailed balance it is a symmetric matrix times `sqrt(end's mass / start's mass)`.
+        """
         n_cells, per_bin = len(self.points), self.per_bin
         n_offsets = n_cells if len(self.moves) == self.n_bins else (self.reach + 1) * per_bin
         band = jnp.pad(upward_band(generator, 0.0, n_offsets), ((0, 1), (0, 0)))
@@ -161,10 +165,11 @@ def _log_mean(logs: Array, where: Array) -> Array:
 
 
 def binned_hops(h: Array) -> Array:
-    """The lattice's `D t / width^2` that best fits a diffusion with `h`, seen through cells.
+    """The lattice's hopping rate that best fits a diffusion whose positions are known only by cell.
 
-    It goes from the chance of crossing a face, `sqrt(h / pi)`, to Sheppard's `h + 1/12`. In
-    between it is a fit to the maximum of the expected likelihood, good to 0.1%.
+    Both `h` and the result are `D t / width^2`. For small `h` the result is the chance of crossing
+    a face, `sqrt(h / pi)`, and for large `h` it is Sheppard's correction, `h + 1/12`. In between,
+    the coefficients are a fit to the maximum of the expected likelihood, good to 0.1%.
     """
     r = jnp.sqrt(h)
     above = 1 / jnp.pi + 1.4374 * r + 1.58037 * h + 16.2628 / 6 * h * h

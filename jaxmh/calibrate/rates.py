@@ -14,14 +14,16 @@ from jaxmh._support import checks
 if TYPE_CHECKING:
     from jaxmh.calibrate.profile import Profile
 
-_Z95 = 1.96
+_Z95 = 1.96  # Half the width of a normal 95% interval, in standard errors.
 # The ratio of the ends of the widest interval. With less data the smoothing decides a rate.
 _WIDEST = 5
 _VAGUEST = 0.5  # In kT. With a larger typical error, the smoothing can hide a whole barrier.
 _BULK_DEPTH = 0.1  # The share of the domain, at either end, over which a bulk is flat.
 _FLAT = 1.0  # In kT. F is flat if it changes by less.
 _CELLS = 200  # One for each row of a fitted table, which gives its rates to 0.1%.
-_MODES, _SWEEPS = 3, 3  # Of the search for the slowest mode. A ring's come in close pairs.
+# The size of the subspace in the search for the slowest mode, and the number of iterations. One
+# vector is not enough, because the modes of a ring come in close pairs.
+_MODES, _SWEEPS = 3, 3
 
 
 class Interval(NamedTuple):
@@ -44,6 +46,8 @@ class Interval(NamedTuple):
 
 
 class Rate(NamedTuple):
+    """A rate or a time with its interval, or the reason why the data do not give one."""
+
     interval: Interval
     withheld: str | None = None  # The reason, if it is.
 
@@ -53,7 +57,10 @@ def _withheld(reason: str) -> Rate:
 
 
 def permeability(profile: "Profile", reference: float | None) -> Rate:
-    """It warns if the lower end is taken for the bulk, and does not look like one."""
+    """The permeability, with the bulk at `reference`, or by default at the lower end.
+
+    By default it also warns if the lower end does not look like a bulk.
+    """
     bulk = checks.real("reference", profile.domain.lower if reference is None else reference)
     low, high = float(profile.domain.lower), float(profile.domain.upper)
     slack = np.inf if profile.period else 1e-9 * (high - low)
@@ -82,10 +89,13 @@ def permeability(profile: "Profile", reference: float | None) -> Rate:
 
 
 def relaxation_time(profile: "Profile") -> Rate:
+    """The slowest relaxation time, one over the spectral gap."""
     return _rate(profile, lambda *both: 1 / analysis.spectral_gap(*both), _Draws.relaxation_times)
 
 
 def passage_time(profile: "Profile", start: float, end: float) -> Rate:
+    """The mean first passage time from `start` to `end`."""
+
     def of_model(model: Any, params: Any) -> Any:
         return analysis.mean_first_passage_time(model, start, params, target=end)
 
@@ -110,12 +120,18 @@ def _energy_near_the_ends(profile: "Profile") -> np.ndarray:
 
 
 def _is_fitted(profile: "Profile") -> bool:
+    """Whether the profile comes straight from a fit, and so knows how its errors are correlated."""
     return profile._deviations is not None and profile._deviations.shape[2] == len(profile.x)
 
 
 def _rate(
     profile: "Profile", of_model: Callable[..., Any], of_draws: Callable[..., np.ndarray] | None
 ) -> Rate:
+    """A rate with its interval, unless the profile is too uncertain to give one.
+
+    A fitted profile uses `of_draws`, which gives the rate of each plausible curve. Any other table,
+    or a rate with no `of_draws`, uses `of_model(model, params)` and the worst case of the errors.
+    """
     if profile.diffusivity_bound is not None:
         return _withheld("the frames are uncorrelated, so D is unknown")
     errors = {"diffusivity": profile.diffusivity_stderr, "free_energy": profile.free_energy_stderr}
@@ -156,9 +172,9 @@ def _with_worst_case(
 
 
 class _Draws:
-    """A fitted profile, and then its plausible deviations, on equal cells.
+    """A fitted profile (draw 0) and plausible curves about it (the other draws), on equal cells.
 
-    This is NumPy, because compiling the analyses would take longer than the fit.
+    Their rates are computed in NumPy, because compiling `analysis` would take longer than the fit.
     """
 
     def __init__(self, profile: "Profile") -> None:
@@ -178,11 +194,11 @@ class _Draws:
         return self.curves @ np.array(shares)
 
     def resistances(self, level: Any) -> np.ndarray:
-        """Of each half cell, with rho 1 where F has this level."""
+        """The integral of `1 / (D rho)` over each half cell, with rho = 1 where F is `level`."""
         return self.width * np.exp(self.energy - level) / self.diffusivity
 
     def relaxation_times(self) -> np.ndarray:
-        """The top eigenvalue of the generator's inverse, by subspace iteration."""
+        """For each draw, the top eigenvalue of the generator's inverse, by subspace iteration."""
         mass = self.width * np.exp(-self.energy).reshape(-1, 1, _CELLS, 2).sum(axis=3)
         resistance = np.roll(self.resistances(0), -1, axis=1).reshape(-1, 1, _CELLS, 2).sum(axis=3)
         if self.profile.period:  # The ring is cut at its hardest face, where little flux is left.

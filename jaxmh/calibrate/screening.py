@@ -1,4 +1,4 @@
-"""The one stage between data and any fit: signs, in the data alone, that a fit would be wrong."""
+"""Checks of the data before any fit: outliers, undeclared periods, uncorrelated frames, noise."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -12,15 +12,21 @@ from jaxmh.domain import Box
 
 SPILL = 0.05  # Of the period: how far wrapped positions may lie outside a box that fluctuates.
 
-_FAR_LONGER = 30  # Times the 99th percentile of the steps, or times the next shorter step.
+# A step is an outlier if it is so many times the 99th percentile, or the next shorter step.
+_FAR_LONGER = 30
 _TAIL_GAP = 5  # The longest 1% of a diffusion's steps lie far closer together than this ratio.
 _FEWEST_FOR_GAPS = 20  # Among fewer steps, such ratios arise by chance.
 _SEAM_REACH = 4  # In mean steps: 99% of the steps across a seam are shorter.
-_SEAM_SHARE = 0.6  # Of the steps over half the range. Hops between states end anywhere.
-_NOISE_REACH = 5  # In mean steps, which noise alone makes longer than itself.
+# A seam is assumed if this share of the steps over half the range go from end to end. Hops between
+# metastable states would end anywhere.
+_SEAM_SHARE = 0.6
+# Noise may put a position so many mean steps behind a wall. It lengthens the mean step too.
+_NOISE_REACH = 5
 _FLOAT32_ROUNDING = 1e-6  # Relative. A position may lie so far behind a wall.
 _RELAXATION_TIMES = 15  # A track that lasts so many relaxation times has found its own centre.
-_APART = 1.5  # The variance of all such tracks over that of one. Chance gives 1.13 at most.
+# Tracks have different centres if their pooled variance is so many times that of one track. Chance
+# gives 1.13 at most.
+_APART = 1.5
 _RANGES_SHOWN = 4
 _POOLED = (
     "The tracks each stay about a centre of their own, as umbrella windows do. Pooled with no "
@@ -37,7 +43,7 @@ class Screened(NamedTuple):
 
 
 def screen(data: Data, pairs: Pairs, box: Box) -> Screened:
-    """Drop the steps that no diffusion makes, put the rest in the box, and look for memory."""
+    """Drop outlier steps, wrap the rest into the box, and warn of what would make a fit wrong."""
     check_period(data, box)
     period = periods_of(box)
     kept, doubt = drop_outlier_steps(data, pairs, period), None
@@ -82,6 +88,7 @@ def periods_of(box: Box) -> Any:
 
 
 def check_period(data: Data, box: Box) -> None:
+    """Raise if the period of the data is not that of the box."""
     if isinstance(data, Counted) and data.period is None and np.any(box.periodic):
         raise ValueError(f"The counts are not periodic, but the domain is {box}.")
     if data.period is not None and not np.allclose(periods_of(box), data.period, 1e-4, 0):
@@ -89,9 +96,10 @@ def check_period(data: Data, box: Box) -> None:
 
 
 def wrapped_into(box: Box, x: np.ndarray, allowed: Any = None) -> np.ndarray:
-    """The points of the box that x stands for. One that is behind a wall is an error.
+    """The points, wrapped along the periodic axes. One that lies behind a wall is an error.
 
-    But it stays where it is, if it is no farther than is `allowed`.
+    By default, a point that only rounding has put behind a wall is moved onto it. With `allowed`, a
+    point may lie that far behind a wall, and stays where it is.
     """
     low, high = np.asarray(box.lower), np.asarray(box.upper)
     if np.any(box.periodic):
@@ -155,6 +163,7 @@ def _outliers(data: Data, axis: Pairs, period: float) -> np.ndarray:
 
 
 def _longest_ordinary_step(sizes: np.ndarray) -> float:
+    """The size above which a step is an outlier, found from gaps among the longest steps."""
     n = len(sizes)
     if n < _FEWEST_FOR_GAPS:
         return _FAR_LONGER * float(np.median(sizes)) if n else np.inf
@@ -184,6 +193,7 @@ def _seam_crossings(axis: Pairs, outliers: np.ndarray) -> np.ndarray:
 
 
 def _check_width_of_seam(axis: Pairs, period: float) -> None:
+    """Raise if the data wrap around at a range that differs from the stated period."""
     span = float(np.ptp(axis.start))
     step = np.average(np.abs(shortest(axis.end - axis.start, period)), weights=axis.weight)
     if abs(shortest(np.array(span), period)) > SPILL * period + step:
@@ -209,7 +219,7 @@ def refuse_undeclared_seam(data: Data, pairs: Pairs) -> None:
 
 
 def diffusivity_bound(data: Data, pairs: Pairs, period: Any) -> float | None:
-    """If start and end are uncorrelated on every axis: a warning, and the least D that fits."""
+    """If the frames are uncorrelated on every axis, warn and return a lower bound on D."""
     verdicts = []
     for axis, own_period in _axes(pairs, period):
         if (verdict := _bound_if_uncorrelated(axis, own_period, data.lag)) is None:
@@ -226,7 +236,7 @@ def diffusivity_bound(data: Data, pairs: Pairs, period: Any) -> float | None:
 
 
 def _correlation_error(n_steps: Any, lag: int) -> Any:
-    """Frames within a lag share their memory, which makes the estimate noisier."""
+    """The standard error of a correlation near 0. Overlapping transitions make it larger."""
     return np.sqrt(max(1, lag / 4)) / np.sqrt(n_steps)
 
 
@@ -238,7 +248,10 @@ def is_uncorrelated(n_steps: Any, correlation: Any, lag: int) -> Any:
 def _bound_if_uncorrelated(
     axis: Pairs, period: float, lag: int
 ) -> tuple[float, float, float] | None:
-    """If the axis has no memory: the least D times the lag, the correlation, and its error."""
+    """`None` if the start and the end of a step are correlated along this axis.
+
+    Otherwise, a lower bound on D times the lag, the correlation, and its standard error.
+    """
     n, variance, correlation = _correlations(axis, np.zeros_like(axis.piece), period)
     if correlation[0] > 2 * _correlation_error(n[0], lag):
         if not axis.piece.any():

@@ -30,10 +30,12 @@ from jaxmh.calibrate.steps import steps_of
 from jaxmh.domain import Box
 
 _ROWS = 200  # Of the resulting table.
-_FEWEST = 30  # Transitions.
+_FEWEST = 30  # The fewest transitions from which a profile is fitted.
 _FINE_BINS = 1000  # In which the visits are counted.
-_DRAWS = 500  # Of plausible curves. They give the width of a rate's interval to 4%.
-_SELDOM = 0.2  # Of the usual visits. The far tail of a biased run, with fewer, is no bulk.
+_DRAWS = 500  # The number of plausible curves. They give the width of a rate's interval to 4%.
+# The table of a run with a recorded force ends where visits fall below this share of their median,
+# so that a far tail is not taken for the bulk.
+_SELDOM = 0.2
 _ASYMMETRY = 1.0  # In kT. F is not symmetric if it surely differs by more from its symmetric part.
 
 
@@ -141,6 +143,7 @@ def profile_and_lags(
 
 
 def _well_visited(places: np.ndarray, visits: np.ndarray) -> np.ndarray:
+    """The places that are visited at least `_SELDOM` as often as is usual."""
     nearby = np.convolve(visits, np.ones(len(visits) // 100), "same")
     return places[nearby >= _SELDOM * np.median(nearby[nearby > 0])]
 
@@ -148,7 +151,7 @@ def _well_visited(places: np.ndarray, visits: np.ndarray) -> np.ndarray:
 def _uncorrelated_rows(
     x: np.ndarray, all_windows: list[Window], lag: int, period: float | None, centre: float | None
 ) -> np.ndarray:
-    """The rows whose nearest window has uncorrelated frames."""
+    """Which rows are nearest to a window whose frames are uncorrelated. It warns if any are."""
     moments = list(map(window_checks.moments_of, all_windows))
     means, _, correlations, sizes = np.array(moments).T
     is_uncorrelated = screening.is_uncorrelated(sizes, correlations, lag)
@@ -179,6 +182,7 @@ def _check_arguments(pairs: Pairs, domain: Box | None) -> None:
 
 
 def _centre(symmetric: bool | float, box: Box) -> float | None:
+    """The centre of symmetry that the argument `symmetric` asks for, or `None`."""
     if isinstance(symmetric, bool | np.bool_):
         return float(box.lower + box.upper) / 2 if symmetric else None
     centre = checks.real("symmetric", symmetric)
@@ -190,7 +194,7 @@ def _centre(symmetric: bool | float, box: Box) -> float | None:
 
 
 def _screened(data: Data, pairs: Pairs, domain: Box | None) -> screening.Screened:
-    """The data in their box, whose open ends are closed at the last data that are no outliers."""
+    """The screened data. Each open end of their box is closed at the outermost data that remain."""
     if domain is None and data.period is None:
         screening.refuse_undeclared_seam(data, pairs)
     if domain is None and data.period is not None:
@@ -227,6 +231,7 @@ def _origin_of_ring(data: Data, pairs: Pairs, period: float) -> float:
 def _warn_of_asymmetry(
     found: profile_fits.CurveFit, centre: float, x: np.ndarray, box: Box
 ) -> None:
+    """Warn if a fit without symmetry has an F that is clearly not symmetric about the centre."""
     curves = found.curves
     if not box.periodic:
         x = x[(box.lower <= 2 * centre - x) & (2 * centre - x <= box.upper)]
@@ -244,7 +249,10 @@ def _warn_of_asymmetry(
 def _tabulated(
     found: profile_fits.CurveFit, x: np.ndarray, visits: tuple[np.ndarray, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """ln D and F at x, their standard errors, and draws of their joint deviations."""
+    """ln D and F at x, their standard errors, and draws of their joint deviations.
+
+    `visits` holds positions and their weights, over which the mean of F is set to 0.
+    """
     curves, (posterior, sandwich) = found.curves, found.covariances
     bases = curves.bases(x)
     bases[1] -= np.average(curves.bases(visits[0])[1], axis=0, weights=visits[1])  # From F's mean.

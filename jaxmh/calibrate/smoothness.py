@@ -42,7 +42,7 @@ class Prior(NamedTuple):
 
 
 class Smoothness(NamedTuple):
-    """For each curve: the plausible sizes of its roughness, and how far the data overcount."""
+    """For each curve: the plausible sizes of its roughness, and the inflation of its variance."""
 
     priors: Sequence[Prior]
     sizes: Sequence[np.ndarray]
@@ -56,7 +56,10 @@ class Smoothness(NamedTuple):
 
 
 def inverse_of(information: np.ndarray, penalty: np.ndarray) -> np.ndarray:
-    """Scaled first, because a penalty may span twenty decades."""
+    """The inverse of `information + diag(penalty)`.
+
+    The matrix is scaled to a unit diagonal first, because a penalty may span twenty decades.
+    """
     unit = (np.diag(information) + penalty) ** -0.5
     scale = np.outer(unit, unit)
     return np.linalg.inv((information + np.diag(penalty)) * scale) * scale
@@ -112,9 +115,9 @@ def _plausible_sizes(
 
 
 def covariances(local: Quadratic, smoothness: Smoothness) -> tuple[np.ndarray, np.ndarray]:
-    """Of the coefficients about `theta`: the posterior's, and the sandwich's.
+    """Two estimates of the coefficients' covariance: the posterior, and the sandwich.
 
-    The second is the wider one where the data scatter more in some places than in others.
+    The sandwich is the wider one where the data scatter more in some places than in others.
     """
     lengths = [len(prior.roughness) for prior in smoothness.priors]
     widening = np.sqrt(np.outer(*[np.repeat(smoothness.inflation, lengths)] * 2))

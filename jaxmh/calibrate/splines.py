@@ -1,6 +1,7 @@
 """Cubic splines on equal pieces, with a measure of their roughness.
 
-Knots that followed the data would smooth most where data are few: on a barrier.
+The knots are equally spaced. If they followed the density of the data, they would be sparsest on a
+barrier, where detail matters most.
 """
 
 import functools
@@ -48,9 +49,9 @@ class Splines:
         self.roughness = np.where(sizes > _ROUNDING * sizes[0], sizes**2, 0)
 
     def local(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The numbers of the four B-splines at each point, and their derivatives of order 0 to 2.
+        """The indices of the four B-splines at each point, and their derivatives of order 0 to 2.
 
-        Beyond a wall they keep their last values.
+        Beyond a wall they keep the values that they have at the wall.
         """
         share = (x - self.low) / self.length
         place = self.n_pieces * (share % 1 if self.periodic else np.clip(share, 0, 1))
@@ -89,7 +90,7 @@ class TensorSplines:
         ).ravel()
 
     def with_derivatives(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """As `Splines.local`, with the value, then the slope along each axis, then the bend."""
+        """As `Splines.local`: the value, then the first and then the second derivatives by axis."""
         n_axes, splines = len(self.axes), np.zeros((1, len(x)), int)
         orders = np.vstack([np.zeros(n_axes), np.eye(n_axes), 2 * np.eye(n_axes)]).astype(int)
         values = np.ones((len(orders), 1, len(x)))

@@ -18,13 +18,14 @@ class Steps(NamedTuple):
 
     centre: np.ndarray
     share: np.ndarray  # Of the data.
-    size: np.ndarray  # The spread, from the mean absolute deviation, which binning leaves as it is.
-    drift: np.ndarray  # The mean in units of the spread, less what noise explains.
-    small: float  # The spread where it is smallest,
+    size: np.ndarray  # Their standard deviation, from the mean absolute one, which binning keeps.
+    drift: np.ndarray  # Their absolute mean in units of `size`, less three standard errors.
+    small: float  # `size` where it is smallest,
     large: float  # and where it is largest.
 
 
 def steps_of(pairs: Pairs, period: float | None) -> Steps:
+    """Measure the size and the drift of the steps in equal stretches of x."""
     moves, x, weight = shortest(pairs.end - pairs.start, period), pairs.start, pairs.weight
     if not moves.any():
         raise ValueError("The position never changes, so the data say nothing of D.")

@@ -14,10 +14,13 @@ _ALIGNED = 0.02  # In bins: how far a membrane may lie from an edge of counted d
 def edges_at_surface(
     model: Model, edges: np.ndarray, can_move: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The edges, with the nearest one moved onto each point of the surface.
+    """Move the nearest edge onto each point of the model's surface.
 
-    The numbers of those edges follow, and for each a row of two points of the surface. The second
-    is NaN, except at a layer that is thinner than a bin.
+    Without `can_move` the edges stay, and a membrane that lies inside a bin is an error.
+
+    Returns:
+        The edges, the indices of those at the surface, and for each of them a row of two points
+        of the surface. The second is NaN, except at a layer that is thinner than a bin.
     """
     surface: Any = model.surface
     n_bins, is_ring = len(edges) - 1, bool(model.domain and np.all(model.domain.periodic))

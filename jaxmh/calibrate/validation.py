@@ -33,7 +33,7 @@ SINGLE_LAG = "the data give a single lag"
 
 _PATHS = 2**16  # They give a mean squared displacement to 0.6%.
 _STEPS = 2048  # The most that one path takes, unless two lags need more.
-_MULTIPLES = (1, 2, 4, 8, 16)
+_MULTIPLES = (1, 2, 4, 8, 16)  # The multiples of the fit's lag that are checked.
 _TABLE_ROWS = 2**13  # Of the table that stands for a model in the check of biased runs.
 _STILL_GROWS = 1.15  # If twice the lag raises the displacements by less, they say little of D.
 _MOST_REJECTED = 0.002  # The simulation's own error in the displacements is then about 1%.
@@ -82,6 +82,7 @@ def check_fit(profile: Profile | Fit, data: Transitions, *, axis: int | None = N
 
 
 def why_lags_are_unchecked(check: FitCheck) -> str | None:
+    """Why the check says nothing about D at longer lags, or `None` if it does."""
     if len(check.lag_times) == 1:
         return SINGLE_LAG
     if np.isfinite(check.factor).sum() < 2:
@@ -157,6 +158,7 @@ def compare(
 
 
 def _fields_on_a_line(fitted: Profile | Fit, pairs: Pairs, box: Box) -> memory.Fields:
+    """The fitted D and F as interpolated tables, for the check of biased runs."""
     if isinstance(fitted, Profile):
         return memory.table_of(fitted.x, fitted.diffusivity, fitted.free_energy, fitted.period)
     if pairs.start.ndim > 1:
@@ -185,7 +187,10 @@ def _data_and_box(fitted: Profile | Fit, data: Transitions) -> tuple[Data, Box]:
 
 
 def _blurred(curve: np.ndarray, share: float) -> np.ndarray:
-    """Mean squared displacements at even times, with each end exposed for this share of one."""
+    """The mean squared displacements `curve`, given at equal times, as motion blur changes them.
+
+    Both ends of a displacement are averaged over an exposure that is this share of its duration.
+    """
     times, instants = np.arange(len(curve)), share * np.linspace(0, 1, 33)[1::2]
     gaps = np.subtract.outer(instants, instants).reshape(-1, 1)
     across, within = (np.interp(np.abs(each + gaps) * times, times, curve) for each in (1, 0))
@@ -195,7 +200,11 @@ def _blurred(curve: np.ndarray, share: float) -> np.ndarray:
 def _factor(
     pairs: Pairs, squares: np.ndarray, curve: np.ndarray, multiple: int
 ) -> tuple[float, float]:
-    """The time at which the model reaches the measured displacements, over the true time."""
+    """The factor on D that gives the measured `squares` at this multiple of the lag, and its error.
+
+    It is the time at which the model's `curve`, given at every half lag, reaches their mean,
+    divided by the true time. It is NaN where the curve has levelled off.
+    """
     if not curve[4 * multiple] > _STILL_GROWS * curve[2 * multiple]:
         return np.nan, np.nan
     sizes, sums = (np.bincount(pairs.block, pairs.weight * each) for each in (1, squares))

@@ -11,13 +11,16 @@ from jaxmh.calibrate.data import shortest
 from jaxmh.calibrate.screening import listed_ranges
 
 _RELAXATION_TIMES = 20  # A window that lasts so many relaxation times shows its spread to 15%.
-_SUSPECT = 1.45  # F's own curvature averages out over windows. It leaves less than this factor.
+# The median ratio of the observed stiffness to the stated one should be within this factor of 1,
+# since F's own curvature averages out over the windows.
+_SUSPECT = 1.45
 _IMPOSSIBLE = 10  # No F widens most windows by so much, in their variance.
-_FAR_OFF = 8  # In kT over one spread. No F holds a window against a stronger pull.
+# The largest plausible pull of a spring at its window's mean, in kT per standard deviation.
+_FAR_OFF = 8
 _TAIL = 0.01  # Windows do not overlap if less than this share of each reaches the other's.
-_NEAR = 1.3  # A slip is named if it explains the spreads to within this factor.
+_NEAR = 1.3  # A known mistake is named if it explains the windows' widths to within this factor.
 _RADIAN = math.degrees(1) ** 2  # One square radian, in square degrees.
-# For each slip, the true spring constant over the one that was given.
+# Common mistakes in stating k, each under the true spring constant over the one that was given.
 _SLIPS = {
     2.0: "The spring may have no factor 1/2, as in AMBER and CHARMM (--spring-form amber).",
     0.5: "The spring may have its factor 1/2 already (leave out --spring-form amber).",
@@ -32,7 +35,7 @@ _SLIPS = {
 
 
 class Moments(NamedTuple):
-    """What a window's frames say of it."""
+    """The mean and the standard deviation of a window's frames, and how correlated they are."""
 
     mean: float
     deviation: float
@@ -48,7 +51,10 @@ def moments_of(window: Window) -> Moments:
 
 
 def doubt_about(windows: list[Window], lag: int, period: float) -> str | None:
-    """Warn of springs that are misstated and of gaps, and say why no fit can be trusted."""
+    """Warn of misstated springs and of gaps between windows.
+
+    The result is the warning about the springs, or `None`. A fit across a gap can still be right.
+    """
     moments = list(map(moments_of, windows))
     settled = [
         (window, own)
@@ -64,6 +70,10 @@ def doubt_about(windows: list[Window], lag: int, period: float) -> str | None:
 
 
 def _about_springs(settled: list[tuple[Window, Moments]]) -> str | None:
+    """Compare each window's variance with the `1 / k` of its spring, and explain a mismatch.
+
+    It raises if no F could account for the data.
+    """
     ratios, pulls = [], []
     for window, (mean, deviation, *_) in settled:
         energy = window.energy(mean + deviation * np.array([-1, -0.5, 0, 0.5, 1]))
@@ -97,7 +107,10 @@ def _about_springs(settled: list[tuple[Window, Moments]]) -> str | None:
 
 
 def _warn_of_gaps(windows: list[Window], moments: list[Moments], period: float) -> None:
-    """On a ring, the widest gap may be where the windows end."""
+    """Warn where neighbouring windows do not overlap.
+
+    On a ring, one gap of over a quarter of the period is taken for the part that was not studied.
+    """
     ranges = np.array([np.quantile(window.pairs.start, [_TAIL, 1 - _TAIL]) for window in windows])
     means = np.array([own.mean for own in moments])
     ranges += (shortest(means, period) - means)[:, None]

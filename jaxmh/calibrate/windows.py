@@ -15,6 +15,7 @@ from jaxmh.calibrate.steps import Steps, steps_of
 from jaxmh.domain import Box
 from jaxmh.model import Model
 
+# In kT above a window's data. A higher or infinite bias is cut to this.
 HIGHEST_BIAS = (
     100.0  # In kT above a window's data. A higher bias, or an infinite one, is cut to this.
 )
@@ -54,7 +55,11 @@ class Extent(NamedTuple):
 
 
 def extent_of(window: Window, box: Box, all_steps: Steps, may_close: bool) -> Extent:
-    """A force need not have a potential round a ring. Without `may_close` a ring is unrolled."""
+    """The range of a window's data, with a margin, cut off at the walls.
+
+    With `may_close`, a range that covers the period becomes a ring. A recorded force need not have
+    a periodic potential, so for it the ring stays unrolled.
+    """
     pairs, period = window.pairs, float(periods_of(box))
     steps = steps_of(pairs, None) if len(pairs.start) >= _ENOUGH_STEPS else all_steps
     low = min(pairs.start.min(), pairs.end.min()) - _MARGIN * steps.large
@@ -116,7 +121,7 @@ def grids_for(
 
 
 def _edges(window: Window, extent: Extent, box: Box, n_bins: int) -> np.ndarray:
-    """Where there is room, they lie between the values to which positions were rounded."""
+    """A window's bin edges. If positions were rounded, the edges lie between the rounded values."""
     width, start = (extent.high - extent.low) / n_bins, window.pairs.start
     if not extent.is_ring and (spacing := grid.rounding_of(start, width)) is not None:
         first = extent.low - (extent.low - start[0] - spacing / 2) % spacing
@@ -131,7 +136,7 @@ def stacked(grids: list[Grid]) -> WindowGrids:
 
 
 def sampled_ends(windows: list[Window]) -> np.ndarray:
-    """Where each window ends, but for its far tails, which say too little for a bulk."""
+    """The two ends of each window, without its far tails, where F is too poorly known."""
     return np.ravel([np.quantile(window.pairs.start, [_TAIL, 1 - _TAIL]) for window in windows])
 
 
