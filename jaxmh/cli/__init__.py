@@ -64,7 +64,7 @@ def _run(words: Sequence[str], is_own_process: bool) -> int:
 
 
 def _printable(text: str) -> str:
-    """A file's text cannot steer the terminal, or fail in its encoding."""
+    """The text without control characters, and with what the terminal cannot encode escaped."""
     plain = "".join(c if c.isprintable() else " " for c in text)
     encoding = sys.stdout.encoding or "utf-8"
     return plain.encode(encoding, "backslashreplace").decode(encoding)
@@ -75,7 +75,7 @@ def _say(kind: str, message: str) -> None:
 
 
 def _for_json(value: Any) -> Any:
-    """JSON has no NaN or infinity: they become null."""
+    """The value in plain Python types. NaN and infinity, which JSON lacks, become null."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, dict):
         return {key: _for_json(item) for key, item in value.items()}

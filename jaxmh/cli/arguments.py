@@ -19,6 +19,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """The options of a command line. It exits for `--help`, `--version` or a mistake."""
     parser = _Parser(prog="jaxmh", description="Diffusion whose speed varies from place to place.")
     parser.add_argument("--version", action="version", version=f"jaxmh {jaxmh.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND", dest="command")

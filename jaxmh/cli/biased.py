@@ -32,7 +32,7 @@ class Umbrella(NamedTuple):
 
 
 def check_options(options: argparse.Namespace) -> None:
-    """Refuse what would have no effect, since its user expects one."""
+    """Refuse options for biased runs that conflict, are missing, or would have no effect."""
     if bool(options.files) == bool(options.windows):
         raise ValueError("Give either the files to fit, or --windows with a list of them.")
     if options.windows and options.force_column:
@@ -48,11 +48,16 @@ def check_options(options: argparse.Namespace) -> None:
 
 
 def to_kt(options: argparse.Namespace) -> float:
+    """The factor that turns an energy in `--energy-unit` into kT."""
     return profile_units.to_kt("--energy-unit", options.energy_unit, options.temperature)
 
 
 def period_of(options: argparse.Namespace, springs: list[Spring], read: TrackReading) -> Any:
-    """Degrees have their period, if a window shows it by lying a whole turn from its centre."""
+    """The period of the windows' coordinate, or `None`.
+
+    If none is stated, an angle in degrees gets 360 when a frame lies nearly a whole turn from its
+    spring's centre, which shows that it was wrapped.
+    """
     period = read.tracks.period if options.period is None else options.period
     if period is None and _position_unit(options, read) == "deg":
         pieces = zip(read.tracks.positions, read.origins, strict=True)
@@ -62,7 +67,10 @@ def period_of(options: argparse.Namespace, springs: list[Spring], read: TrackRea
 
 
 def _position_unit(options: argparse.Namespace, read: TrackReading) -> str | None:
-    """To say that k is per radian is to say that x is not."""
+    """The unit of the positions, as the files state it or as `--spring-per radian` implies.
+
+    That option means an angle in degrees, unless the period is 2 pi.
+    """
     is_angle = units.single_word(options.spring_per) == "rad"
     is_in_radians = math.isclose(options.period or read.tracks.period or 0, math.tau, rel_tol=1e-3)
     return read.length_unit or (("rad" if is_in_radians else "deg") if is_angle else None)
@@ -71,6 +79,7 @@ def _position_unit(options: argparse.Namespace, read: TrackReading) -> str | Non
 def umbrellas(
     options: argparse.Namespace, springs: list[Spring], read: TrackReading, period: float | None
 ) -> list[Umbrella]:
+    """Each window, with its spring constant converted and with Hummer's estimate of D."""
     factor = to_kt(options) * (2 if options.spring_form == "amber" else 1)
     if options.spring_width is not None:
         factor /= checks.positive("--spring-width", options.spring_width) ** 2
@@ -95,6 +104,7 @@ def umbrellas(
 
 
 def bias_of(windows: list[Umbrella], origins: list[int], period: Any) -> Callable[[Any, Any], Any]:
+    """The function `bias(x, track)`. `origins` gives the window of each piece of track."""
     table = np.array([[windows[i].spring.centre, windows[i].stiffness] for i in origins])
 
     def bias(x: Any, track: Any) -> Any:
@@ -106,6 +116,8 @@ def bias_of(windows: list[Umbrella], origins: list[int], period: Any) -> Callabl
 
 
 def report(options: argparse.Namespace, windows: list[Umbrella], dt: float) -> Report:
+    """The summary of the windows, with the form of the spring as it was understood."""
+
     def described(window: Umbrella) -> dict[str, Any]:
         by_cut = window.hummer.by_cut
         cuts = np.outer(10.0 ** np.arange(-20, 20), [1, 2, 5]).ravel()
@@ -134,6 +146,7 @@ def report(options: argparse.Namespace, windows: list[Umbrella], dt: float) -> R
 def draw_estimates(
     ax: "Axes", windows: Sequence[Umbrella], into_domain: Callable[..., Any]
 ) -> None:
+    """Draw Hummer's D for each window at its mean position, with a 95% interval."""
     means = into_domain(np.array([window.x.mean() for window in windows]))
     values, errors = np.array([(each.hummer.value, each.hummer.stderr) for each in windows]).T
     if np.isfinite(values).any():
@@ -144,6 +157,7 @@ def draw_estimates(
 def draw_histograms(
     ax: "Axes", windows: Sequence[Umbrella], into_domain: Callable[..., Any]
 ) -> None:
+    """Draw the density of each window, which shows whether neighbours overlap."""
     for window in windows:
         density, edges = np.histogram(window.x, "rice", density=True)
         x = into_domain((edges[1:] + edges[:-1]) / 2)

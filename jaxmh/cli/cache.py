@@ -15,7 +15,11 @@ _JAX_FOLDER = "JAX_COMPILATION_CACHE_DIR"
 
 
 def use() -> Path | None:
-    """Tell JAX, which is not yet imported, to use our folder. A folder of the user's own wins."""
+    """Point JAX's compilation cache at our folder, before JAX is imported, and return the folder.
+
+    The result is `None` if the cache is switched off, the user has set a folder, or ours cannot be
+    made.
+    """
     setting = os.environ.get(SWITCH) or "1"
     if setting not in ("0", "1"):
         raise ValueError(f"The environment variable {SWITCH} must be 0 or 1, not {setting!r}.")
@@ -44,7 +48,10 @@ def is_complaint(message: str) -> bool:
 
 
 def _processor() -> str:
-    """The nodes of a cluster share a home, but code for one processor may crash another."""
+    """A short hash of the processor's type and features, which names its own cache folder.
+
+    The nodes of a cluster share a home, but code compiled for one processor may crash another.
+    """
     described = [platform.machine()]
     with contextlib.suppress(OSError):
         described += re.findall(r"(?m)^(?:flags|Features).*", Path("/proc/cpuinfo").read_text())[:1]

@@ -35,6 +35,7 @@ class _Input(NamedTuple):
 
 
 def run(options: argparse.Namespace) -> Report:
+    """Read the files, fit and check a profile, write any outputs, and return the summary."""
     biased.check_options(options)
     springs = read_springs(options.windows, options.temperature) if options.windows else []
     listed = [options.windows, *(str(spring.path) for spring in springs)] if springs else []
@@ -145,6 +146,7 @@ def _counts(options: argparse.Namespace) -> _Input:
 
 
 def _lags(profile: Profile, data: calibrate.Transitions, check: FitCheck | None) -> Report:
+    """The summary of D against the lag, or of why it is unknown."""
     if profile.diffusivity_bound is not None:
         bound = with_unit(f"{profile.diffusivity_bound:.2g}", profile.diffusivity_unit)
         values = {"lag_times": None, "lag_factor": None}
@@ -162,6 +164,7 @@ def _lags(profile: Profile, data: calibrate.Transitions, check: FitCheck | None)
 
 
 def _kinetics(profile: Profile, reference: float | None) -> Report:
+    """The summary of the relaxation time and the permeability."""
     both = profile.length_unit and profile.time_unit
     speed_unit = both and f"{profile.length_unit}/{profile.time_unit}"
     bulk = float(profile.domain.lower if reference is None else reference)

@@ -10,7 +10,10 @@ STATUS = 130  # What a shell reports for a program that Ctrl-C ended.
 
 
 def end_at_once() -> None:
-    """Python runs a handler only between calls, so a thread waits for the signal instead."""
+    """Make Ctrl-C remove unfinished files and end the process at once.
+
+    Python runs a signal handler only between calls, so a thread waits for the signal instead.
+    """
     is_main = threading.current_thread() is threading.main_thread()
     if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         return

@@ -23,6 +23,7 @@ _FIELDS = ("x", "y", "diffusivity", "diffusivity_stderr", "free_energy", "free_e
 
 
 def run(options: argparse.Namespace) -> Report:
+    """Read the tracks, fit a map, write any outputs, and return the summary."""
     output.check_outputs(options, options.files)
     output.refuse_repeats(options.files)
     with output.working("reading") as show:

@@ -10,6 +10,7 @@ from jaxmh.io.tracks import TrackReading
 
 
 def column(options: argparse.Namespace) -> Extra | None:
+    """The column that `--noise-column` names, or `None`."""
     if options.noise_column is None:
         return None
     if options.noise is not None:
@@ -22,7 +23,7 @@ def is_declared(options: argparse.Namespace) -> bool:
 
 
 def keywords(options: argparse.Namespace, read: TrackReading) -> dict[str, Any]:
-    """For `calibrate.transitions`, with tracks that go on across missed frames."""
+    """The arguments for `calibrate.transitions`, with tracks joined across missed frames."""
     noise = read.across_gaps(read.extras) if options.noise_column else options.noise
     tracks = read.across_gaps(read.tracks.positions)
     return {"tracks": tracks, "noise": noise, "exposure": options.exposure or 0.0}

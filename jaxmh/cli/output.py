@@ -29,6 +29,7 @@ class Report(NamedTuple):
     lines: list[str]
 
     def then(self, other: "Report") -> "Report":
+        """This report followed by another."""
         return Report(self.values | other.values, self.lines + other.lines)
 
 
@@ -46,7 +47,10 @@ def position(x: float, profile: Profile) -> str:
 
 
 def rate(key: str, label: str, found: Rate, unit: str | None, way: str | None = None) -> Report:
-    """A rate or a time with its interval, to no more digits than that leaves it."""
+    """The summary of a rate or a time, rounded to the digits that its interval justifies.
+
+    `key` names it in the JSON and `label` in the text. `way` is a phrase such as "from x = 0".
+    """
     value, low, high = interval = found.interval
     if found.withheld:
         said = f"withheld: {found.withheld}"
@@ -101,6 +105,7 @@ def units(fitted: Profile | Map) -> Report:
 
 
 def refuse_repeats(names: list[str]) -> None:
+    """Refuse a file that is named twice, whose data would count double."""
     if len({Path(name).resolve() for name in names}) < len(names):
         raise ValueError("A file is named twice, which would make the errors too small.")
 

@@ -16,6 +16,7 @@ _WIDEST = 1e6  # A wider range of D is as good as a zero.
 
 
 def is_plain(profile: Profile) -> bool:
+    """Whether `solve` can take this table: finite, with moderate ranges of F and of D."""
     diffusivity, energy = profile.diffusivity, profile.free_energy
     if not (np.isfinite(diffusivity).all() and np.isfinite(energy).all()):
         return False
@@ -43,7 +44,7 @@ def solve(profile: Profile, x0: float, time: float, n_cells: int, n_steps: int) 
 
 
 def _integrals(profile: Profile, edges: np.ndarray) -> np.ndarray:
-    """Of rho and of `1 / (D rho)`, between each edge and the next."""
+    """The integrals of rho and of `1 / (D rho)` between each edge and the next."""
     knots = (profile.x + np.c_[-1:2] * (profile.period or 0)).ravel()
     cuts = np.union1d(edges, knots[(knots > edges[0]) & (knots < edges[-1])])
     x = cuts[:-1] + np.outer(GAUSS, np.diff(cuts))
@@ -59,7 +60,10 @@ def _integrals(profile: Profile, edges: np.ndarray) -> np.ndarray:
 def _evolve(
     mass: np.ndarray, conductance: np.ndarray, start: np.ndarray, n_steps: int
 ) -> np.ndarray:
-    """Crank-Nicolson. Cells are taken from both ends in turn, so that a ring's matrix is a band."""
+    """The probability in each cell after Crank-Nicolson steps, of which the first are damped.
+
+    The cells are ordered from both ends in turn, which makes a ring's matrix a narrow band.
+    """
     from scipy.linalg import cho_solve_banded, cholesky_banded
 
     n = len(mass)

@@ -53,7 +53,7 @@ def read(options: argparse.Namespace) -> tuple[Profile, Report]:
 
 
 def _check_known(path: str, profile: Profile) -> None:
-    """A model takes NaN for a wall, which is not what a fit meant by it."""
+    """Refuse a table with NaN. A fit writes NaN for "unknown", but a model reads it as a wall."""
     if profile.diffusivity_bound is not None or np.isnan(profile.diffusivity).any():
         raise ValueError(
             f"{path}: D is unknown, as after a fit to uncorrelated frames. Fit frames that were "

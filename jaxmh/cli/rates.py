@@ -10,6 +10,7 @@ from jaxmh.io import units
 
 
 def run(options: argparse.Namespace) -> Report:
+    """Read the profile, and return the summary of its rates."""
     profile, report = profile_input.read(options)
     with output.working("integrating"):
         speed, speed_unit = _in_cm_per_s(rates.permeability(profile, options.reference), profile)
@@ -37,7 +38,7 @@ def run(options: argparse.Namespace) -> Report:
 
 
 def _in_cm_per_s(speed: rates.Rate, profile: Profile) -> tuple[rates.Rate, str | None]:
-    """An angle or a pixel has no size in cm, and keeps its own unit."""
+    """A permeability in cm/s, with its unit. One that does not convert keeps its own unit."""
     if not (profile.length_unit and profile.time_unit):
         return speed, None
     length, time = units.ratio(profile.length_unit, "cm"), units.ratio(profile.time_unit, "s")

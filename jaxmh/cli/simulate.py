@@ -24,6 +24,7 @@ _TOLERANCE = 0.01
 
 
 def run(options: argparse.Namespace) -> Report:
+    """Read the profile, choose a step, simulate, write any outputs, and return the summary."""
     dt = None if options.dt is None else checks.positive("--dt", options.dt)
     time = checks.positive("--time", options.time)
     tolerance = _TOLERANCE if options.tolerance is None else options.tolerance
@@ -103,6 +104,7 @@ def _exact(
 
 
 def _moments(x: np.ndarray, exact: Exact | None, tolerance: float, is_chosen: bool) -> Report:
+    """The summary of the final mean and second moment. It warns if they miss the exact ones."""
     values: dict[str, Any] = {}
     lines, excess = [], []
     for i, (name, samples) in enumerate((("mean", x), ("second_moment", x * x))):

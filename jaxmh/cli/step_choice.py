@@ -24,7 +24,9 @@ _FEWEST_STEPS = 16  # With fewer, two moments may be right by chance while the d
 _FINEST = 8  # The last refinement of the Fokker-Planck solution: 128,000 cells and 800 time steps.
 _FEWEST_PATHS = 2**12
 _CONFIDENCE = 3  # Standard errors by which a trial must pass or fail.
-_FINEST_NOISE = 1 / 8  # Of the tolerance. A trial that is still open then counts as failed.
+# A trial that is still undecided counts as failed once its standard error is this share of the
+# tolerance.
+_FINEST_NOISE = 1 / 8
 _BUDGET = 1e10  # Steps of all trials at a tolerance of 1%: a minute or two.
 _TRIALS = 1  # Folded into the key, so that the trials share no path with the final run.
 
@@ -63,7 +65,7 @@ def solve(profile: Profile, x0: float, time: float, tolerance: float) -> Exact:
 
 
 def needs_float64(profile: Profile, dt: float) -> bool:
-    """float32 is faster, where it holds the numbers and resolves a step."""
+    """Whether float32, which is faster, would overflow, underflow or fail to resolve a step."""
     typical, reach = float(np.median(profile.diffusivity)), np.abs(profile.x).max()
     in_range = all(1e-30 < value < 1e30 for value in (typical, dt, typical * dt))
     return not (in_range and math.sqrt(typical * dt) > 1e-4 * reach)

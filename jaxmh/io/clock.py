@@ -6,7 +6,7 @@ track, and returns the same for whether they are also one frame apart.
 
 import numpy as np
 
-_NEAR = 0.2  # A gap within this share of a frame of a whole number of frames is that number.
+_NEAR = 0.2  # A gap counts as a whole number of frames if it is within this share of a frame.
 _STRAYS = 0.03  # The share of gaps that may be odd, as at a restart.
 _LONGEST_JUDGED = 10  # In frames. A longer gap is a pause, which may have any length.
 _UNSEEN = 0.005  # The share of the time that rounding may hide: D is off by no more than this.
@@ -25,9 +25,11 @@ class RateError(ValueError):
 
 
 def steps_by_frames(frames: np.ndarray, linked: np.ndarray, *, exact: bool) -> np.ndarray:
-    """With `exact`, whole numbers count camera frames, and the least gap is a step however rare.
+    """Which neighbouring rows are one frame apart, from a column of frame or step numbers.
 
-    Else they may count the steps of a simulation, which is saved off its stride at a restart.
+    With `exact`, whole numbers count camera frames, so the smallest gap is one frame, however rare
+    it is. Without it they may count the steps of a simulation, which a restart can save off its
+    usual stride.
     """
     gaps = np.diff(frames)
     forward = gaps[linked & (gaps > 0)]
@@ -40,7 +42,10 @@ def steps_by_frames(frames: np.ndarray, linked: np.ndarray, *, exact: bool) -> n
 
 
 def steps_by_times(times: np.ndarray, linked: np.ndarray, dt: float | None) -> np.ndarray:
-    """Stamps may jitter or be rounded. Where rounding could be lost frames, only `dt` can tell."""
+    """Which neighbouring rows are one frame apart, from time stamps that may jitter or be rounded.
+
+    Coarse rounding can look like lost frames. It then raises `RateError`, unless `dt` is given.
+    """
     gaps, resolution = np.diff(times), _resolution(times)
     is_coarse = resolution.max() > np.median(np.abs(gaps[:: 1 + len(gaps) // _SAMPLE])) / 3
     likely = (dt or _rate_of_fine_stamps(gaps, linked, resolution)) if is_coarse else None
@@ -98,7 +103,10 @@ def frame_time(times: np.ndarray, steps: np.ndarray) -> float:
 def _rate_of_fine_stamps(
     gaps: np.ndarray, linked: np.ndarray, resolution: np.ndarray
 ) -> float | None:
-    """With a fixed number of digits, the early stamps show the rate that the later ones blur."""
+    """The frame time from the most finely resolved stamps, or `None` if they are too few.
+
+    With a fixed number of significant digits, early stamps are finer than later ones.
+    """
     forward = linked & (gaps > 0)
     is_fine = linked & (resolution < resolution.max())
     if (is_fine & forward).sum() < _STRETCH:
@@ -111,7 +119,7 @@ def _rate_of_fine_stamps(
 
 
 def other_stride(clock: np.ndarray, linked: np.ndarray, steps: np.ndarray) -> float | None:
-    """The gap of a long stretch that was saved at a lower rate, and so holds no step."""
+    """The gap between the rows of a long stretch that was saved at a lower rate, or `None`."""
     gaps, length = np.diff(clock), _LONG_STRETCH
     skipped = linked & ~steps & (gaps > 0)
     alike = skipped[1:] & skipped[:-1] & np.isclose(gaps[1:], gaps[:-1], rtol=0.05, atol=0)
@@ -126,7 +134,7 @@ def _check_rising(forward: np.ndarray, linked: np.ndarray) -> None:
 
 
 def _steps(gaps: np.ndarray, linked: np.ndarray, dt: float | None = None) -> np.ndarray:
-    """A frame is the longest time of which nearly all gaps are whole multiples."""
+    """Which gaps are one frame: the longest time of which nearly all gaps are whole multiples."""
     forward = gaps[linked & (gaps > 0)]
     _check_rising(forward, linked)
     trials = np.quantile(forward, [0.5, 0.25, 0.1, 0.03, 0.01, 0], method="lower")

@@ -27,6 +27,7 @@ def is_counts(path: files.PathLike) -> bool:
 
 
 def _notes(text: bytes) -> dict[str, list[str]]:
+    """The words on each of mcdiff's header lines, such as `#lt` and `#edges`, by its name."""
     notes = {}
     for name, rest in _NOTE.findall(text[:_HEAD]):
         line = rest.decode(errors="replace").lower()
@@ -74,6 +75,7 @@ def read_counts(*paths: files.PathLike) -> Transitions:
 
 
 def _read(path: files.PathLike) -> tuple[np.ndarray, np.ndarray, tuple[float, int, bool]]:
+    """One file's matrix, its edges, and its lag time, lag in frames and whether it is periodic."""
     text = files.as_text(path, files.read_bytes(path))
     notes = _notes(text)
     if "redges" in notes:

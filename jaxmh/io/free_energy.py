@@ -84,6 +84,7 @@ def _position_column(table: Table) -> int:
 
 
 def _energy_column(table: Table, position: int) -> int:
+    """The one column that can be F, by its name, its unit or its place. Any doubt is an error."""
     found = []
     for column, heading in enumerate(table.headings):
         is_named = profile_columns.role_by_name(heading) == "F" or _TOOLS_NAMES.fullmatch(
@@ -100,7 +101,7 @@ def _energy_column(table: Table, position: int) -> int:
 
 
 def _check_gaps(table: Table, column: int, seen: np.ndarray) -> None:
-    """An empty bin between full ones is no wall: F is unknown there."""
+    """Warn of a few empty bins between full ones, and refuse many: F is unknown there."""
     rows = np.flatnonzero(seen)
     if len(rows) < 2:
         raise ValueError(f"{table.path}: {table.label(column)} has fewer than two finite values.")

@@ -46,6 +46,7 @@ def read_headings(names: Sequence[str], unit_row: Sequence[str], notes: str) -> 
 
 
 def _heading(text: str, arguments: Collection[str]) -> Heading:
+    """Split one heading into a name and a unit. `arguments` are not units, as the z of `D(z)`."""
     text = text.translate(_WIDE_BRACKETS)
     if match := _BRACKETS.fullmatch(text):
         text, unit = match["name"], match["unit"]
@@ -67,7 +68,7 @@ def _heading(text: str, arguments: Collection[str]) -> Heading:
 
 
 def _noted_unit(name: str, notes: str) -> str | None:
-    """From a comment such as "z is in nm, D in cm^2/s" or "z [nm]"."""
+    """The unit of a column, from a comment such as "z is in nm, D in cm^2/s" or "z [nm]"."""
     if not name:
         return None
     pattern = (

@@ -48,6 +48,7 @@ def is_comment(line: str) -> bool:
 
 
 def split(line: str, separator: str | None) -> list[str]:
+    """The cells of one line. A separator of `None` is any run of blanks."""
     if separator is None:  # A unit in brackets, or a name in quotes, is no column of its own.
         return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+(?: [(\[][^)\]]*[)\]])?', line)]
     return [
@@ -65,6 +66,7 @@ def is_stamp(cell: str) -> bool:
 
 
 def _lines(data: bytes, before: int) -> Iterator[tuple[int, int, str]]:
+    """The number, the offset in bytes and the text of each line."""
     for number, match in enumerate(re.finditer(rb"[^\n]*\n|[^\n]+", data), before + 1):
         yield number, match.start(), match[0].decode().rstrip("\n")
 
@@ -125,6 +127,7 @@ def sniff(path: object, data: bytes, known: Collection[str], lines_before: int) 
 
 
 def _is_data(cells: list[str], width: int) -> bool:
+    """Whether enough of a row's cells are numbers for it to be data, and not a header."""
     share = _share_of_numbers(cells)
     return (
         share > 0.5
@@ -134,6 +137,7 @@ def _is_data(cells: list[str], width: int) -> bool:
 
 
 def _decimal_mark(path: object, line: int, rows: list[list[str]]) -> str:
+    """The point or the comma, whichever is commoner. A possible thousands mark is an error."""
     numbers = [cell for row in rows for cell in row if is_number(cell)]
     commas = [cell for cell in numbers if "," in cell]
     if len(commas) <= sum("." in cell for cell in numbers):

@@ -93,6 +93,10 @@ def assign(table: Table, given: dict[str, Column | None]) -> dict[str, int]:
 
 
 def role_by_name(heading: Heading) -> str | None:
+    """The role that a column's name suggests, such as `"D"` or `"F_stderr"`, or `None`.
+
+    A standard error of no known quantity has the role `"error"`.
+    """
     name = heading.name
     for role, aliases in NAMES.items():
         if any(f"{name}_".startswith(f"{alias}_") for alias in aliases):
@@ -119,7 +123,11 @@ def fits(role: str, heading: Heading) -> bool:
 
 
 def check_unscaled(table: Table, column: int) -> None:
-    """`D x 10^5` is used both for values that were multiplied, and for those that are to be."""
+    """Refuse a heading such as `-ln rho`, or one with a factor outside its unit.
+
+    `D x 10^5` is written both for values that were multiplied by the factor, and for values that
+    still have to be.
+    """
     name, unit = (table.names or [""] * table.width)[column], table.headings[column].unit
     if _TRANSFORMED.search(name) and role_by_name(table.headings[column]):
         raise ValueError(
@@ -134,7 +142,7 @@ def check_unscaled(table: Table, column: int) -> None:
 
 
 def check_not_row_number(table: Table, column: int, remedy: str) -> None:
-    """A first column that counts the rows is not taken for the position if another one rises."""
+    """Refuse to take this column for the position if it counts the rows and a later one rises."""
     if table.names is None or table.program or np.any(np.diff(table.numbers([column])[0]) != 1):
         return
     for other, heading in enumerate(table.headings):

@@ -19,6 +19,7 @@ class DiffusivityUnit(NamedTuple):
 
 
 def position_unit(table: Table, column: int, given: str | None) -> str | None:
+    """The unit of the position, from its heading or from the user."""
     heading = table.headings[column]
     is_subscript = heading.unit_is_suffix and heading.kind not in ("length", "angle", "count")
     return units.single_word(_agreed(table, column, None if is_subscript else heading.unit, given))
@@ -27,7 +28,7 @@ def position_unit(table: Table, column: int, given: str | None) -> str | None:
 def diffusivity_unit(
     table: Table, column: int, given: str | None, length: str | None
 ) -> DiffusivityUnit:
-    """How D relates to a position that is in `length`."""
+    """The unit of D, and the factor that converts it to a position in the unit `length`."""
     heading = table.headings[column]
     # A lone word that is no unit is a remark, as in "D (fitted)".
     is_remark = heading.unit_is_suffix or ((heading.unit or "").isalpha() and heading.kind is None)

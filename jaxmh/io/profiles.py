@@ -235,6 +235,7 @@ def rising_order(table: Table, column: int, x: np.ndarray) -> slice:
 
 
 def _period(path: object, x: np.ndarray, periodic: bool, period: float | None) -> float | None:
+    """The given period, checked; or with `periodic`, the span plus one spacing; or `None`."""
     span = x[-1] - x[0]
     if period is not None:
         if checks.positive("period", period) < span * (1 - 1e-6):

@@ -83,10 +83,12 @@ class Table:
         return read_headings(self.names or [""] * self.width, self.layout.units, "\n".join(notes))
 
     def label(self, column: int) -> str:
+        """A column as messages name it, such as `column 2 ('D')`."""
         named = self.names is not None and self.names[column]
         return f"column {column + 1}" + (f" ({named!r})" if named else "")
 
     def fault(self, row: Any, column: int, problem: str) -> ValueError:
+        """An error about one cell, which names the file, the line and the column."""
         return ValueError(
             f"{self.path}, line {self.lines[row]} (row {row + 1}), {self.label(column)}: {problem}"
         )
@@ -122,6 +124,7 @@ class Table:
         return ValueError(f"{self.path}: {problem} {self.describe()}")
 
     def describe(self) -> str:
+        """A sentence that lists the columns, for the end of an error."""
         if self.names is None:
             return f"Its columns have no names, and are numbered 1 to {self.width}."
         listed = ", ".join(f"{i} {name!r}" for i, name in enumerate(self.names[:24], 1))
@@ -192,6 +195,7 @@ class Table:
 
 
 def first_true(flags: np.ndarray) -> int | None:
+    """The index of the first true flag, or `None`."""
     return int(np.argmax(flags)) if flags.any() else None
 
 

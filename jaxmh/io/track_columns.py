@@ -63,7 +63,10 @@ def assign(
     dt: float | None,
     others: dict[int, str],
 ) -> Roles:
-    """The roles of the table's columns. What the user has named, as `others`, is so taken."""
+    """Find the role of each column, where the user has not named it.
+
+    `others` holds the columns that already have another role, such as the force, with its name.
+    """
     chosen = [
         one.column_in(table) if isinstance(one, PlainAxis) else table.find(one)
         for one in positions or ()
@@ -118,6 +121,7 @@ def track_labels(table: Table, column: int) -> np.ndarray:
 
 
 def is_camera_frame(table: Table, column: int) -> bool:
+    """Whether the column is named as a frame, and not as the step of a simulation."""
     return _FRAME.fullmatch(table.headings[column].name) is not None
 
 
@@ -145,6 +149,8 @@ def _is_piecewise_constant(labels: np.ndarray) -> bool:
 
 
 def _track(table: Table, free: list[int], chosen: list[int]) -> int | None:
+    """The column that numbers the tracks, if one has such a name and such values."""
+
     def named(pattern: re.Pattern[str]) -> list[int]:
         matches = (i for i in free if pattern.fullmatch(table.headings[i].name))
         return [i for i in matches if table.headings[i].kind is None and _holds_labels(table, i)]
@@ -187,6 +193,7 @@ def _rises(table: Table, column: int) -> bool:
 def _time(
     table: Table, free: list[int], chosen: list[int], labels: np.ndarray | None, dt: float | None
 ) -> int | None:
+    """The column of times, by its name, or else by its unit and its values; or `None`."""
     if table.names is None or table.program == "GROMACS":
         return _first_column(table, free, chosen, labels, dt)
     headings = table.headings
@@ -243,7 +250,10 @@ def _first_column(
 
 
 def _frame(table: Table, found: list[int], labels: np.ndarray | None, needed: bool) -> int | None:
-    """A column that is named like a frame but is no clock is passed over, if there is another."""
+    """The column that counts the frames, among those `found` to be named so; or `None`.
+
+    One whose values are no clock is passed over, unless it is `needed` because there are no times.
+    """
     if len(found) == 1 and needed:
         return found[0]
     steps = {i: _steps_if_clock(table, i, labels) for i in found}
@@ -260,9 +270,9 @@ def _frame(table: Table, found: list[int], labels: np.ndarray | None, needed: bo
 def check_unused(
     table: Table, roles: Roles, x: np.ndarray, steps: np.ndarray, ask: set[str]
 ) -> None:
-    """Ask about a column with no role, if it would part rows that were joined in `steps`.
+    """Raise if an unused column looks like a track's number or a clock that breaks some `steps`.
 
-    `ask` holds "track" and "time", where neither the user nor a name has settled that role.
+    `ask` holds the roles to look for, "track" and "time", if nothing has settled them yet.
     """
     used = {*roles.positions, roles.time, roles.frame}
     squares = np.nansum(np.diff(x, axis=0).reshape(len(steps), -1) ** 2, axis=1)

@@ -116,6 +116,7 @@ def read_run(
 
 
 def _numbers(table: Table, positions: list[int], clocks: list[int]) -> dict[int, np.ndarray]:
+    """The values of these columns, by index. A position may be missing, but a clock may not."""
     values = dict(zip(positions + clocks, table.numbers(positions + clocks), strict=True))
     for column, numbers in values.items():
         bad = ~np.isfinite(numbers) if column in clocks else np.isinf(numbers)
@@ -161,7 +162,7 @@ def _rows_in_order(
 
 
 def _repeats(labels: np.ndarray, ticks: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """The rows that were written before, once more or as the overlap of a restart."""
+    """Which rows repeat an earlier one: written twice, or in the overlap of a restart."""
     linked, gaps = np.diff(labels) == 0, np.diff(ticks)
     ties = linked & (gaps == 0)
     twins = ties & np.all((x[1:] == x[:-1]) | np.isnan(x[1:] + x[:-1]), axis=1)
@@ -216,6 +217,7 @@ def _steps(
 def _check_one_spot_at_a_time(
     table: Table, roles: Roles, ticks: np.ndarray, rows: np.ndarray, linked: np.ndarray
 ) -> None:
+    """Raise if a numbered track has two rows at the same time."""
     tie = first_true(linked & (np.diff(ticks) == 0))
     if roles.track is not None and tie is not None:
         raise table.fault(

@@ -95,7 +95,11 @@ def read_with_report(
     extra: Extra | None = None,
     knows_bias: bool = False,
 ) -> TrackReading:
-    """`read_tracks` for each of `columns`, as independent tracks of one coordinate."""
+    """`read_tracks`, with a record of how the files were read.
+
+    Each of `columns` gives independent tracks of the same coordinate. `extra` is a column to read
+    alongside. `knows_bias` says that the user has declared the bias, so no warning of it is due.
+    """
     dt = None if dt is None else checks.positive("dt", dt)
     wanted = columns, dt, track_column, time_column, extra, knows_bias
     by_file = [_runs(path, *wanted) for path in paths]
@@ -137,6 +141,7 @@ def read_with_report(
 
 
 def _check_alike(first: Run, run: Run) -> None:
+    """Raise if two runs differ in their frame rate or their period."""
     differs = any(
         abs(a / b - 1) > _SAME_RATE for a, b in ((run.stride, first.stride), (run.dt, first.dt))
     )
@@ -169,6 +174,7 @@ def _runs(
     extra: Extra | None,
     knows_bias: bool,
 ) -> list[Run]:
+    """The runs in one file: one for each wanted column, and for each restart or data set."""
     data = files.read_bytes(path)
     if data.startswith(files.NPY):
         if any(str(named).lower() != "none" for named in (track_column, time_column)):

@@ -13,6 +13,7 @@ Kind = Literal[
 
 
 def _spellings(**groups: str) -> dict[str, str]:
+    """A map from each lower-case spelling to its unit, given each unit's other spellings."""
     return {word: name for name, words in groups.items() for word in (name.lower(), *words.split())}
 
 

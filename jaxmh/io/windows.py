@@ -22,7 +22,10 @@ class Spring(NamedTuple):
 
 
 def read_springs(path: files.PathLike, temperature: float | None) -> list[Spring]:
-    """A fourth column, WHAM's correlation time, is passed over. A fifth is the temperature."""
+    """Read the list of windows: on each line a file, its spring's centre and its constant.
+
+    A fourth column, WHAM's correlation time, is ignored. A fifth must equal `temperature`.
+    """
     springs: dict[Path, Spring] = {}
     text = files.as_text(path, files.read_bytes(path)).decode()
     for number, line in enumerate(text.split("\n"), 1):

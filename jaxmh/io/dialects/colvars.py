@@ -63,6 +63,7 @@ def _parts(name: str, size: int) -> list[str]:
 
 
 def _grid(path: object, text: bytes, header: re.Match[bytes]) -> Table:
+    """A grid of one variable, such as a `.pmf`, with its period if it has one."""
     if header[1] != b"1":
         raise ValueError(f"{path}: is a grid of {int(header[1])} variables. Give one of a single.")
     table = named(Table(path, text, ()), ["xi", "value"], "Colvars")

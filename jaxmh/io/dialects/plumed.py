@@ -39,7 +39,11 @@ def tables(path: object, text: bytes, known: Collection[str]) -> list[Table]:
 
 
 def _periods(table: Table) -> dict[int, float]:
-    """A trajectory states a range only if it is periodic. A grid also says whether it is."""
+    """The period of each column that has one, from the `#! SET` lines.
+
+    A trajectory states a range only for a periodic variable. A grid always states its range, and
+    also says whether it is periodic.
+    """
     found = _SETTING.findall("\n".join(table.layout.preamble))
     settings = {(key.lower(), field.lower()): word.lower().strip(",") for key, field, word in found}
     periods = {}
