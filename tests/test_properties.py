@@ -13,7 +13,6 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from hypothesis.extra.numpy import arrays
 from scipy import stats
 
 import jaxmh
@@ -23,14 +22,7 @@ from jaxmh.engine import backend
 from jaxmh.step.acceptance import hastings_ratio
 from tests.io.test_tracks import CLEAN, COUNTS
 from tests.sampling import KEY
-
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
-settings.load_profile("seeded")
-
-
-def floats(low, high, shape=None):
-    one = st.floats(low, high, allow_subnormal=False).map(lambda value: round(value, 6))
-    return one if shape is None else arrays(float, shape, elements=one, fill=st.nothing())
+from tests.strategies import floats
 
 
 def tensor(x, p):
