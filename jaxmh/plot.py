@@ -8,6 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from matplotlib.axes import Axes
 
+from jaxmh._support.labels import labelled, labelled_density
 from jaxmh.analysis import Binned, Convergence, Density
 from jaxmh.calibrate import FitCheck, Profile
 from jaxmh.calibrate.validation import why_lags_are_unchecked
@@ -50,7 +51,7 @@ def _legend(ax: Axes) -> None:
 
 def _label(ax: Axes, profile: Profile, y_label: str) -> None:
     """A unit may come from a user's file, so it is never read as TeX."""
-    ax.set_xlabel(f"x ({profile.length_unit})" if profile.length_unit else "x", parse_math=False)
+    ax.set_xlabel(labelled("x", profile.length_unit), parse_math=False)
     ax.set_ylabel(y_label, parse_math=False)
 
 
@@ -119,7 +120,7 @@ def positions(x: ArrayLike, profile: Profile, *, ax: Axes | None = None) -> Axes
     bins = np.linspace(grid[0], grid[-1], int(np.clip(np.sqrt(x.size), 10, 100)) + 1)
     ax.stairs(np.histogram(x, bins, density=True)[0], bins, fill=True, alpha=0.5, label="paths")
     ax.plot(grid, np.exp(-energy) / np.trapezoid(np.exp(-energy), grid), "k", label="equilibrium")
-    _label(ax, profile, "density")
+    _label(ax, profile, labelled_density("density", profile.length_unit))
     _legend(ax)
     return ax
 
@@ -139,7 +140,7 @@ def diffusivity(profile: Profile, *, ax: Axes | None = None) -> Axes:
     if profile.diffusivity_bound is not None:
         ax.axhline(profile.diffusivity_bound, ls=":", label="lower bound")
         _legend(ax)
-    _label(ax, profile, f"D ({profile.diffusivity_unit})" if profile.diffusivity_unit else "D")
+    _label(ax, profile, labelled("D", profile.diffusivity_unit))
     return ax
 
 

@@ -163,4 +163,4 @@ def draw_histograms(
         x = into_domain((edges[1:] + edges[:-1]) / 2)
         seam = np.flatnonzero(np.diff(x) < 0) + 1
         ax.plot(np.insert(x, seam, np.nan), np.insert(density, seam, np.nan), lw=1)
-    ax.set(ylabel="density of each window", ylim=(0, None))
+    ax.set(xlabel="x", ylabel="density of each window", ylim=(0, None))

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxmh import calibrate, io
 from jaxmh._support import checks
+from jaxmh._support.labels import labelled, labelled_density
 from jaxmh.calibrate import FitCheck, Profile, rates, screening, smooth, validation
 from jaxmh.calibrate.data import Counted
 from jaxmh.cli import biased, noise, output
@@ -19,6 +20,7 @@ from jaxmh.io.track_table import Extra
 from jaxmh.io.windows import Spring, read_springs
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _COLUMNS = ("x", "diffusivity", "diffusivity_stderr", "free_energy", "free_energy_stderr")
@@ -206,10 +208,14 @@ def _draw(
 
         biased.draw_estimates(axes["D"], windows, into_domain)
         biased.draw_histograms(axes["windows"], windows, into_domain)
-        axes["windows"].set_xlabel(axes["F"].get_xlabel(), parse_math=False)
+        _add_length_unit(axes["windows"], profile.length_unit)
     if check:
-        for ax, unit in (
-            (plot.lags(check, ax=axes["lags"]), profile.time_unit),
-            (plot.displacements(check, ax=axes["steps"]), profile.length_unit),
-        ):
-            ax.set_xlabel(ax.get_xlabel() + (f" ({unit})" if unit else ""), parse_math=False)
+        ax = plot.lags(check, ax=axes["lags"])
+        ax.set_xlabel(labelled(ax.get_xlabel(), profile.time_unit), parse_math=False)
+        _add_length_unit(plot.displacements(check, ax=axes["steps"]), profile.length_unit)
+
+
+def _add_length_unit(ax: "Axes", unit: str | None) -> None:
+    """Complete the labels of a picture of a density against a length."""
+    ax.set_xlabel(labelled(ax.get_xlabel(), unit), parse_math=False)
+    ax.set_ylabel(labelled_density(ax.get_ylabel(), unit), parse_math=False)

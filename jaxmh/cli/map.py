@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxmh import calibrate, io
+from jaxmh._support.labels import labelled
 from jaxmh.calibrate import Map, mapping
 from jaxmh.calibrate.profile import unit_of_diffusivity
 from jaxmh.cli import noise, output
@@ -78,15 +79,15 @@ def _draw(figure: "Figure", found: mapping.Mapped) -> None:
     fitted = found.map
     unit = unit_of_diffusivity(fitted.length_unit, fitted.time_unit)
     panels = {
-        f"D ({unit})" if unit else "D": fitted.diffusivity,
+        labelled("D", unit): fitted.diffusivity,
         "standard error of D (%)": 100 * fitted.diffusivity_stderr / fitted.diffusivity,
-        "steps in a pixel": np.where(np.isfinite(fitted.diffusivity), found.visits, np.nan),
         "F (kT)": fitted.free_energy,
         "standard error of F (kT)": fitted.free_energy_stderr,
+        "steps in a pixel": np.where(np.isfinite(fitted.diffusivity), found.visits, np.nan),
     }
-    figure.set_size_inches(13, 7.4)
-    *axes, last = figure.subplots(2, 3).ravel()
-    scales = "log", "log", "symlog", "linear", "linear"
+    figure.set_size_inches(8.6, 10.2)
+    *axes, last = figure.subplots(3, 2).ravel()
+    scales = "log", "log", "linear", "linear", "symlog"
     for ax, (title, values), scale in zip(axes, panels.items(), scales, strict=True):
         _image(ax, fitted, title, values, scale)
     edges = np.linspace(-6, 6, 61)
@@ -104,19 +105,20 @@ def _draw(figure: "Figure", found: mapping.Mapped) -> None:
 
 
 def _image(ax: "Axes", fitted: Map, title: str, values: np.ndarray, scale: str) -> None:
-    from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullFormatter
+    from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator
 
     image = ax.pcolormesh(fitted.x, fitted.y, values.T, norm=scale, rasterized=True)
     bar = ax.figure.colorbar(image, ax=ax)
     if scale == "log":
         is_narrow = np.nanmax(values) < 10 * np.nanmin(values)
-        bar.locator = MaxNLocator(6) if is_narrow else LogLocator(subs=(1, 2, 5))
-        bar.formatter, bar.minorformatter = FormatStrFormatter("%g"), NullFormatter()
-    unit = f" ({fitted.length_unit})" if fitted.length_unit else ""
+        bar.locator = MaxNLocator(8, steps=[1, 2, 5]) if is_narrow else LogLocator(subs=(1, 2, 5))
+        bar.minorticks_off()
+    if scale != "linear":
+        bar.formatter = FormatStrFormatter("%g")
     ax.set_aspect("equal")
     for setter, text in (
         (ax.set_title, title),
-        (ax.set_xlabel, f"x{unit}"),
-        (ax.set_ylabel, f"y{unit}"),
+        (ax.set_xlabel, labelled("x", fitted.length_unit)),
+        (ax.set_ylabel, labelled("y", fitted.length_unit)),
     ):
         setter(text, parse_math=False)

@@ -148,7 +148,7 @@ def _draw(
     top, bottom = figure.subplots(2, sharex=True, height_ratios=[2, 1])
     plot.positions(x, profile, ax=top)
     if exact is not None:
-        plot.density(exact.density, ax=top, label="Fokker-Planck").lines[-1].set_color("C1")
+        top.plot(exact.density.x, exact.density.pdf, "C1", label="Fokker-Planck")
         top.legend(frameon=False)
     top.set_xlabel("")
     top.set_title(f"At time {with_unit(f'{time:g}', profile.time_unit)}", parse_math=False)
