@@ -23,8 +23,14 @@ def data_file(name: str) -> Path | None:
 
 
 def panels(rows: int = 1, columns: int = 1, **options: Any) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(1 + 3.8 * columns, 0.4 + 3.1 * rows), layout="constrained")
+    """Keep to two columns: a page shrinks a wider picture until its text is too small to read."""
+    figure = Figure(figsize=(1 + 3.6 * columns, 0.4 + 3.1 * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, **options)
+
+
+def legend_below(ax: Any, n_columns: int = 1) -> None:
+    """Put the legend under the axes, where it can cover no curve."""
+    ax.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=n_columns)
 
 
 def save(figure: Figure, out: Path, name: str) -> None:

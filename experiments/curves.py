@@ -207,7 +207,8 @@ EXPERIMENTS = {
 
 def run(out: Path, quick: bool) -> None:
     """Recover a permeability, a condensate's three numbers, and a whole D(x) from curves."""
-    (figure, axes), rows = common.panels(1, 3), []
+    (figure, axes), rows = common.panels(2, 2), []
+    *axes, key = axes.flat
     for (title, (experiment, n_paths, *labels)), ax in zip(EXPERIMENTS.items(), axes, strict=True):
         start = time.perf_counter()
         result = experiment(n_paths // 16 if quick else n_paths)
@@ -215,7 +216,8 @@ def run(out: Path, quick: bool) -> None:
         ax.plot(result.x, result.truth, "k:", label="finite volumes")
         ax.plot(result.x, result.fitted, "C0", alpha=0.7, label="fitted")
         ax.set(title=title, xlabel=labels[0], ylabel=labels[1])
-    axes[0].legend(frameon=False)
+    key.set_axis_off()
+    key.legend(*axes[0].get_legend_handles_labels(), loc="center", frameon=False)
     common.table(["experiment", "largest error", "seconds"], rows)
     common.table(["the score is over", "slope", "spread"], spreads(2**10 if quick else 2**18))
     common.table(["parameters", "seconds: one time", "16"], loss_costs(2**10 if quick else 2**17))

@@ -85,16 +85,15 @@ def plane(n_paths: int) -> tuple[Any, np.ndarray]:
 
 def run(out: Path, quick: bool) -> None:
     """Recover a layered and a two-dimensional D with optax."""
-    figure, (left, *others) = common.panels(1, 3)
-    for problem, ax in zip((layered, plane), others, strict=True):
+    figure, axes = common.panels(2, 2, sharex=True)
+    for problem, (ax, below) in zip((layered, plane), axes.T, strict=True):
         (losses, values), truth = problem(2**14 if quick else 2**17)
-        left.semilogy(losses, label=problem.__name__)
+        below.semilogy(losses, "k")
+        below.set(xlabel="update", ylabel="loss")
         ax.plot(values)
         ax.hlines(truth, 0, len(values), "k", ":")
-        ax.set(xlabel="update", ylabel="parameter", title=f"{problem.__name__}: truth dotted")
+        ax.set(ylabel="parameter", title=f"{problem.__name__}: truth dotted")
         print(f"{problem.__name__}: found {np.round(values[-1], 3)}, truth {truth}")
-    left.set(xlabel="update", ylabel="loss")
-    left.legend(frameon=False)
     common.save(figure, out, "recover")
 
 

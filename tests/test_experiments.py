@@ -44,10 +44,10 @@ def test_transport(problem, data):
         assert abs(measured - exact) - bias < 4 * stderr < 0.09 * exact, name
 
 
-def test_recovering_d_in_a_plane():
-    """The README recovers the layered one."""
+@pytest.mark.parametrize("problem", [recover.layered, recover.plane])
+def test_recovering_d(problem):
     with jax.numpy_dtype_promotion("standard"):  # optax mixes integers and floats.
-        (_, values), truth = recover.plane(2**14)
+        (_, values), truth = problem(2**14)
     np.testing.assert_allclose(values[-1], truth, rtol=0.05)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import signal
 
 import jaxmh
-from experiments import common
+from experiments import common, public_data
 from experiments.speed import cold
 from jaxmh import calibrate, io, plot
 
@@ -21,8 +21,8 @@ WALL, RADIUS = 10.877, 1.516  # The colloid's z at contact, and its radius, in m
 
 def mcdiff_profile(folder: Path) -> tuple[np.ndarray, ...]:
     """The centres of the bins with F, and their upper edges with D."""
-    text = (folder / "reference.merge.ave.dat").read_text().split("===== final F D =====")[1]
-    _, left, right, energy, diffusivity, *_ = np.loadtxt(text.splitlines()[2:102]).T
+    output = (folder / "reference.merge.ave.dat").read_text()
+    left, right, energy, diffusivity = public_data.mcdiff_table(output)
     return (left + right) / 2, energy, right, diffusivity
 
 
@@ -75,16 +75,22 @@ def colloid(folder: Path, axes: Any) -> dict[str, float]:
     rows = (profile.x > low) & (profile.x < high)
     plot.diffusivity(profile, ax=axes[0]).plot(gap + WALL, theirs, "k:", label="Lavaud et al.")
     axes[0].set(title="A colloid near a wall", xlabel="z (\u00b5m)", ylabel="D (\u00b5m\u00b2/s)")
-    axes[0].legend(frameon=False)
+    axes[0].legend(frameon=False, loc="upper left")
     plot.free_energy(profile, ax=axes[1]).set(xlabel="z (\u00b5m)")
 
     # The loop closes: paths of the profile, as long as the measured one, and begun where it began.
     (z,), step = tracks.positions, jaxmh.adjusted_milstein(profile.model, tracks.dt / 2)
     sizes = {"n_steps": 2 * len(z), "n_paths": 16, "save_every": 20}
     paths = jaxmh.simulate(step, jax.random.key(0), z[0], profile.params, **sizes).trajectory
-    densities = [np.histogram(x, 40, (z.min(), z.max()))[0] for x in (z, paths)]
+    edges = np.linspace(z.min(), z.max(), 41)
+    densities = [np.histogram(x, edges, density=True)[0] for x in (z, paths)]
+    axes[2].stairs(densities[0], edges, fill=True, alpha=0.5, label="observed")
+    axes[2].stairs(densities[1], edges, color="k", label="model")
+    axes[2].set(xlabel="z (\u00b5m)", ylabel="density (1/\u00b5m)", yscale="log")
+    axes[2].legend(frameon=False)
     check = calibrate.check_fit(profile, data)
-    plot.displacements(check, ax=axes[2]).set(xlabel="step in one frame (\u00b5m)")
+    plot.displacements(check, ax=axes[3]).get_legend().remove()
+    axes[3].set(xlabel="step in one frame (\u00b5m)", ylabel="density (1/\u00b5m)")
     return {
         "largest relative difference in D": np.abs(ours / theirs - 1)[middle].max(),
         "gravitational length": 1 / np.polyfit(profile.x[rows], profile.free_energy[rows], 1)[0],
@@ -137,8 +143,8 @@ def run(out: Path, quick: bool) -> None:
             rows.append([name, "", *found, ""])
         common.table(["hexadecane", "log-likelihood", "D off by", "F off by", "seconds"], rows)
         common.save(figure, out, "hexadecane")
-        figure, axes = common.panels(1, 3)
-        results, bulk = colloid(sphere, axes), bulk_diffusivity(sphere)
+        figure, axes = common.panels(2, 2)
+        results, bulk = colloid(sphere, axes.ravel()), bulk_diffusivity(sphere)
         results |= {"D0": bulk.params["D0"], "its error": bulk.stderr["D0"]}
         common.table(["colloid", "value"], results.items())
         common.save(figure, out, "colloid")

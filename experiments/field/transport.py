@@ -47,7 +47,7 @@ def island(ax: Any, n_paths: int) -> list[Check]:
     )
     step = jaxmh.metropolis(model, 0.5)
     x = np.asarray(jaxmh.simulate(step, KEY, [3, 6], field, n_steps=600, n_paths=n_paths // 4).x)
-    ax.pcolormesh(east, north, field.T, cmap="Blues", vmin=0)
+    ax.figure.colorbar(ax.pcolormesh(east, north, field.T, cmap="Blues", vmin=0), label="D")
     ax.plot(*x[:2000].T, "k.", ms=1.5)
     ax.set(title="A gridded D with NaN for land", xlabel="x", ylabel="y")
     sea = np.isfinite(field)
@@ -86,7 +86,7 @@ def dragged_trap(ax: Any, n_paths: int) -> list[Check]:
     w = np.linspace(-5, 7, 61)
     ax.stairs(np.histogram(work, w, density=True)[0], w, fill=True, alpha=0.5)
     ax.plot(w, np.exp(-((w - mean) ** 2) / (4 * mean)) / np.sqrt(4 * np.pi * mean), "k")
-    ax.set(title="A dragged trap, exact in black", xlabel="work (kT)", ylabel="density")
+    ax.set(title="A dragged trap, exact in black", xlabel="work (kT)", ylabel="density (1/kT)")
     return [check("trap: mean work", work, mean), check("trap: E exp(-W)", np.exp(-work), 1)]
 
 

@@ -95,6 +95,8 @@ def synthetic(windows: Windows, n_fits: int) -> list[Any]:
     worst = np.median([np.abs(each).max() for each in between])
     found = [coverage.summary(fits, name) for name in ("D", "F", "permeability")]
     warned = sum(len(fit["warnings"]) > 0 for fit in fits)
+    for message in np.concatenate([fit["warnings"] for fit in fits]):
+        print("A fit warned:", message)
     size = f"{windows.n_windows} x {windows.n_frames:,}"
     return [size, windows.lag, n_fits, f"{worst:.1%}", *found, warned, f"{seconds:.2g}"]
 

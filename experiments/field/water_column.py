@@ -27,7 +27,9 @@ def mixedness(step: jaxmh.Step, time: float, n_paths: int) -> tuple[np.ndarray, 
 
 def draw(ax: Any, concentration: np.ndarray, label: str) -> None:
     edges = np.linspace(0, 40, BINS + 1)
-    ax.stairs(concentration, edges, orientation="horizontal", baseline=None, label=label, lw=1.8)
+    # Milstein's curve is dashed, since it lies on Euler's in the stepped column.
+    style = {"label": label, "lw": 1.8, "ls": "--" if label == "milstein" else "-"}
+    ax.stairs(concentration, edges, orientation="horizontal", baseline=None, **style)
     ax.set(xlabel="concentration / start", ylim=(40, 0))
 
 
@@ -71,7 +73,7 @@ def columns(out: Path, quick: bool) -> dict[tuple[str, str, int], float]:
             draw(ax, profile, scheme.__name__)
         ax.set_title(f"{name}, dt = 600 s")
     axes[0].set_ylabel("depth (m)")
-    axes[0].legend(frameon=False)
+    axes[1].legend(frameon=False, loc="upper right")
     common.table(["column", "scheme", "chi-square, dt = 6 s", "60 s", "600 s"], rows)
     common.save(figure, out, "columns")
     return results
@@ -96,8 +98,9 @@ def pycnocline(out: Path, quick: bool) -> dict[str, float]:
         y = np.asarray(jaxmh.simulate(step, jax.random.key(0), 0.75, **sizes).x)
         leaks[name] = float(np.mean(y < 0.5))
         ax.stairs(np.histogram(y, edges, density=True)[0], edges, label=name)
-    ax.set(xlabel="y", ylabel="density", ylim=(0, 3.3), title="K is 0 at y = 1/2")
-    ax.legend(frameon=False, fontsize=8, loc="upper left")
+    ax.set(xlabel="y", ylabel="density", title="K is 0 at y = 1/2")
+    figure.set_figwidth(7.5)
+    figure.legend(frameon=False, loc="outside right center")
     common.table(["run", "leak"], [[name, f"{leak:.1%}"] for name, leak in leaks.items()])
     common.save(figure, out, "pycnocline")
     return leaks

@@ -60,6 +60,7 @@ def study(number: int, scheme: Any, quick: bool) -> analysis.Convergence:
 
 def weak_errors(out: Path, quick: bool) -> dict[tuple[int, str], analysis.Convergence]:
     figure, axes = common.panels(2, 2)
+    figure.set_figheight(8.4)
     results, rows = {}, []
     for number, ax in zip(EXAMPLES, axes.flat, strict=True):
         for scheme in (jaxmh.metropolis, jaxmh.euler_maruyama)[: 2 if number in (2, 3) else 1]:
@@ -68,12 +69,12 @@ def weak_errors(out: Path, quick: bool) -> dict[tuple[int, str], analysis.Conver
             # In example 3 the paper measures E X alone: X^2 is heavy-tailed.
             for i, f in enumerate(("x",) if number == 3 else ("x", "x\u00b2")):
                 one = analysis.Convergence(result.dt, *(a[..., i] for a in result[1:]))
-                plot.convergence(one, ax=ax, label=f"{'MH' if name[0] == 'm' else 'EM'}, {f}")
+                plot.convergence(one, ax=ax, label=f"{name}, {f}")
                 claim = "1, apparent" if (number, name[0], i) == (2, "m", 0) else CLAIMED[name]
                 order = f"{one.order:.2f} +- {one.order_stderr:.2f}"
                 rows.append([number, name, f, claim, order, f"{one.resolved.sum()}/{len(one.dt)}"])
         ax.set_title(f"Example {number}")
-        ax.legend(frameon=False, fontsize=8)
+        common.legend_below(ax)
     common.table(["example", "scheme", "f", "the paper's order", "measured", "fitted"], rows)
     common.save(figure, out, "paper-2-to-5")
     return results

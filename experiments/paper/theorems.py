@@ -96,6 +96,7 @@ def bounded_moments(n_steps: int, n_paths: int) -> tuple[float, float]:
 
 def run(out: Path, quick: bool) -> None:
     figure, axes = common.panels(2, 2)
+    figure.set_figheight(8)
     print("Theorems 1 to 3", flush=True)
     entropy(axes[0, 0])
     ergodicity(axes[0, 1], 10**4 if quick else 10**6)
@@ -110,9 +111,9 @@ def run(out: Path, quick: bool) -> None:
     axes[1, 1].set(
         title="Theorem 4 (covariance dashed)", xscale="log", ylabel="largest error / dt$^{1.5}$"
     )
-    axes[1, 1].set(xlabel="dt", xlim=(1e-3, 0.1), ylim=(0, 2.5))
+    axes[1, 1].set(xlabel="dt", xlim=(1e-3, 0.1), ylim=(0, 2))
     for ax in axes.flat:
-        ax.legend(frameon=False, fontsize=8)
+        common.legend_below(ax, n_columns=2)
     common.save(figure, out, "paper-theorems")
     rows = [[n, *bounded_moments(n, 10**4 if quick else 10**6)] for n in (8, 64, 512)]
     common.table(["steps", "largest E X^4", "largest E X^8"], rows)

@@ -155,7 +155,7 @@ def most_steps(title: str, name: str) -> int:
 def run(out: Path, quick: bool) -> None:
     """Work against precision on five models. Let nothing else run."""
     warnings.simplefilter("ignore", jaxmh.AccuracyWarning)
-    figure, axes = common.panels(2, 3)
+    figure, axes = common.panels(3, 2)
     columns, labels = {}, (*NAMES, "skew", "diffrax", *(f"{n}, surface" for n in WITH_SURFACE))
     for (title, problem), ax in zip(problems().items(), axes.flat, strict=False):
         for name, measure in contestants(title, problem).items():
@@ -171,8 +171,8 @@ def run(out: Path, quick: bool) -> None:
         ax.axhline(problem.goal, c="k", ls=":")
         ax.set(title=title, xlabel="seconds for 2$^{20}$ paths", ylabel="error")
     lines = {line.get_label(): line for ax in axes.flat for line in ax.lines}
-    axes[1, 2].set_axis_off()
-    axes[1, 2].legend([lines[label] for label in labels], labels, loc="center", frameon=False)
+    axes[2, 1].set_axis_off()
+    axes[2, 1].legend([lines[label] for label in labels], labels, loc="center", frameon=False)
     titles = list(problems())
     rows = [[name, *(columns.get((name, title), "") for title in titles)] for name in labels]
     common.table(["seconds to the goal", *titles], rows)

@@ -156,7 +156,7 @@ def test_hexadecane_with_and_without_symmetry(data):
 @pytest.mark.filterwarnings("ignore:Successive steps are correlated by 0.0")  # A slight blur.
 def test_the_colloid(data):
     difference, length, density, steps = calibration.colloid(
-        data("colloid_near_wall"), Figure().subplots(1, 3)
+        data("colloid_near_wall"), Figure().subplots(4)
     ).values()
     assert difference < 0.15
     assert length == pytest.approx(0.53, rel=0.1)
