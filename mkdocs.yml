@@ -2,7 +2,15 @@ site_name: jaxmh
 theme:
   name: material
   font: false
-markdown_extensions: [tables, pymdownx.superfences]
+markdown_extensions:
+  - tables
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.superfences:
+      custom_fences: [{name: math, class: math}]
+hooks: [docs/mathml.py]
+exclude_docs: |
+  /mathml.py
+  __pycache__/
 validation:
   omitted_files: warn
   anchors: warn
@@ -18,22 +26,32 @@ plugins:
             filters: ["!^_"]
 nav:
   - index.md
-  - simulating.md
-  - conventions.md
-  - schemes.md
-  - surfaces.md
-  - gradients.md
-  - curves.md
-  - transport.md
-  - analysis.md
-  - calibration.md
-  - biased.md
-  - microscope.md
-  - command-line.md
-  - files.md
-  - speed.md
-  - devices.md
-  - paper.md
-  - other-tools.md
+  - Tutorials:
+      - tutorials/simulation.md
+      - tutorials/permeability.md
+      - tutorials/map.md
+      - tutorials/calibration.md
+  - Simulating:
+      - simulating.md
+      - conventions.md
+      - schemes.md
+      - surfaces.md
+      - transport.md
+      - curves.md
+      - gradients.md
+      - analysis.md
+      - devices.md
+  - Fitting:
+      - calibration.md
+      - biased.md
+      - microscope.md
+      - command-line.md
+      - files.md
+  - Background:
+      - methods.md
+      - validation.md
+      - speed.md
+      - data.md
+      - other-tools.md
   - api.md
   - contributing.md
