@@ -102,7 +102,7 @@ def sniff(path: object, data: bytes, known: Collection[str], lines_before: int) 
     first = next((i for i, row in enumerate(rows) if _is_data(row, width)), None)
     if first is None:
         raise ValueError(f"{path}: holds no rows of numbers.")
-    while first and len(rows[first - 1]) == width and any(map(is_number, rows[first - 1])):
+    while first and len(rows[first - 1]) == width and _is_flawed(rows[first - 1], rows[first]):
         if not is_number(rows[first - 1][0]) and set(map(plain_name, rows[first - 1])) & set(known):
             break
         first -= 1  # A row with a bad value, to be named later, and not a header.
@@ -134,6 +134,12 @@ def _is_data(cells: list[str], width: int) -> bool:
         if len(cells) != width or width == 2
         else share >= 1 / 3 and (share > 0.5 or sum(map(is_number, cells)) > 1)
     )
+
+
+def _is_flawed(cells: list[str], below: list[str]) -> bool:
+    """Whether a row above the data belongs to them: it has a number, or a time where they do."""
+    pairs = zip(cells, below, strict=False)
+    return any(map(is_number, cells)) or any(is_stamp(a) and is_stamp(b) for a, b in pairs)
 
 
 def _decimal_mark(path: object, line: int, rows: list[list[str]]) -> str:
@@ -196,4 +202,9 @@ def _header(
         match[1] if (match := _UNIT.fullmatch(unit)) else unit
         for unit in (below[-1] if below else [""] * width)
     ]
-    return names, [unit.strip() for unit in units], comment
+    # A first row that holds nothing but missing values looks like a row of units.
+    return (
+        names,
+        ["" if unit.strip().lower() in MISSING else unit.strip() for unit in units],
+        comment,
+    )
