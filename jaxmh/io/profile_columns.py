@@ -114,6 +114,8 @@ def fits(role: str, heading: Heading) -> bool:
         return True
     if role == "F" and (heading.unit == "K" or heading.name.startswith(_SURELY_F)):
         return True
+    if role == "F" and units.is_garbled_energy(heading.unit):
+        return True
     if role == "rho" and _MOLAR.fullmatch(heading.unit):
         return True
     if role == "x":  # A coordinate may be nearly anything, such as a count of contacts.

@@ -170,6 +170,18 @@ def kind(text: str | None) -> Kind | None:
     return "other" if like is None else _DIMENSIONS[like]
 
 
+def is_garbled_energy(text: str) -> bool:
+    """Whether the unit names an energy, and nothing that would make it a force or the like.
+
+    Such a unit is a slip, as is `kJ mol` that has lost its exponent. An entropy, in J/K, is not.
+    """
+    powers = unit.powers if (unit := parse(text)) else {}
+    others = [word for word in powers if _KINDS.get(word) != "energy"]
+    return len(others) < len(powers) and all(
+        word == "mol" or (word in ("k", "K") and powers[word] > 0) for word in others
+    )
+
+
 def ratio(old: str, new: str) -> float | None:
     """How many `new` make one `old`, or `None` if they do not convert."""
     first, second = parse(old), parse(new)

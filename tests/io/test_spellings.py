@@ -25,3 +25,14 @@ def test_a_missing_first_value_is_no_unit(write, head, form):
     read = tracks.read_with_report([path], [None], 1.0, None, None)
     assert read.length_unit is None
     np.testing.assert_array_equal(read.tracks.positions[0][-6:], X)
+
+
+@pytest.mark.parametrize("unit", ["K J/Mol", "k J/mol", "kJ mol", "kcal.mol"])
+def test_f_in_a_garbled_unit_is_refused_and_not_left_out(write, unit):
+    with pytest.raises(ValueError, match=r"the unit of F, .* is not kT or an energy"):
+        io.read_profile(write(f"z,D,F ({unit})\n" + rows("{i},0.5,{x}")))
+
+
+def test_a_force_is_still_left_out(write):
+    profile = io.read_profile(write("z,D,F (kJ/mol/nm)\n" + rows("{i},0.5,{x}")))
+    assert not profile.free_energy.any()
