@@ -103,6 +103,8 @@ def _read(path: files.PathLike) -> tuple[np.ndarray, np.ndarray, tuple[float, in
     if (is_bad := ~((matrix >= 0) & (matrix < np.inf))).any():
         row, column = np.argwhere(is_bad)[0]
         raise table.fault(row, column, f"{matrix[row, column]:g} is not a count.")
+    if matrix.max() < 1000:
+        table.check_ungrouped(range(n), least=1)
     return matrix, edges, (time, lag, notes["count"] == ["pbc"])
 
 

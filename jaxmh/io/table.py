@@ -168,6 +168,27 @@ class Table:
             for c in columns
         ]
 
+    def check_ungrouped(self, columns: Sequence[int], least: int) -> None:
+        """Refuse whole numbers that seem to have a point between their thousands, as in `1.200`.
+
+        They do if every point could be such a mark, and a number of `least` or more has none.
+        """
+        cells = self.cells(columns, dtype=str, keep_default_na=False)
+        text = pd.Series(cells.to_numpy().ravel()).str.strip()
+        is_grouped = text.str.fullmatch(r"[1-9]\d{0,2}\.\d{3}").to_numpy(bool)
+        is_bare = text.str.fullmatch(r"\d{1,3}").to_numpy(bool)
+        first = first_true(is_grouped)
+        if first is None or not np.all(is_grouped | is_bare):
+            return
+        if any(int(cell) >= least for cell in text[is_bare]):
+            row, place = divmod(first, cells.shape[1])
+            raise self.fault(
+                row,
+                sorted(columns)[place],
+                f"the point in {text[first]!r} could mark decimals or thousands. Save the numbers "
+                "with no grouping, or all with the same number of decimals.",
+            )
+
     def holds_stamps(self, column: int) -> bool:
         """Whether the column holds dates or times of day, which `numbers` gives in seconds."""
         return is_stamp(str(self.column(column, dtype=str, nrows=1).iloc[0]))

@@ -124,7 +124,15 @@ def _numbers(table: Table, positions: list[int], clocks: list[int]) -> dict[int,
             raise table.fault(row, column, "the value is missing or infinite.")
         if np.isnan(numbers).all():
             raise ValueError(f"{table.path}: {table.label(column)} is empty.")
+        # With a point between its thousands, a clock seems to restart: 900, 950, 1.000.
+        if column in clocks and _falls_a_hundredfold(numbers):
+            table.check_ungrouped([column], least=100)
     return values
+
+
+def _falls_a_hundredfold(ticks: np.ndarray) -> bool:
+    """Whether a clock that stays below 1000 ever falls that far, to a value of 1 or more."""
+    return bool(ticks.max() < 1000 and np.any((ticks[1:] >= 1) & (ticks[:-1] > 100 * ticks[1:])))
 
 
 def _time_unit(table: Table, column: int) -> str | None:

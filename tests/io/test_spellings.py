@@ -36,3 +36,24 @@ def test_f_in_a_garbled_unit_is_refused_and_not_left_out(write, unit):
 def test_a_force_is_still_left_out(write):
     profile = io.read_profile(write("z,D,F (kJ/mol/nm)\n" + rows("{i},0.5,{x}")))
     assert not profile.free_energy.any()
+
+
+COUNTS = "#lt 1.5\n#count pbc\n#edges 0 1 2 3\n"
+
+
+def test_points_between_thousands_are_refused_in_counts(write):
+    with pytest.raises(ValueError, match=r"line 5 .*column 2: the point in '1\.200'"):
+        io.read_counts(write(COUNTS + "950 31 0\n29 1.200 7\n0 8 640\n"))
+
+
+@pytest.mark.parametrize("body", ["950 31.5 1.125\n", "950.000 0 1.125\n"])
+def test_fractions_of_counts_are_kept(write, body):
+    assert np.ravel(io.read_counts(write(COUNTS + 3 * body)).counts)[-1] == 1.125
+
+
+@pytest.mark.parametrize("head", ["# step x\n", "time x\n", ""])
+def test_points_between_thousands_are_refused_in_a_clock(write, head):
+    steps = ["0", "500", "1.000", "1.500", "2.000", "2.500"]
+    text = head + "".join(f"{step} {x}\n" for step, x in zip(steps, X, strict=True))
+    with pytest.raises(ValueError, match=r"the point in '1\.000' could mark"):
+        io.read_tracks(write(text), column=2, dt=0.5)
