@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxmh import io
-from jaxmh.io import tracks
+from jaxmh.io import free_energy, tracks
 
 X = [1.25, 1.5, -0.5, 0.75, 1.0, 2.5]
 
@@ -57,3 +57,19 @@ def test_points_between_thousands_are_refused_in_a_clock(write, head):
     text = head + "".join(f"{step} {x}\n" for step, x in zip(steps, X, strict=True))
     with pytest.raises(ValueError, match=r"the point in '1\.000' could mark"):
         io.read_tracks(write(text), column=2, dt=0.5)
+
+
+@pytest.mark.parametrize(
+    ("head", "form"),
+    [
+        ("# Run 3, merged.\n# 1\n#  -1.0  0.5  6  1\n\n", "{i} {x}"),
+        ("```\n# 1\n#  -1.0  0.5  6  1\n", "{i} {x}"),
+        ("#\t1\t\t\n#\t-1.0\t0.5\t6\t1\n", "{i}\t{x}"),
+        ("#,1,,,\n#,-1,0.5,6,1\n", "{i},{x}"),
+        ("# 1;\n# -1,5 0,5 6 1;\n", "{i};{x}"),
+    ],
+)
+def test_a_grid_of_colvars_keeps_its_period(write, head, form):
+    free = free_energy.read_free_energy(write(head + rows(form)), None, None, "kT", None)
+    assert free.period == 3.0
+    np.testing.assert_array_equal(free.energy, X)

@@ -9,13 +9,18 @@ from jaxmh.io.table import Table
 
 _HEADER = re.compile(rb'\n"?#[ \t,;|"]*(?i:step)[ \t,;|"]([^\n]*)')
 # The number of axes, and then for each its lower end, its spacing, its size and if it is periodic.
-_GRID = re.compile(rb"\s*# +(\d)\s*\n# +\S+ +([-+.\deE]+) +(\d+) +([01])\s*\n")
+_GRID = re.compile(
+    rb'^[ \t"]*#[ \t,;|"]+(\d)[\s,;|"]*\n[ \t"]*#[ \t,;|"]+[-+.\deE]+(?:,\d[-+\deE]*)??'
+    rb'[ \t,;|"]+([-+.\deE]+(?:,\d[-+\deE]*)??)[ \t,;|"]+(\d+)[ \t,;|"]+([01])[ \t,;|"]*$',
+    re.M,
+)
 _HEAD = 10_000  # Bytes in which the first header must lie.
 
 
 def tables(path: object, text: bytes, known: Collection[str]) -> list[Table]:
     """A table for each new header; none if the file is not from Colvars."""
-    if grid := _GRID.match(text):
+    grid = _GRID.search(text[:_HEAD])
+    if grid and not ROW.search(b"\n" + text[: grid.start()]):
         return [_grid(path, text, grid)]
     if not _is_trajectory(b"\n" + text[:_HEAD]):
         return []
@@ -68,5 +73,5 @@ def _grid(path: object, text: bytes, header: re.Match[bytes]) -> Table:
         raise ValueError(f"{path}: is a grid of {int(header[1])} variables. Give one of a single.")
     table = named(Table(path, text, ()), ["xi", "value"], "Colvars")
     if header[4] == b"1":
-        table.periods = {0: float(header[2]) * int(header[3])}
+        table.periods = {0: float(header[2].replace(b",", b".")) * int(header[3])}
     return table
