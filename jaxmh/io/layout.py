@@ -21,6 +21,7 @@ _STAMP = (
 )
 
 _UNIT = re.compile(r"\s*[(\[{\uff08]([^()\[\]{}]*)[)\]}\uff09]\s*$")
+_DATE_AND_TIME = re.compile(r"(\d{4}-\d\d-\d\d) (?=\d\d:\d\d)")
 _SEPARATORS = ("\t", ";", ",", "|", None)  # None is any run of blanks.
 _SAMPLE = 300  # Lines that decide the layout.
 _LONGEST_LINE = 100_000
@@ -88,12 +89,15 @@ def sniff(path: object, data: bytes, known: Collection[str], lines_before: int) 
         if len(line) > _LONGEST_LINE:
             raise ValueError(f"{path}, line {number}: is too long. Write one row for each line.")
     late = [line for _, _, line in sample[len(sample) // 2 :]]
+    joined = [_DATE_AND_TIME.sub(r"\1T", line) for line in late]  # A stamp is one value.
 
     def merit(separator: str | None) -> tuple[float, int]:
-        rows = [split(line, separator) for line in late]
+        rows = [split(line, separator) for line in joined]
         return round(sum(map(_share_of_numbers, rows)), 6), sum(sum(map(bool, row)) for row in rows)
 
     separator = max(_SEPARATORS, key=merit)
+    if separator is None and _is_headed_by_tabs([line for _, _, line in sample], late, known):
+        separator = "\t"
     widths = [len(split(line, separator)) for line in late] or [0]
     width = max(widths, key=widths.count)
     if separator == "\t" and len(set(widths)) > 1 and merit(None) == merit("\t"):
@@ -124,6 +128,19 @@ def sniff(path: object, data: bytes, known: Collection[str], lines_before: int) 
             )
     decimal = _decimal_mark(path, number, rows[first:])
     return Layout(separator, decimal, width, number, offset, names, units, in_comment, preamble)
+
+
+def _is_headed_by_tabs(lines: list[str], late: list[str], known: Collection[str]) -> bool:
+    """Whether a header fits the `late` rows only if tabs part them, as with the cell `Track 1`."""
+    by_tabs, by_blanks = ({len(split(line, mark)) for line in late} for mark in ("\t", None))
+    return any(
+        by_tabs == {len(names := split(line, "\t"))}
+        and len(split(line, None)) not in by_blanks
+        and not any(map(is_number, names))
+        and any(plain_name(name) in known for name in names)
+        for line in lines[: len(lines) - len(late)]
+        if "\t" in line
+    )
 
 
 def _is_data(cells: list[str], width: int) -> bool:

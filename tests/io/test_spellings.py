@@ -73,3 +73,18 @@ def test_a_grid_of_colvars_keeps_its_period(write, head, form):
     free = free_energy.read_free_energy(write(head + rows(form)), None, None, "kT", None)
     assert free.period == 3.0
     np.testing.assert_array_equal(free.energy, X)
+
+
+@pytest.mark.parametrize(
+    ("head", "form"),
+    [
+        ("time\tx", "2024-03-05 11:59:1{i}\t{x}"),
+        ("time stamp\tx", "2024-03-05 11:59:1{i}\t{x}"),
+        ("track\ttime\tx", "Track 1\t{i}\t{x}"),
+        ("date time x", "2024-03-05 11:59:1{i} {x}"),
+    ],
+)
+def test_a_space_in_a_cell_does_not_outvote_the_tabs(write, head, form):
+    read = io.read_tracks(write(f"{head}\n" + rows(form)), column="x")
+    assert read.dt == 1
+    np.testing.assert_array_equal(read.positions, [X])
