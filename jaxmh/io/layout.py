@@ -37,6 +37,7 @@ class Layout(NamedTuple):
     units: list[str]  # From a row of their own.
     named_in_comment: bool  # So the names may be mere prose.
     preamble: list[str]  # All lines above the data.
+    open_ended: bool  # The last cell is empty in each of the first rows.
 
 
 def plain_name(name: str) -> str:
@@ -113,21 +114,25 @@ def sniff(path: object, data: bytes, known: Collection[str], lines_before: int) 
 
     number, offset, _ = sample[first]
     preamble = data[:offset].decode().split("\n")[:-1]
-    names, units, in_comment = _header(preamble, separator, width, known)
+    # A program may end each row with a separator, and its header without one.
+    open_ended = width > 1 and not any(row[-1] for row in rows[first:] if len(row) == width)
+    names, units, in_comment = _header(preamble, separator, width, known, open_ended)
     if separator == "," and all(
         re.fullmatch(r"\s*[-+]?\d+,\d+([eE][-+]?\d+)?\s*", s) for s in late
     ):
         if first and len(rows[first - 1]) == 1 and names is None:
             separator, width = None, 1
             rows = [split(line, None) for _, _, line in sample]
-            names, units, in_comment = _header(preamble, None, 1, known)
+            names, units, in_comment = _header(preamble, None, 1, known, False)
         elif names is None:
             raise ValueError(
                 f"{path}, line {number}: {sample[first][2].strip()!r} could be two columns, or one "
                 "with a decimal comma. Add a header line that names the columns."
             )
     decimal = _decimal_mark(path, number, rows[first:])
-    return Layout(separator, decimal, width, number, offset, names, units, in_comment, preamble)
+    return Layout(
+        separator, decimal, width, number, offset, names, units, in_comment, preamble, open_ended
+    )
 
 
 def _is_headed_by_tabs(lines: list[str], late: list[str], known: Collection[str]) -> bool:
@@ -174,7 +179,7 @@ def _decimal_mark(path: object, line: int, rows: list[list[str]]) -> str:
 
 
 def _header(
-    preamble: list[str], separator: str | None, width: int, known: Collection[str]
+    preamble: list[str], separator: str | None, width: int, known: Collection[str], open_ended: bool
 ) -> tuple[list[str] | None, list[str], bool]:
     """The names and the units of the columns, and whether the names stood in a comment."""
     candidates: list[tuple[list[str], bool]] = []
@@ -188,6 +193,8 @@ def _header(
         for cells in readings:
             while len(cells) > width and not cells[-1]:
                 cells.pop()
+            if open_ended and len(cells) == width - 1:
+                cells.append("")
             if len(cells) == width and not line.lstrip().startswith("@"):
                 candidates.append((cells, comment))
                 break
@@ -199,12 +206,12 @@ def _header(
         """A row of units repeats itself, or has cells with no word."""
         names, comment = [plain_name(cell) for cell in candidates[i][0]], candidates[i][1]
         familiar = sum(name in known or name.partition("_")[0] in known for name in names)
-        return familiar, not comment, len({*names} - {""}) == width, i
+        return familiar, not comment, len({*names} - {""}) >= width - open_ended, i
 
     headers = [
         i
         for i, (cells, _) in enumerate(candidates)
-        if sum(map(bool, cells)) >= min(2, width) and not is_units(cells)
+        if sum(map(bool, cells)) >= min(2, width - open_ended) and not is_units(cells)
     ]
     if not headers:
         return None, [""] * width, False
@@ -213,7 +220,7 @@ def _header(
     below = [
         cells
         for cells, noted in candidates[best + 1 :]
-        if is_units(cells) or all(from_suffix(cell) for cell in cells) or not noted
+        if is_units(cells) or all(map(from_suffix, cells[: width - open_ended])) or not noted
     ]
     units = [
         match[1] if (match := _UNIT.fullmatch(unit)) else unit

@@ -40,8 +40,8 @@ class Table:
         self.layout = layout = sniff(path, data, known, lines_before)
         self.names, self.width = layout.names, layout.width
         self.remark: str | None = None
-        if self.names and layout.named_in_comment and is_prose(self.names, known):
-            self.names, self.remark = None, " ".join(self.names)
+        if self.names and layout.named_in_comment and is_prose(self._words(), known):
+            self.names, self.remark = None, " ".join(self._words())
         self.program: str | None = None
         self.periods: dict[int, float] = {}
         body = data[layout.offset :]
@@ -61,6 +61,23 @@ class Table:
                 f"{path}, line {layout.first_line + i}: has {counts[i]} values where the other "
                 f"rows have {self.width}. A value is missing or extra."
             )
+        # A separator at the end of each row opens no column.
+        last = self.width - 1
+        self._is_padded = layout.open_ended and bool(self.column(last).isna().all())
+        if self._is_padded and not (self.names and self.names[last]):
+            self.set_width(last)
+
+    def _words(self) -> list[str]:
+        """The names, less the empty one that stands for a separator at the end of each row."""
+        names = self.names or []
+        return names[:-1] if self.layout.open_ended and not names[-1] else names
+
+    def set_width(self, width: int) -> bool:
+        """Count an empty last column in or out to get this width, and say if that was possible."""
+        if not self.layout.width - self._is_padded <= width <= self.layout.width:
+            return False
+        self.width, self.names = width, self.names and self.names[:width]
+        return True
 
     def _is_cut(self, counts: np.ndarray) -> bool:
         """Whether the file ends in the middle of a row, as when a run is stopped."""
@@ -80,7 +97,8 @@ class Table:
     @functools.cached_property
     def headings(self) -> list[Heading]:
         notes = [line for line in self.layout.preamble[-50:] if not self.program]
-        return read_headings(self.names or [""] * self.width, self.layout.units, "\n".join(notes))
+        units = self.layout.units[: self.width]
+        return read_headings(self.names or [""] * self.width, units, "\n".join(notes))
 
     def label(self, column: int) -> str:
         """A column as messages name it, such as `column 2 ('D')`."""
@@ -98,7 +116,8 @@ class Table:
         names, text = self.names or [], str(wanted).strip()
         number = int(text) if text.isascii() and text.isdigit() else None
         rows = [split(line, self.layout.separator) for line in self.layout.preamble[-5:]]
-        headers = [names, *(row for row in rows if len(row) == self.width)]  # TrackMate has three.
+        rows = [row[: self.width] for row in rows if len(row) in (self.width, self.layout.width)]
+        headers = [names, *rows]  # TrackMate has three.
         forms = (str.strip, str.casefold, plain_name) if number is None else ()
         for header, form in itertools.product(headers, forms):
             found = [i for i, name in enumerate(header) if form(name) == form(text)]
@@ -141,7 +160,7 @@ class Table:
                     sep=self.layout.separator or r"\s+",
                     decimal=self.layout.decimal,
                     header=None,
-                    names=range(self.width),
+                    names=range(self.layout.width),
                     usecols=sorted(set(columns)),
                     index_col=False,
                     skiprows=set(blank.tolist()),  # pyright: ignore

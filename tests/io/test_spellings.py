@@ -88,3 +88,36 @@ def test_a_space_in_a_cell_does_not_outvote_the_tabs(write, head, form):
     read = io.read_tracks(write(f"{head}\n" + rows(form)), column="x")
     assert read.dt == 1
     np.testing.assert_array_equal(read.positions, [X])
+
+
+@pytest.mark.parametrize("mark", ["\t", ",", ";"])
+@pytest.mark.parametrize(
+    "head",
+    [
+        "",
+        "time|x\n",
+        "time|x|\n",
+        "# made by me\ntime|x\n",
+        "#! FIELDS time x\n",
+        '@ xaxis label "Time (ps)"\n',
+    ],
+)
+def test_a_separator_at_the_end_of_each_row_opens_no_column(write, head, mark):
+    read = io.read_tracks(write((head + rows("{i}|{x}|")).replace("|", mark)))
+    assert read.dt == 1
+    np.testing.assert_array_equal(read.positions, [X])
+
+
+def test_every_reader_passes_over_a_last_separator(write):
+    assert io.read_profile(write("0\t0.5\t\n1\t1.5\t\n")).diffusivity.tolist() == [0.5, 1.5]
+    profile = io.read_profile(write("z,D\nnm,A^2/ps\n0,50,\n1,150,\n"))
+    np.testing.assert_allclose(profile.diffusivity, [0.5, 1.5])
+    counts = io.read_counts(write(COUNTS + 3 * "9\t3\t2\t\n")).counts
+    assert np.ravel(counts).tolist() == 3 * [9, 3, 2]
+
+
+def test_a_last_column_that_is_named_or_fills_late_is_kept(write):
+    with pytest.raises(ValueError, match=r"column 3 \('F'\): the value is missing"):
+        io.read_profile(write("x,D,F\n" + rows("{i},0.5,")))
+    late = write(rows("{i},0.5,{x}", [""] * 400 + X))
+    np.testing.assert_array_equal(io.read_tracks(late, column=3).positions[0][-6:], X)

@@ -30,7 +30,7 @@ def sections(
 
 def named(table: Table, names: list[str], program: str) -> Table:
     """The table, with the names that its program's header gives."""
-    if len(names) != table.width:
+    if not table.set_width(len(names)):
         raise ValueError(
             f"{table.path}, line {table.lines[0]}: has {table.width} values, but its header names "
             f"{len(names)}."
