@@ -22,6 +22,7 @@ _STAMP = (
 
 _UNIT = re.compile(r"\s*[(\[{\uff08]([^()\[\]{}]*)[)\]}\uff09]\s*$")
 _DATE_AND_TIME = re.compile(r"(\d{4}-\d\d-\d\d) (?=\d\d:\d\d)")
+_LOCAL_DATE = re.compile(r"\b(?:\d\d?([./-])\d\d?\1\d{2,4}|\d{4}([./])\d\d?\2\d\d?)\b")
 _SEPARATORS = ("\t", ";", ",", "|", None)  # None is any run of blanks.
 _SAMPLE = 300  # Lines that decide the layout.
 _LONGEST_LINE = 100_000
@@ -106,6 +107,12 @@ def sniff(path: object, data: bytes, known: Collection[str], lines_before: int) 
     rows = [split(line, separator) for _, _, line in sample]
     first = next((i for i, row in enumerate(rows) if _is_data(row, width)), None)
     if first is None:
+        for number, _, line in sample[len(sample) // 2 :]:
+            if date := _LOCAL_DATE.search(line):
+                raise ValueError(
+                    f"{path}, line {number}: the date {date[0]!r} is not in ISO form. Write dates "
+                    "as 2024-03-25 14:30:00, or give the times in seconds."
+                )
         raise ValueError(f"{path}: holds no rows of numbers.")
     while first and len(rows[first - 1]) == width and _is_flawed(rows[first - 1], rows[first]):
         if not is_number(rows[first - 1][0]) and set(map(plain_name, rows[first - 1])) & set(known):

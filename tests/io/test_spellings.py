@@ -121,3 +121,9 @@ def test_a_last_column_that_is_named_or_fills_late_is_kept(write):
         io.read_profile(write("x,D,F\n" + rows("{i},0.5,")))
     late = write(rows("{i},0.5,{x}", [""] * 400 + X))
     np.testing.assert_array_equal(io.read_tracks(late, column=3).positions[0][-6:], X)
+
+
+@pytest.mark.parametrize("date", ["05/03/2024", "5.3.2024", "2024/03/05"])
+def test_a_local_date_is_named_as_the_cause(write, date):
+    with pytest.raises(ValueError, match=f"the date '{date}' is not in ISO form"):
+        io.read_tracks(write("time,x\n" + rows(date + " 11:59:1{i},{x}")))
