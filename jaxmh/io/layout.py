@@ -136,7 +136,7 @@ def sniff(path: object, data: bytes, known: Collection[str], lines_before: int) 
                 f"{path}, line {number}: {sample[first][2].strip()!r} could be two columns, or one "
                 "with a decimal comma. Add a header line that names the columns."
             )
-    decimal = _decimal_mark(path, number, rows[first:])
+    decimal = decimal_mark(path, number, rows[first:])
     return Layout(
         separator, decimal, width, number, offset, names, units, in_comment, preamble, open_ended
     )
@@ -171,7 +171,7 @@ def _is_flawed(cells: list[str], below: list[str]) -> bool:
     return any(map(is_number, cells)) or any(is_stamp(a) and is_stamp(b) for a, b in pairs)
 
 
-def _decimal_mark(path: object, line: int, rows: list[list[str]]) -> str:
+def decimal_mark(path: object, line: int, rows: list[list[str]]) -> str:
     """The point or the comma, whichever is commoner. A possible thousands mark is an error."""
     numbers = [cell for row in rows for cell in row if is_number(cell)]
     commas = [cell for cell in numbers if "," in cell]

@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxmh.io import files
+from jaxmh.io.layout import decimal_mark, split
 
 _FORM = "Each line holds a file, its spring's centre and its constant k."
-# A name with spaces stands in quotes.
-_LINE = re.compile(r"""\s*(?:"([^"]+)"|'([^']+)'|(\S+))(.*)""")
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+|\d+,\d+)([eEdD][-+]?\d{1,2})?", re.ASCII)
+_SEPARATORS = (None, "\t", ";", ",", "|")  # Blanks come first, as WHAM has them.
 
 
 class Spring(NamedTuple):
@@ -28,11 +29,20 @@ def read_springs(path: files.PathLike, temperature: float | None) -> list[Spring
     """
     springs: dict[Path, Spring] = {}
     text = files.as_text(path, files.read_bytes(path)).decode()
-    for number, line in enumerate(text.split("\n"), 1):
-        if (match := _LINE.match(line)) is None or line.lstrip().startswith("#"):
-            continue
-        where, name = f"{path}, line {number}", match[1] or match[2] or match[3]
-        centre, constant, *rest = _numbers(where, match[4].partition("#")[0].split())
+    rows = {
+        number: _cells(line)
+        for number, line in enumerate(text.split("\n"), 1)
+        if re.search(r'[^\s,;|"]', line) and not re.match(r'\s*(#|"#\s|```)', line)
+    }
+    # Between spaces alone this is WHAM's own form, in which a comma may as well be a slip.
+    decimal = "."
+    if re.search(r'[\t;|]|,"', re.sub("#.*", "", text)):
+        decimal = decimal_mark(path, min(rows, default=1), [cells[1:3] for cells in rows.values()])
+    for number, (name, *words) in rows.items():
+        where = f"{path}, line {number}"
+        if not springs and not any(map(_NUMBER.fullmatch, words)):
+            raise ValueError(f"{where}: has no numbers. Put # before a title or a header. {_FORM}")
+        centre, constant, *rest = _numbers(where, words, decimal)
         if len(rest) == 2 and not (
             temperature and math.isclose(rest[1], temperature, rel_tol=1e-3)
         ):
@@ -51,14 +61,33 @@ def read_springs(path: files.PathLike, temperature: float | None) -> list[Spring
     return list(springs.values())
 
 
-def _numbers(where: str, words: list[str]) -> list[float]:
+def _cells(line: str) -> list[str]:
+    """The name and the numbers on a line, by the separator that makes the most sense of it."""
+    readings = []
+    for separator in _SEPARATORS:
+        # A name with a separator in it stands in quotes. A remark can only follow the name.
+        bare = r"\S+" if separator is None else f"[^{separator}]*"
+        if match := re.match(rf"""\s*(?:"([^"]+)"|'([^']+)'|({bare}))(.*)""", line):
+            rest = match[4].partition("#")[0].strip(" ").removeprefix(separator or "")
+            rest = rest.rstrip(f"{separator or ''} \t")
+            readings.append([match[1] or match[2] or match[3].strip(), *split(rest, separator)])
+
+    def merit(cells: list[str]) -> tuple[bool, int]:
+        n = sum(_NUMBER.fullmatch(cell) is not None for cell in cells[1:])
+        is_whole = n == len(cells) - 1 and n >= 2
+        return is_whole, 0 if is_whole else n
+
+    return max(readings, key=merit)
+
+
+def _numbers(where: str, words: list[str], decimal: str) -> list[float]:
     if not 2 <= len(words) <= 4:
         raise ValueError(f"{where}: has {len(words) + 1} columns, and not 3 to 5. {_FORM}")
     numbers = []
     for word in words:
-        if not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d{1,2})?", word, re.ASCII):
+        if not _NUMBER.fullmatch(word) or ("," if decimal == "." else ".") in word:
             raise ValueError(f"{where}: {word[:40]!r} is not a number. {_FORM}")
-        numbers.append(float(word.lower().replace("d", "e")))
+        numbers.append(float(word.lower().replace("d", "e").replace(",", ".")))
     if numbers[1] < 0:
         raise ValueError(f"{where}: the spring constant is {words[1]}, but must be 0 or more.")
     return numbers

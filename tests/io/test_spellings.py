@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxmh import io
-from jaxmh.io import free_energy, tracks
+from jaxmh.io import free_energy, tracks, windows
 
 X = [1.25, 1.5, -0.5, 0.75, 1.0, 2.5]
 
@@ -127,3 +127,40 @@ def test_a_last_column_that_is_named_or_fills_late_is_kept(write):
 def test_a_local_date_is_named_as_the_cause(write, date):
     with pytest.raises(ValueError, match=f"the date '{date}' is not in ISO form"):
         io.read_tracks(write("time,x\n" + rows(date + " 11:59:1{i},{x}")))
+
+
+@pytest.mark.parametrize(
+    ("name", "line"),
+    [
+        ("w.dat", "w.dat,-0.5,1000"),
+        ("w.dat", "w.dat, -0.5, 1000, # first"),
+        ("w.dat", "w.dat;-0,5;1000;;\n;;;;"),
+        ("w.dat", "w.dat\t-0,5\t1000"),
+        ("w.dat", '"w.dat"\t"-0.5"\t"1000"'),
+        ("w.dat", '"# file, centre, k",,\n"w.dat","-0,5","1000"'),
+        ("w.dat", "w.dat -0.5\t1000\t10"),
+        ("w a.dat", "w a.dat\t-0.5\t1000"),
+        ("w,1,2", "w,1,2 -0.5 1000 # 1,2,3"),
+        ("w#1", "w#1 -0.5 1000"),
+    ],
+)
+def test_a_list_of_windows_may_come_from_a_spreadsheet(write, name, line):
+    window = write("", name)
+    (spring,) = windows.read_springs(write(line + "\n"), None)
+    assert spring[:3] == (window, -0.5, 1000)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("w.dat;1;1,000", "could mark decimals or thousands"),
+        ("w.dat 0.5 1,000", "'1,000' is not a number"),
+        ("w.dat;0,5;1.000\nv.dat;1,5;1.000", "is not a number"),
+        ("w.dat,,1000,10", "'' is not a number"),
+        ("file,k,centre\nw.dat,1000,0.5", "line 1: has no numbers. Put # before"),
+    ],
+)
+def test_a_doubtful_list_of_windows_is_refused(write, text, message):
+    write("", "w.dat")
+    with pytest.raises(ValueError, match=message):
+        windows.read_springs(write(text), None)
