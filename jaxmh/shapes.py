@@ -22,13 +22,9 @@ _FEW_SPHERES = (  # Up to this many spheres are all tried. More get a table of n
 )
 # In radii. Nearer to a centre than this the normal is set to 0, because its derivatives would
 # overflow.
-_CENTRE_RADIUS = (
-    1e-4  # In radii. Nearer to a centre there is no normal, and derivatives would overflow.
-)
+_CENTRE_RADIUS = 1e-4
 # The cell labels of a sphere's periodic images repeat after this many periods.
-_LABELLED_IMAGES = (
-    8  # Periodic images of a sphere have different cells up to so many periods apart.
-)
+_LABELLED_IMAGES = 8
 
 
 def sphere(centre: ArrayLike | Sequence[Any], radius: ArrayLike) -> Shape:

@@ -15,9 +15,7 @@ from jaxmh.analysis.line import Lattice
 DAMPED_STEPS = 2  # Time steps that are taken as two implicit half steps each (Rannacher).
 # Up to this many cells the matrix is inverted, because each further level of cyclic reduction is
 # slow to compile.
-_MOST_DENSE_CELLS = (
-    128  # So few cells are solved by an inverse: each further halving is slow to compile.
-)
+_MOST_DENSE_CELLS = 128
 _SEGMENT = 256  # Solves in one call, so that every number of steps shares the compiled code.
 _MOST_LOG_HOPS = 60.0  # More hops in a step would overflow float32, and are as good as instant.
 _SKIP, _IMPLICIT_HALF, _CRANK_NICOLSON = range(3)

@@ -18,9 +18,7 @@ MOST_CELLS = 64 * N_CELLS  # The limit for a number of cells that the user has n
 REFINE_ABOVE = 3e-3  # Sizes that the user has not fixed are raised until the change is less.
 WARN_ABOVE = 1e-2  # A larger change draws a warning.
 # Under `jit` or `vmap`, which can neither refine nor warn, a larger change gives NaN.
-NAN_ABOVE = (
-    5e-2  # Under `jit` or `vmap`, which can neither refine nor warn, a larger one gives NaN.
-)
+NAN_ABOVE = 5e-2
 
 
 def cell_count(n_cells: Any) -> int:

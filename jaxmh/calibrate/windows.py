@@ -16,9 +16,7 @@ from jaxmh.domain import Box
 from jaxmh.model import Model
 
 # In kT above a window's data. A higher or infinite bias is cut to this.
-HIGHEST_BIAS = (
-    100.0  # In kT above a window's data. A higher bias, or an infinite one, is cut to this.
-)
+HIGHEST_BIAS = 100.0
 
 _MARGIN = 3  # In steps. A wall so far beyond a window's last data changes nothing.
 _FEWEST_CELLS = 48

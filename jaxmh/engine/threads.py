@@ -19,13 +19,9 @@ from jaxmh.engine.task import Job, Output, Task
 from jaxmh.engine.walk import State, Walk
 
 # In path-steps. That is some 50 ms, which keeps the progress bar moving and Ctrl-C answered.
-_WORK_PER_CALL = (
-    2**24
-)  # Path-steps in one call: some 50 ms, which keeps a bar moving and Ctrl-C answered.
+_WORK_PER_CALL = 2**24
 # In a shorter call, the cost of starting it shows. An eighth of this is not worth a thread.
-_LEAST_WORK_PER_CALL = (
-    2**22
-)  # In a shorter call, starting it counts. An eighth of it is not worth a thread.
+_LEAST_WORK_PER_CALL = 2**22
 _CHUNKS_PER_THREAD = 8  # Enough that the threads finish at about the same time.
 
 _merge = jax.jit(merge)

@@ -19,9 +19,7 @@ from jaxmh.step.move import Move
 _NEWTON_STEPS = 2  # To find the nearest point of the target. One is exact for a plane.
 # D at the target is looked up this share of the way back towards the path, so that it is the value
 # on the path's side.
-_BACK_FROM_TARGET = (
-    0.01  # D is looked up this share of the way back from the target, on the path's side.
-)
+_BACK_FROM_TARGET = 0.01
 
 
 class Arrived(NamedTuple):

@@ -34,9 +34,7 @@ _NEGLIGIBLE = 0.01
 _LEAKY = 0.05  # The flux that may leap a barrier, as a share of the flux through it.
 _UNVISITED = 12  # Paths do not visit points whose free energy is so many kT above the start.
 # It stands in for a mask's infinite resistance, as a logarithm relative to that at the start.
-_LOG_MASK_RESISTANCE = (
-    60.0  # The logarithm that stands for a mask's resistance, over that of the start.
-)
+_LOG_MASK_RESISTANCE = 60.0
 
 
 class Feature(NamedTuple):

@@ -28,9 +28,7 @@ _NEARBY = 3.0  # The surface is checked at points scattered this many step lengt
 # This share of the points may fail by chance, by lying on a kink of the distance.
 _BY_CHANCE = 0.05
 # Of many random starts, a smaller share than this lies exactly on a membrane by chance.
-_MOST_STARTS_ON_MEMBRANE = (
-    1e-3  # Of many random starts, fewer than this share lie exactly on it by chance.
-)
+_MOST_STARTS_ON_MEMBRANE = 1e-3
 # The depths, in step lengths, at which the model is sampled along each normal.
 _DEPTHS = 2.0 ** np.arange(-8, 1.1, 0.25)
 _COMMON = 0.25  # A problem draws a warning if it is found at this share of the points.

@@ -28,9 +28,7 @@ from jaxmh.schemes.proposal import Medium, Proposed, RestrictedProposal, Site, T
 
 # In step lengths. One in 400 of the steps that start on one interface of such a layer reaches the
 # other.
-_THINNEST_LAYER = (
-    3.0  # Steps between two interfaces. One step in 400 that starts on one reaches the other.
-)
+_THINNEST_LAYER = 3.0
 _PROBES = 64  # Points in each layer at which the model is checked.
 _OUT_OF_REACH = 99  # In step lengths. It stands in for the distance to an interface at infinity.
 
