@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxmh import analysis
 from jaxmh._support import checks
+from jaxmh.calibrate.draws import Draws
 
 if TYPE_CHECKING:
     from jaxmh.calibrate.profile import Profile
@@ -20,10 +21,6 @@ _WIDEST = 5
 _VAGUEST = 0.5  # In kT. With a larger typical error, the smoothing can hide a whole barrier.
 _BULK_DEPTH = 0.1  # The share of the domain, at either end, over which a bulk is flat.
 _FLAT = 1.0  # In kT. F is flat if it changes by less.
-_CELLS = 200  # One for each row of a fitted table, which gives its rates to 0.1%.
-# The size of the subspace in the search for the slowest mode, and the number of iterations. One
-# vector is not enough, because the modes of a ring come in close pairs.
-_MODES, _SWEEPS = 3, 3
 
 
 class Interval(NamedTuple):
@@ -70,7 +67,7 @@ def permeability(profile: "Profile", reference: float | None) -> Rate:
         np.clip(low + (bulk - low) % profile.period if profile.period else bulk, low, high)
     )
 
-    def of_draws(draws: "_Draws") -> np.ndarray:
+    def of_draws(draws: Draws) -> np.ndarray:
         return 1 / draws.resistances(draws.at(bulk[None])[1]).sum(axis=1)
 
     rate = _rate(profile, lambda *both: analysis.permeability(*both, reference=bulk), of_draws)
@@ -90,7 +87,7 @@ def permeability(profile: "Profile", reference: float | None) -> Rate:
 
 def relaxation_time(profile: "Profile") -> Rate:
     """The slowest relaxation time, one over the spectral gap."""
-    return _rate(profile, lambda *both: 1 / analysis.spectral_gap(*both), _Draws.relaxation_times)
+    return _rate(profile, lambda *both: 1 / analysis.spectral_gap(*both), Draws.relaxation_times)
 
 
 def passage_time(profile: "Profile", start: float, end: float) -> Rate:
@@ -143,7 +140,7 @@ def _rate(
         return _withheld(f"the data are too few, so the error of F is mostly over {_VAGUEST} kT")
     if of_draws and _is_fitted(profile):
         with np.errstate(all="ignore"):
-            values = of_draws(_Draws(profile))
+            values = of_draws(Draws(profile))
             changes = np.nan_to_num(np.abs(np.log(values[1:] / values[0])), nan=np.inf)
         value, half_width = float(values[0]), float(np.quantile(changes, 0.95, method="higher"))
         widest = _WIDEST
@@ -169,67 +166,3 @@ def _with_worst_case(
         params = jax.tree.map(lambda column: np.asarray(column, float), profile.params)
         slopes = jax.jit(jax.grad(lambda p: jnp.log(of_model(profile.model, p))))(params)
         return value, _Z95 * sum(float(np.abs(slopes[name]) @ errors[name]) for name in errors)
-
-
-class _Draws:
-    """A fitted profile (draw 0) and plausible curves about it (the other draws), on equal cells.
-
-    Their rates are computed in NumPy, because compiling `analysis` would take longer than the fit.
-    """
-
-    def __init__(self, profile: "Profile") -> None:
-        assert profile._deviations is not None
-        self.profile, box = profile, profile.domain
-        best = np.stack([np.log(profile.diffusivity), profile.params["free_energy"]])[:, None]
-        self.curves = best + np.pad(profile._deviations, ((0, 0), (1, 0), (0, 0)))
-        self.curves[0] = np.exp(self.curves[0])
-        self.width = float(box.upper - box.lower) / (2 * _CELLS)
-        halves = float(box.lower) + self.width * (np.arange(2 * _CELLS) + 0.5)
-        self.diffusivity, self.energy = self.at(halves)
-
-    def at(self, x: np.ndarray) -> np.ndarray:
-        """D and F at these positions, as [curve, draw, position]."""
-        rows, period = self.profile.x, self.profile.period
-        shares = [np.interp(x, rows, row, period=period) for row in np.eye(len(rows))]
-        return self.curves @ np.array(shares)
-
-    def resistances(self, level: Any) -> np.ndarray:
-        """The integral of `1 / (D rho)` over each half cell, with rho = 1 where F is `level`."""
-        return self.width * np.exp(self.energy - level) / self.diffusivity
-
-    def relaxation_times(self) -> np.ndarray:
-        """For each draw, the top eigenvalue of the generator's inverse, by subspace iteration."""
-        mass = self.width * np.exp(-self.energy).reshape(-1, 1, _CELLS, 2).sum(axis=3)
-        resistance = np.roll(self.resistances(0), -1, axis=1).reshape(-1, 1, _CELLS, 2).sum(axis=3)
-        if self.profile.period:  # The ring is cut at its hardest face, where little flux is left.
-            shift = -1 - np.argmax(resistance[0])
-            mass, resistance = (np.roll(each, shift, axis=2) for each in (mass, resistance))
-        share = mass / mass.sum(axis=2, keepdims=True)
-        below = np.cumsum(share, axis=2)
-
-        def centred(u: np.ndarray) -> np.ndarray:
-            return u - np.sum(share * u, axis=2, keepdims=True)
-
-        def orthonormal(modes: np.ndarray) -> np.ndarray:
-            done: list[np.ndarray] = []
-            for mode in np.split(modes, _MODES, axis=1):
-                for other in done:
-                    mode = mode - other * np.vecdot(share * other, mode)[..., None]
-                done.append(mode / np.sqrt(np.vecdot(share * mode, mode))[..., None])
-            return np.concatenate(done, axis=1)
-
-        def potential(source: np.ndarray) -> np.ndarray:
-            inflow = mass * centred(source)
-            # Summed from the lighter side, so that a tail keeps its digits.
-            from_above = inflow - np.cumsum(inflow[..., ::-1], axis=2)[..., ::-1]
-            drop = resistance * np.where(below < 0.5, np.cumsum(inflow, axis=2), from_above)
-            if self.profile.period:
-                drop -= resistance * (drop.sum(axis=2) / resistance.sum(axis=2))[..., None]
-            return centred(drop - np.cumsum(drop, axis=2))
-
-        modes = potential(np.cos(np.pi * np.arange(1, _MODES + 1)[:, None] * below))
-        for _ in range(_SWEEPS):
-            modes = potential(orthonormal(modes))
-        modes = orthonormal(modes)
-        small = (share * modes) @ potential(modes).mT
-        return np.linalg.eigvalsh(np.where(np.isfinite(small), small, 0))[:, -1]
