@@ -292,7 +292,8 @@ def _covariance_and_doubt(
     # The sandwich covariance, but in no direction narrower than a correct model would give.
     scatter = errors.block_scatter(objective.likelihood.block_sizes, local.block_slopes)
     inflation, turns = np.linalg.eigh(axes.T @ scatter @ axes)
-    least = errors.least_inflation(objective.likelihood.block_sizes, lag)[0]
+    # Any parameter may act as a force does, so the larger of the two bounds holds for all.
+    least = max(errors.least_inflation(objective.likelihood.block_sizes, lag))
     root = axes @ turns * np.sqrt(np.maximum(inflation, least))
     covariance = np.where(is_free | is_free[:, None], np.nan, root @ root.T)
     covariance[is_free, is_free] = np.inf

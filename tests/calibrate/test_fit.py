@@ -79,6 +79,14 @@ def test_a_long_lag_with_overlap_and_a_parameter_that_does_nothing():
     assert result.stderr["k"] == pytest.approx(np.sqrt(2 * 19.5 / len(track)), rel=0.35)
 
 
+def test_a_track_of_few_lags_gives_a_force_the_error_of_all_its_overlapping_steps():
+    lag, track = 30, walk(300)
+    data = calibrate.transitions(track, dt=1.0, lag=lag)
+    result = calibrate.fit(Model(lambda x, p: 0.5, lambda x, p: p * x), 0.0, data)
+    # The drift D p of a track that lasts T has the variance 2 D / T.
+    assert result.stderr == pytest.approx(np.sqrt(2 / (0.5 * (len(track) - lag))), rel=0.03)
+
+
 def test_a_layered_model_between_walls():
     model = Model(lambda x, p: jnp.where(x < 0.2, p[0], p[1]), domain=Box(-1, 1))
     step, truth = jaxmh.skew(model, 0.004, [0.2]), np.array([0.3, 2.0])
