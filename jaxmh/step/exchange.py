@@ -9,6 +9,9 @@ With g the distance, n its gradient, H its Hessian and `sigma = sqrt(2 D dt)`, t
 
 x goes to y with probability `min(psi w, m(x), m(y)) / m(x)`, whose numerator is the same from both
 sides. l is the mean local time of a step, and psi leaves the true steady profile `t + L` unchanged.
+
+The code forms `psi w` as l over three resistances in series, which is the same number:
+`(t + l) / w_1` on this side, `(t + l) / w_2` on the other, and the membrane's `L / w`.
 """
 
 import math
