@@ -17,9 +17,7 @@ from jaxmh.surface import Place, Shape
 
 __all__ = ["planes", "sphere", "spheres"]
 
-_FEW_SPHERES = (  # Up to this many spheres are all tried. More get a table of neighbours.
-    6  # So many spheres are all tried. More get a table of those that are near each place.
-)
+_FEW_SPHERES = 6  # Up to this many spheres are all tried. More get a table of neighbours.
 # In radii. Nearer to a centre than this the normal is set to 0, because its derivatives would
 # overflow.
 _CENTRE_RADIUS = 1e-4

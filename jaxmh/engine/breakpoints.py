@@ -17,9 +17,7 @@ from jaxmh.engine.staging import Staged
 
 # A call with more coordinates looks a table up at fixed points, and says nothing about x.
 _MOST_COORDINATES = 8
-_MOST_TURNING_POINTS = (  # A coordinate may turn, as |x| does. So many turns are located.
-    8  # Turning points of a coordinate, such as that of |x|, that are looked into.
-)
+_MOST_TURNING_POINTS = 8  # A coordinate may turn, as |x| does. So many turns are located.
 _NARROWINGS = 40  # Each keeps 0.6 of the bracket around a turning point, so 1e-9 of it is left.
 
 
