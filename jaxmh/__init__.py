@@ -6,4 +6,7 @@ __version__ = "0.2.0"
 
 # The public names are listed in `__init__.pyi`. Each is imported when it is first used, so that the
 # command can show its help, and answer Ctrl-C, before JAX has loaded.
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__, __dir__, _names = lazy_loader.attach_stub(__name__, __file__)
+
+# `from jaxmh import *` must not replace Python's own `io`, or a script's `plot`.
+__all__ = [name for name in _names if name not in ("io", "plot")]  # pyright: ignore[reportUnsupportedDunderAll]

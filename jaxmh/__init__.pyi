@@ -1,4 +1,6 @@
 from . import analysis, calibrate, fields, shapes
+from . import io as io
+from . import plot as plot
 from ._support.checks import AccuracyWarning
 from .analysis.settling import with_settling
 from .domain import Box

@@ -203,5 +203,7 @@ before = dict(jax.config.values)
 from jaxmh import *
 assert before == jax.config.values
 assert not {"matplotlib", "pandas", "optax", "scipy.sparse", "tqdm"} & set(sys.modules)
+import jaxmh
+assert jaxmh.io.read_profile and "plot" in dir(jaxmh) and "io" not in globals()
 """
     subprocess.run([sys.executable, "-c", code], check=True)
