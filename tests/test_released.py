@@ -1,4 +1,4 @@
-"""Programs and files from a release keep working: its names, its paths, and its profiles.
+"""Programs and files from a release keep working: its names, its paths, profiles and maps.
 
 `released.json` was recorded from the last release, by running this file as a script.
 """
@@ -18,7 +18,7 @@ from jaxmh import io
 
 HERE = Path(__file__).parent
 RECORD = HERE / "released.json"
-MODULES = ("", ".fields", ".analysis", ".calibrate", ".io", ".plot")
+MODULES = ("", ".fields", ".shapes", ".analysis", ".calibrate", ".io", ".plot")
 RECEIVED = ("AccuracyWarning", "Step", "Transitions")  # Users never build these.
 
 
@@ -32,6 +32,8 @@ def interface():
                 arguments = [f"fields {' '.join(thing._fields)}"]
             elif callable(thing) and name not in RECEIVED:
                 for i, p in enumerate(inspect.signature(thing).parameters.values()):
+                    if p.name.startswith("_"):
+                        continue
                     place = f"@{i}" if p.kind == p.POSITIONAL_OR_KEYWORD else ""
                     is_needed = p.default is p.empty and "VAR" not in p.kind.name
                     arguments.append(f"{p.name}{place}{'' if is_needed else '='}")
@@ -43,7 +45,18 @@ def paths():
     model = jaxmh.Model(lambda x, p: 2 + jnp.sin(3 * x), lambda x, p: -x, jaxmh.Box(-1, 1))
     step, key = jaxmh.metropolis(model, 0.05), jax.random.key(1)
     ends = jaxmh.simulate(step, key, 0.5, n_steps=8, n_paths=4).x
-    return [float(step(key, 0.5)), *ends.tolist()]
+    found = [float(step(key, 0.5)), *ends.tolist()]
+
+    disk = jaxmh.shapes.sphere([0.0, 0.0], 1.0)
+    cell = jaxmh.Model(
+        lambda x, p: jnp.where(disk(x) < 0, 0.5, 1.0), dim=2, surface=jaxmh.Surface(disk, 2.0)
+    )
+    sheared = jaxmh.Model(
+        lambda x, p: jnp.array([[2 + jnp.sin(x[1]), 0.5], [0.5, 1.0]]), dim=2, anisotropy="full"
+    )
+    for step in (jaxmh.metropolis(cell, 0.02), jaxmh.adjusted_milstein(sheared, 0.05)):
+        found += jaxmh.simulate(step, key, [0.9, 0.0], n_steps=8, n_paths=4).x.ravel().tolist()
+    return found
 
 
 def test_the_released_names_serve_their_programs():
@@ -70,6 +83,18 @@ def test_a_profile_of_format_1_opens_whole():
         [profile.x, profile.diffusivity, profile.free_energy, *errors], stored
     )
     assert f"# period: {profile.period!r}" in lines
+
+
+def test_a_map_of_format_1_opens_whole():
+    found = io.read_map(HERE / "map-v1.csv")
+    assert (found.x.tolist(), found.y.tolist()) == ([0.5, 1.5, 2.5], [0.25, 0.75])
+    rows = np.array([[1, 2], [3, np.nan], [5, 6]])
+    columns = found.diffusivity, found.free_energy
+    errors = found.diffusivity_stderr, found.free_energy_stderr
+    np.testing.assert_array_equal([*columns, *errors], [rows, -rows / 2, rows / 8, rows / 4])
+    assert (found.noise, found.noise_stderr) == (0.03, 0.001)
+    assert (found.length_unit, found.time_unit) == ("um", "s")
+    assert tuple(found.periodic) == (True, False)
 
 
 if __name__ == "__main__":
