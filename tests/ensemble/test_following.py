@@ -41,6 +41,23 @@ def test_displacements_are_unwrapped_and_a_late_step_adds_no_noise_to_an_early_s
     assert curve.stderr[1] == pytest.approx(float(first.stderr), rel=0.2)  # Else 2 times as large.
 
 
+def test_each_number_of_a_curve_has_its_own_slope_at_each_time():
+    """The second and fourth moments are `2 D t` and `12 (D t)^2`, here with D = 1."""
+    step, t = jaxmh.metropolis(FREE, 0.5), 0.5 * np.arange(1, 4)
+
+    def curve(function, f, d):
+        return function(f, step, KEY, 0.0, d, n_steps=3, n_paths=2**18, save_every=1)
+
+    def moments(d):
+        return curve(jaxmh.expectation, lambda x: jnp.stack([x**2, x**4]), d).mean
+
+    slopes = jax.jacobian(moments)(1.0)
+    for found, power, exact in zip(slopes[1:].T, (2, 4), (2 * t, 24 * t**2), strict=True):
+        stderr = curve(jaxmh.sensitivity, lambda x, power=power: x**power, 1.0).stderr[1:]
+        assert np.all(np.abs(found - exact) < 4 * stderr)
+        assert np.all(stderr < 0.05 * exact)
+
+
 @pytest.mark.parametrize("speeds", [[8.0], [6.0, 2.0]])
 def test_a_flow_is_unwrapped_in_rejected_steps_too(speeds):
     """It covers 0.8 of the ring in a step, and Barker's rule rejects half of the steps."""
