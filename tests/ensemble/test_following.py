@@ -154,6 +154,17 @@ def test_the_rates_of_a_reactive_wall(reactivity):
     assert misses(jax.tree.map(lambda a: a[1:], left), [early, late]) < 4
 
 
+def test_a_reactive_wall_takes_the_density_at_the_wall_where_rho_is_steep():
+    """From equilibrium, the flux is `reactivity rho(0)`. Depletion takes under 2% off it."""
+    slope, reactivity, dt = 5.0, 0.2, 0.005
+    step = jaxmh.mala(Model(FREE.diffusivity, lambda x, p: -slope * x, Box(0, np.inf)), dt)
+    x0 = np.random.default_rng(0).exponential(1 / slope, 2**21)
+    how = {"target": lambda x: x, "reactivity": reactivity, "n_steps": 1}
+    found = jaxmh.expectation(lambda s: s.arrived, step, KEY, x0, 1.0, **how)
+    exact = reactivity * slope * dt
+    assert abs(found.mean - exact) < 4 * found.stderr + 0.02 * exact < 0.07 * exact
+
+
 def test_reactive_ends_in_the_analyses():
     model = Model(FREE.diffusivity, domain=Box(0, 1))
     for k, rate in RATES.items():
