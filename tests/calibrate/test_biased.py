@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxmh
 from experiments.field import coverage, umbrella
 from jaxmh import AccuracyWarning, Box, Model, calibrate
-from jaxmh.calibrate import applied_force
+from jaxmh.calibrate import applied_force, bias
 
 pytestmark = pytest.mark.optimised
 
@@ -90,6 +91,33 @@ def test_an_adaptive_force_on_a_ring():
     for errors, widths in (found["D"], found["F"]):
         assert np.all(np.abs(errors) < 2 * widths)
         assert widths.max() < 0.3
+
+
+def in_a_rising_force(rates, dt=0.125, n_frames=101):
+    """An exact track under the force `rates (t - 6)`, that force, and its mean in each step."""
+    force = np.multiply.outer(dt * np.arange(n_frames) - 6, rates)
+    mean = np.multiply.outer(dt * (np.arange(n_frames - 1) + 0.5) - 6, rates)
+    moves = np.random.default_rng(0).normal(0.5 * dt * (mean - 0.8), dt**0.5)
+    return np.cumsum(np.insert(moves, 0, 0, axis=0), axis=0), force, mean
+
+
+def test_a_force_that_rises_in_time_acts_with_its_mean_over_a_step_in_a_plane(x64):
+    x, force, mean = in_a_rising_force([0.5, -0.25])
+    data = calibrate.transitions(x, dt=0.125, dim=2, force=force)
+    found = calibrate.log_likelihood(Model(LINEAR.diffusivity, LINEAR.log_density, dim=2), data)
+    for pull in (0.8, -1.0):
+        exact = stats.norm.logpdf(np.diff(x, axis=0), 0.5 * 0.125 * (mean - pull), 0.125**0.5)
+        assert found(np.array([TRUTH[0], pull])) == pytest.approx(exact.sum(), rel=1e-10)
+
+
+def test_a_force_that_rises_in_time_acts_with_its_mean_over_a_step_on_a_line():
+    x, force, mean = in_a_rising_force(0.5)
+    data = calibrate.transitions(x, dt=0.125, force=force)
+    windows = bias.windows_of(data, data.pairs(), 0.0)
+    assert len(windows) > 1
+    for window in windows:
+        found = window.force(window.pairs.start, 0.01)
+        assert found == pytest.approx(mean[window.pairs.first].mean(), abs=1e-9)
 
 
 def test_tracks_and_epochs_get_their_own_force():
