@@ -36,6 +36,21 @@ def test_the_likelihood_is_that_of_a_gaussian_track_with_gaps(x64):
         assert calibrate.log_likelihood(FREE, data)(d) == pytest.approx(exact, rel=1e-10)
 
 
+def test_the_likelihood_is_that_of_a_noisy_track_in_a_trap(x64):
+    """It is the density of what is left of each position once the last one has relaxed."""
+    frames, trap = np.arange(60), Model(FREE.diffusivity, lambda x, p: -x * x / 2)
+
+    def covariance(d):
+        return np.exp(-d * np.abs(frames[:, None] - frames)) + 0.3**2 * np.eye(60)
+
+    x = np.linalg.cholesky(covariance(0.2)) @ np.random.default_rng(0).normal(size=60)
+    found = calibrate.log_likelihood(trap, calibrate.transitions(x, dt=1.0, noise=0.3))
+    for d in (0.1, 0.4):
+        left = np.eye(60)[1:] - np.exp(-d) * np.eye(60)[:-1]
+        exact = stats.multivariate_normal(cov=left @ covariance(d) @ left.T).logpdf(left @ x)
+        assert found(d) == pytest.approx(exact, rel=1e-10)
+
+
 def test_d_and_the_noise_are_fitted_together():
     data = calibrate.transitions(filmed(), dt=1.0, noise="fit", exposure=1.0)
     result = calibrate.fit(FREE, 1.0, data)
