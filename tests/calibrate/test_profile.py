@@ -3,6 +3,7 @@ import dataclasses
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from scipy import stats
 
 import jaxmh
 from experiments.field import calibration, coverage
@@ -68,6 +69,21 @@ def test_the_rates_of_a_fit_are_those_of_the_analyses(periodic, x64):
         joint, worst = rate(fitted), rate(table)
         assert joint.value == pytest.approx(worst.value, rel=1e-3)
         assert worst.low < joint.low * 1.02 < joint.value < joint.high / 1.02 < worst.high
+
+
+def test_the_interval_of_a_rate_holds_95_percent_of_the_plausible_curves():
+    """A flat layer whose ln D is normal, with an error of 0.1 that all rows share."""
+    x, deviations = np.linspace(0, 2, 5), np.zeros((2, 1000, 5))
+    deviations[0] = stats.norm.ppf((np.arange(1000) + 0.5) / 1000, scale=0.1)[:, None]
+    profile = calibrate.Profile(
+        x=x, diffusivity=0 * x + 3, free_energy=0 * x, _deviations=deviations
+    )
+    for found, exact in (
+        (profile.permeability(), 3 / 2),
+        (profile.relaxation_time(), 4 / (3 * np.pi**2)),
+    ):
+        np.testing.assert_allclose(found, exact * np.exp([0, -0.196, 0.196]), rtol=2e-3)
+        assert found.stderr == pytest.approx(0.1 * exact, rel=0.01)
 
 
 def test_rates_that_the_data_do_not_fix_are_withheld():
