@@ -121,6 +121,19 @@ def test_a_periodic_f_on_a_shifted_grid(rates, tmp_path):
     assert result["permeability"] == pytest.approx(np.e / (2 * np.pi * np.i0(1)), rel=1e-4)
 
 
+def test_the_period_of_f_is_converted_with_its_position_and_joins_the_ends_of_d(rates, tmp_path):
+    """F is flat, and D runs linearly from d to 3 d and back, so 1 / D has the mean `ln(3) / 2d`."""
+    (tmp_path / "ring.dat").write_text(
+        "z(A) D(cm^2/s)\n" + rows([0, 10, 20, 30], [1e-4, 2e-4, 3e-4, 2e-4])
+    )
+    z = np.arange(40) / 10
+    header = "#! FIELDS z file.free\n#! SET min_z 0\n#! SET max_z 4\n#! SET periodic_z true\n"
+    words = "--energy-unit", "kT", "--free-energy-position-unit", "nm"
+    result, _ = rates(*words, f=header + rows(z, 0 * z), profile="ring.dat")
+    assert result["period"] == pytest.approx(40)
+    assert result["permeability"] == pytest.approx(2e-4 / (40e-8 * np.log(3)), rel=1e-4)
+
+
 def test_a_profile_with_no_d_is_refused(rates, tmp_path):
     (tmp_path / "p.csv").write_text("# jaxmh profile format: 1\nx,D,F\n0.0,nan,1.0\n1.0,nan,2.0\n")
     assert "D is unknown" in rates(profile="p.csv")[0]
