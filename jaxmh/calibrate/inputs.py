@@ -24,7 +24,7 @@ def transitions(
     bias: Callable[[Any, Any], Any] | None = None,
     force: ArrayLike | Sequence[ArrayLike] | None = None,
     noise: ArrayLike | Sequence[ArrayLike] | Literal["fit"] | None = None,
-    exposure: float = 0.0,
+    exposure: float | None = None,
 ) -> Transitions:
     """Prepare tracks for a fit, as the pairs of frames `lag` apart with no gap between them.
 
@@ -45,7 +45,8 @@ def transitions(
         noise: The standard deviation of a position's error along each axis: one number, an array
             like the tracks (with or without their last axis of coordinates), or `"fit"`. With it or
             an exposure, steps also pass over up to four missed frames.
-        exposure: The share of a frame during which the shutter is open.
+        exposure: The share of a frame during which the shutter is open. If it is left out it is 0,
+            with a warning if there is noise: the data cannot tell the two apart.
 
     Returns:
         The data for `fit`, `fit_profile`, `fit_map`, `log_likelihood` and `check_fit`.
@@ -64,12 +65,19 @@ def transitions(
     bias = None if bias is None else checks.function("bias", bias, "x", "i")
     forces = None if force is None else _like_tracks("force", force, groups, dim)
     frames = frames if forces is None else np.where(np.isnan(forces), np.nan, frames)
-    errors, share = _noise(noise, groups, dim, frames), checks.real("exposure", exposure)
+    errors = _noise(noise, groups, dim, frames)
+    share = checks.real("exposure", 0.0 if exposure is None else exposure)
     if share.shape or not 0 <= share <= 1:
         raise ValueError(f"exposure must be a share of a frame, from 0 to 1, not {exposure}.")
     if (noise is not None or share > 0) and (lag > 1 or bias is not None or force is not None):
         raise ValueError(
             "noise and exposure go with a lag of one frame, and with no bias or force."
+        )
+    if noise is not None and exposure is None:
+        checks.warn(
+            "The noise was declared, but not the exposure, which is then taken to be 0. Any blur "
+            "biases the result, and the data cannot reveal it. Give exposure= (--exposure), even "
+            "if it is 0."
         )
     if period is not None and frames.ndim > 1:
         raise ValueError("period is for a scalar x. For more axes, give the model a periodic Box.")

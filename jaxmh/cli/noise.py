@@ -26,7 +26,7 @@ def keywords(options: argparse.Namespace, read: TrackReading) -> dict[str, Any]:
     """The arguments for `calibrate.transitions`, with tracks joined across missed frames."""
     noise = read.across_gaps(read.extras) if options.noise_column else options.noise
     tracks = read.across_gaps(read.tracks.positions)
-    return {"tracks": tracks, "noise": noise, "exposure": options.exposure or 0.0}
+    return {"tracks": tracks, "noise": noise, "exposure": options.exposure}
 
 
 def report(options: argparse.Namespace, fitted: Map | Profile) -> Report:

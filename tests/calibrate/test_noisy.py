@@ -44,7 +44,7 @@ def test_the_likelihood_is_that_of_a_noisy_track_in_a_trap(x64):
         return np.exp(-d * np.abs(frames[:, None] - frames)) + 0.3**2 * np.eye(60)
 
     x = np.linalg.cholesky(covariance(0.2)) @ np.random.default_rng(0).normal(size=60)
-    found = calibrate.log_likelihood(trap, calibrate.transitions(x, dt=1.0, noise=0.3))
+    found = calibrate.log_likelihood(trap, calibrate.transitions(x, dt=1.0, noise=0.3, exposure=0))
     for d in (0.1, 0.4):
         left = np.eye(60)[1:] - np.exp(-d) * np.eye(60)[:-1]
         exact = stats.multivariate_normal(cov=left @ covariance(d) @ left.T).logpdf(left @ x)
@@ -99,9 +99,14 @@ def test_bad_input(known, message):
         calibrate.transitions(filmed(50), dt=1.0, **known)
 
 
+def test_noise_with_no_exposure_draws_a_warning():
+    with pytest.warns(jaxmh.AccuracyWarning, match="not the exposure"):
+        assert calibrate.transitions(filmed(50), dt=1.0, noise="fit").exposure == 0
+
+
 def test_each_spot_of_unequal_tracks_may_have_its_own_noise():
     tracks, noise = [np.ones((4, 2)), np.ones((3, 2))], [np.full(4, 0.1), np.full(3, 0.2)]
-    data = calibrate.transitions(tracks, dt=1.0, dim=2, noise=noise)
+    data = calibrate.transitions(tracks, dt=1.0, dim=2, noise=noise, exposure=0)
     np.testing.assert_equal(data.noise, [*noise[0], np.nan, *noise[1], np.nan])
 
 
