@@ -17,7 +17,8 @@ from jaxmh._support import checks
 from jaxmh._support.pytrees import is_inside_trace
 from jaxmh.engine.noise import MAX_PATHS
 from jaxmh.ensemble.ladder import Ladder, Scheme
-from jaxmh.model import Model
+from jaxmh.integrators.step import Step
+from jaxmh.model import Model, check_point
 
 _PILOT_PATHS = 2**15  # The fewest paths of a run.
 _BIAS_SAFETY = 1.25  # Errors often fall a little slower than sqrt(dt) at first.
@@ -195,6 +196,7 @@ def refine(
     fewest = 4 if ladder.n_times is None else ladder.n_times * -(-4 // ladder.n_times)
     if budget < fewest * _PILOT_PATHS:
         raise ValueError(f"budget = {budget:g} steps is too small for n_times = {n_times}.")
+    _check_single_start(ladder, fewest)
     n_steps, n_paths, spent, means, result = fewest, _PILOT_PATHS, 0, [], None
     doubts, other_warnings, deviation = [], [], math.nan
     while spent + n_steps * n_paths <= budget and n_steps < 2**30:
@@ -234,9 +236,26 @@ def refine(
     for other in other_warnings:  # Those of the last run. A smaller dt would not mend their cause.
         checks.warn(str(other.message), other.category)
     if not result.converged:
-        checks.warn(
-            f"The tolerance of {tolerance:g} was not met within the budget of {budget:g} steps: "
-            "see bias and stderr. Raise either, or use a scheme of higher order, or "
-            "jaxmh.extrapolate." + "".join(f" {doubt.message}" for doubt in doubts)
-        )
+        _warn_of_unmet(tolerance, budget, len(means) == 3, [str(each.message) for each in doubts])
     return result
+
+
+def _check_single_start(ladder: Ladder, n_steps: int) -> None:
+    with warnings.catch_warnings():  # The runs report any doubt about their own steps.
+        warnings.simplefilter("ignore")
+        step = ladder.step(n_steps)
+    if isinstance(step, Step):
+        remedy = ". refine starts all paths at one point: for many starts, use jaxmh.extrapolate"
+        check_point(step.model, "x0", np.shape(ladder.x0), remedy)
+
+
+def _warn_of_unmet(tolerance: float, budget: float, has_bias: bool, doubts: list[str]) -> None:
+    errors = "The result's bias and stderr say how far off it may be."
+    if not has_bias:
+        errors = "Its bias is infinite, since estimating it takes three sound runs in a row."
+    remedy = (
+        "Raise the budget or the tolerance, or use a scheme of higher order (jaxmh.skew for layers "
+        "on a line), or jaxmh.extrapolate."
+    )
+    unmet = f"The tolerance of {tolerance:g} was not met within the budget of {budget:g} steps."
+    checks.warn(" ".join([unmet, errors, remedy, *doubts]))

@@ -71,10 +71,15 @@ def test_refine_says_when_it_could_not():
     with pytest.warns(jaxmh.AccuracyWarning, match="not met within the budget"):
         assert not call(t=time, tolerance=1e-3).converged
     stuck = jaxmh.Model(lambda x, p: 1.0, lambda x, p: -(x**4))
-    with pytest.warns(jaxmh.AccuracyWarning, match="not met.*steps were accepted"):
+    with pytest.warns(jaxmh.AccuracyWarning, match="not met.*is infinite.*steps were accepted"):
         jaxmh.refine(jnp.abs, jaxmh.mala, stuck, KEY, 30.0, t=1.0, tolerance=0.1, budget=1e7)
     with pytest.raises(TypeError, match="cannot be traced"):
         jax.jit(lambda t: call(t=t, tolerance=0.1))(1.0)
+
+
+def test_refine_names_what_takes_many_starts():
+    with pytest.raises(ValueError, match=r"for many starts, use jaxmh\.extrapolate"):
+        jaxmh.refine(moments, jaxmh.metropolis, LAYERED_BOX, KEY, np.zeros(9), t=1.0, tolerance=0.1)
 
 
 def test_refine_passes_on_the_warning_of_a_target_that_misses_the_wall():
