@@ -53,6 +53,13 @@ def _withheld(reason: str) -> Rate:
     return Rate(Interval(math.nan, math.nan, math.nan), reason)
 
 
+def _data_needed(excess: float) -> str:
+    """Advice for an error that is `excess` times too large, and falls as the root of the data."""
+    if not math.isfinite(excess):
+        return ""
+    return f"; expect to need {math.ceil(excess**2):,} times as much, or more"
+
+
 def permeability(profile: "Profile", reference: float | None) -> Rate:
     """The permeability, with the bulk at `reference`, or by default at the lower end.
 
@@ -80,7 +87,8 @@ def permeability(profile: "Profile", reference: float | None) -> Rate:
         if doubt := _doubt_about_bulk(profile):
             checks.warn(
                 f"The permeability takes the lower end for the bulk, but {doubt}. Say where the "
-                "bulk is with reference, or --reference."
+                "bulk is with reference, or --reference. If the data cover half of a symmetric "
+                "membrane, fit them with symmetric=, or --symmetric-about."
             )
     return rate
 
@@ -136,8 +144,9 @@ def _rate(
     if errors and (unknown := np.isinf(list(errors.values())).any(axis=0)).any():
         first = profile.x[unknown][0]
         return _withheld(f"no data fix the profile in {unknown.sum()} rows, from x = {first:.4g}")
-    if np.median(errors.get("free_energy", 0)) > _VAGUEST:
-        return _withheld(f"the data are too few, so the error of F is mostly over {_VAGUEST} kT")
+    if (typical := float(np.median(errors.get("free_energy", 0)))) > _VAGUEST:
+        reason = f"the data are too few, so the error of F is mostly over {_VAGUEST} kT"
+        return _withheld(reason + _data_needed(typical / _VAGUEST))
     if of_draws and _is_fitted(profile):
         with np.errstate(all="ignore"):
             values = of_draws(Draws(profile))
@@ -148,7 +157,8 @@ def _rate(
         value, half_width = _with_worst_case(profile, of_model, errors)
         widest = _WIDEST**2  # The worst case is about twice the true error.
     if 2 * half_width > math.log(widest):
-        return _withheld(f"the data are too few, so its interval spans over a factor of {widest}")
+        reason = f"the data are too few, so its interval spans over a factor of {widest}"
+        return _withheld(reason + _data_needed(2 * half_width / math.log(widest)))
     return Rate(Interval(value, value * math.exp(-half_width), value * math.exp(half_width)))
 
 

@@ -89,7 +89,7 @@ def test_the_interval_of_a_rate_holds_95_percent_of_the_plausible_curves():
 def test_rates_that_the_data_do_not_fix_are_withheld():
     data = calibrate.transitions(tracks_of("walls, barrier, short tracks"), dt=0.2)
     with pytest.warns(
-        jaxmh.AccuracyWarning, match="permeability is withheld: the data are too few"
+        jaxmh.AccuracyWarning, match="permeability is withheld: the data are too few.*times as much"
     ):
         assert np.isnan(calibrate.fit_profile(data).permeability()).all()
 
