@@ -178,6 +178,7 @@ def lags(check: FitCheck, *, ax: Axes | None = None) -> Axes:
     ax.set(
         xlabel="lag time", ylabel="D at this lag / fitted D", xlim=(0, 1.1 * check.lag_times[-1])
     )
+    ax.locator_params(axis="x", nbins=5)
     if check.lag_times[-1] > 16.5 * check.lag_times[0]:
         ax.set_xlim(0.7 * check.lag_times[0], 1.4 * check.lag_times[-1])
         ax.set_xscale("log")

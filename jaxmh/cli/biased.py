@@ -150,8 +150,9 @@ def draw_estimates(
     means = into_domain(np.array([window.x.mean() for window in windows]))
     values, errors = np.array([(each.hummer.value, each.hummer.stderr) for each in windows]).T
     if np.isfinite(values).any():
-        ax.errorbar(means, values, 1.96 * errors, fmt="o", c="C1", ms=3, lw=1, label="Hummer's")
-        ax.legend(frameon=False)
+        label = "Hummer's estimate from each window"
+        ax.errorbar(means, values, 1.96 * errors, fmt="o", c="C1", ms=3, lw=1, label=label)
+        ax.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
 
 
 def draw_histograms(

@@ -45,12 +45,14 @@ def run(options: argparse.Namespace) -> Report:
     return head.then(noise.report(options, fitted)).then(_summary(found, options.equilibrium))
 
 
+def _unit_of_d(fitted: Map) -> str | None:
+    """D's unit, as far as it is known: a table that counts frames states no unit of time."""
+    return unit_of_diffusivity(fitted.length_unit, fitted.time_unit or "time")
+
+
 def _summary(found: mapping.Mapped, equilibrium: bool) -> Report:
     fitted, (mean, stderr) = found.map, found.mean_diffusivity
-    known, unit = (
-        np.isfinite(fitted.diffusivity),
-        unit_of_diffusivity(fitted.length_unit, fitted.time_unit),
-    )
+    known, unit = np.isfinite(fitted.diffusivity), _unit_of_d(fitted)
     low, high = np.quantile(fitted.diffusivity[known], [0.05, 0.95])
     relative = np.median((fitted.diffusivity_stderr / fitted.diffusivity)[known])
     depth = np.ptp(np.quantile(fitted.free_energy[known], [0.05, 0.95]))
@@ -77,9 +79,8 @@ def _summary(found: mapping.Mapped, equilibrium: bool) -> Report:
 
 def _draw(figure: "Figure", found: mapping.Mapped) -> None:
     fitted = found.map
-    unit = unit_of_diffusivity(fitted.length_unit, fitted.time_unit)
     panels = {
-        labelled("D", unit): fitted.diffusivity,
+        labelled("D", _unit_of_d(fitted)): fitted.diffusivity,
         "standard error of D (%)": 100 * fitted.diffusivity_stderr / fitted.diffusivity,
         "F (kT)": fitted.free_energy,
         "standard error of F (kT)": fitted.free_energy_stderr,
@@ -110,8 +111,9 @@ def _image(ax: "Axes", fitted: Map, title: str, values: np.ndarray, scale: str) 
     image = ax.pcolormesh(fitted.x, fitted.y, values.T, norm=scale, rasterized=True)
     bar = ax.figure.colorbar(image, ax=ax)
     if scale == "log":
-        is_narrow = np.nanmax(values) < 10 * np.nanmin(values)
-        bar.locator = MaxNLocator(8, steps=[1, 2, 5]) if is_narrow else LogLocator(subs=(1, 2, 5))
+        span = np.nanmax(values) / np.nanmin(values)
+        ticks = (1, 1.5, 2, 3, 5, 7) if span < 10 else (1, 2, 5)
+        bar.locator = MaxNLocator(8, steps=[1, 2, 5]) if span < 3 else LogLocator(subs=ticks)
         bar.minorticks_off()
     if scale != "linear":
         bar.formatter = FormatStrFormatter("%g")
