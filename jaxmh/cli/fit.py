@@ -172,10 +172,13 @@ def _kinetics(profile: Profile, reference: float | None) -> Report:
     bulk = float(profile.domain.lower if reference is None else reference)
     way = f"from x = {output.position(bulk, profile)}"
     time, speed = rates.relaxation_time(profile), rates.permeability(profile, reference)
+    converted, usual_unit = output.in_cm_per_s(speed, profile)
+    is_worth_repeating = usual_unit not in (None, speed_unit) and not speed.withheld
+    again = output.rate("permeability", "  which is", converted, usual_unit).lines
     return (
         output.rate("relaxation_time", "relaxation", time, profile.time_unit)
         .then(output.rate("permeability", "permeability", speed, speed_unit, way))
-        .then(Report({"reference": bulk}, []))
+        .then(Report({"reference": bulk}, again if is_worth_repeating else []))
     )
 
 

@@ -12,11 +12,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from jaxmh.calibrate import Map, Profile
+from jaxmh.calibrate import Interval, Map, Profile
 from jaxmh.calibrate.profile import unit_of_diffusivity
 from jaxmh.calibrate.rates import Rate
 from jaxmh.io import files
 from jaxmh.io.tracks import TrackReading
+from jaxmh.io.units import ratio
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -68,6 +69,16 @@ def rate(key: str, label: str, found: Rate, unit: str | None, way: str | None = 
         {key: value, f"{key}_stderr": interval.stderr, f"{key}_interval": ends},
         [line(label, f"{said}, {way}" if way and not found.withheld else said)],
     )
+
+
+def in_cm_per_s(speed: Rate, profile: Profile) -> tuple[Rate, str | None]:
+    """A permeability in cm/s, with its unit. One that does not convert keeps its own unit."""
+    if not (profile.length_unit and profile.time_unit):
+        return speed, None
+    length, time = ratio(profile.length_unit, "cm"), ratio(profile.time_unit, "s")
+    if length is None or time is None:
+        return speed, f"{profile.length_unit}/{profile.time_unit}"
+    return speed._replace(interval=Interval(*(v * length / time for v in speed.interval))), "cm/s"
 
 
 def columns(used: dict[str, list[str]]) -> Report:

@@ -2,18 +2,19 @@
 
 import argparse
 
-from jaxmh.calibrate import Interval, Profile, rates
+from jaxmh.calibrate import rates
 from jaxmh.cli import output
 from jaxmh.cli import profile as profile_input
 from jaxmh.cli.output import Report, line
-from jaxmh.io import units
 
 
 def run(options: argparse.Namespace) -> Report:
     """Read the profile, and return the summary of its rates."""
     profile, report = profile_input.read(options)
     with output.working("integrating"):
-        speed, speed_unit = _in_cm_per_s(rates.permeability(profile, options.reference), profile)
+        speed, speed_unit = output.in_cm_per_s(
+            rates.permeability(profile, options.reference), profile
+        )
         relaxation = rates.relaxation_time(profile)
         passage = options.passage and rates.passage_time(profile, *options.passage)
     bulk = float(profile.domain.lower if options.reference is None else options.reference)
@@ -35,13 +36,3 @@ def run(options: argparse.Namespace) -> Report:
     if profile.diffusivity_stderr is None and profile.free_energy_stderr is None:
         errors = "none: the table is taken as exact, and as linear between its rows"
     return report.then(Report(values, [line("errors", errors)]))
-
-
-def _in_cm_per_s(speed: rates.Rate, profile: Profile) -> tuple[rates.Rate, str | None]:
-    """A permeability in cm/s, with its unit. One that does not convert keeps its own unit."""
-    if not (profile.length_unit and profile.time_unit):
-        return speed, None
-    length, time = units.ratio(profile.length_unit, "cm"), units.ratio(profile.time_unit, "s")
-    if length is None or time is None:
-        return speed, f"{profile.length_unit}/{profile.time_unit}"
-    return speed._replace(interval=Interval(*(v * length / time for v in speed.interval))), "cm/s"
