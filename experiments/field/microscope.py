@@ -1,6 +1,8 @@
 """Tracks as a microscope sees them, with noise and blur: from NumPy, and real ones."""
 
+import gzip
 import importlib.util
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -189,7 +191,10 @@ def real(out: Path) -> None:
         return print("Skipping the real tracks: JAXMH_DATA does not hold cell_tracks.")
     out.mkdir(parents=True, exist_ok=True)
     words = "--dt", 1, "--noise", "fit", "--exposure", 1, "--plot", out / "cell_map.png"
-    found, said, seconds = common.command("map", path, *words)
+    with tempfile.TemporaryDirectory() as folder:  # The file's own header states no unit.
+        rows = gzip.decompress(path.read_bytes()).partition(b"\n")[2]
+        (copy := Path(folder, "tracks.csv")).write_bytes(b"track,x (px),y (px)\n" + rows)
+        found, said, seconds = common.command("map", copy, *words)
     names = "mean_diffusivity", "mean_diffusivity_stderr", "noise", "noise_stderr"
     print(said, {name: found[name] for name in names}, f"{seconds:.0f} s")
     halves(path)
