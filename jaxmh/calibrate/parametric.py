@@ -33,7 +33,7 @@ from jaxmh.calibrate.optimise import (
 from jaxmh.calibrate.propagated import FLOOR
 from jaxmh.engine.staging import Staged, split_params, stage_fields
 from jaxmh.integrators.surface_checks import check_line
-from jaxmh.model import Model, point_shape
+from jaxmh.model import Model, diffusivity_at, log_density_at, point_shape
 
 _SAMPLE = 2**13  # A sample of so many steps improves the first guess, and tests the Gaussian.
 # A step is impossible if the propagator's floor is a tenth of its probability or more.
@@ -45,6 +45,7 @@ _LEAST_FALL = 0.5
 # The first guess of the noise's variance, as a share of the median squared step.
 _FIRST_NOISE = 0.1
 _SEARCHES_FOR_JUMPS = 2
+_PLACES = 256  # So many positions show whether a parameter acts on D or on rho.
 _NAMES_SHOWN = 6
 _ADVICE = "Try another first guess, fewer parameters, or logarithms for positive ones."
 
@@ -151,7 +152,10 @@ def fit(
                 vector.model, vector.leaves(vector.theta), screened.pairs.thinned(_SAMPLE).start
             )
         objective, theta, local = _maximise_clear_of_jumps(likelihood, sample, vector)
-        covariance, reason = _covariance_and_doubt(objective, theta, local, data.lag, vector.names)
+        places = screened.pairs.thinned(_PLACES).start
+        covariance, reason = _covariance_and_doubt(
+            objective, vector, theta, local, data.lag, places
+        )
         fitted = vector.model, vector.leaves(theta)
         if reason is None and likelihood.method == "gaussian":
             reason = sample.steps.doubt(*fitted, screened.box)
@@ -265,9 +269,10 @@ def _first_guess(objective: Objective, rough: Objective, theta: np.ndarray) -> n
 
 
 def _covariance_and_doubt(
-    objective: Objective, theta: np.ndarray, local: Expansion, lag: int, names: list[str]
+    objective: Objective, vector: _Vector, theta: np.ndarray, local: Expansion, lag: int, x: Any
 ) -> tuple[np.ndarray, str | None]:
-    """The covariance, and why the fit cannot be trusted, if it cannot."""
+    """The covariance, and why the fit cannot be trusted, if it cannot. `x` samples the data."""
+    names = vector.names
     axes, is_redundant, is_maximum = _examine_maximum(local, np.ones(len(theta), bool))
     is_free = is_redundant | _is_unconstrained(objective, theta, local.value, axes @ axes.T)
     reason = None
@@ -291,13 +296,39 @@ def _covariance_and_doubt(
 
     # The sandwich covariance, but in no direction narrower than a correct model would give.
     scatter = errors.block_scatter(objective.likelihood.block_sizes, local.block_slopes)
-    inflation, turns = np.linalg.eigh(axes.T @ scatter @ axes)
-    # Any parameter may act as a force does, so the larger of the two bounds holds for all.
-    least = max(errors.least_inflation(objective.likelihood.block_sizes, lag))
-    root = axes @ turns * np.sqrt(np.maximum(inflation, least))
+    least = _root_of_least_inflation(objective, vector, theta, axes.T @ local.curvature, lag, x)
+    against_least = np.linalg.solve(least, axes.T)
+    inflation, turns = np.linalg.eigh(against_least @ scatter @ against_least.T)
+    root = axes @ least @ turns * np.sqrt(np.maximum(inflation, 1))
     covariance = np.where(is_free | is_free[:, None], np.nan, root @ root.T)
     covariance[is_free, is_free] = np.inf
     return covariance, reason
+
+
+def _root_of_least_inflation(
+    objective: Objective, vector: _Vector, theta: np.ndarray, directions: Any, lag: int, x: Any
+) -> np.ndarray:
+    """The square root of `errors.least_inflation`, as a matrix on the axes of one standard error.
+
+    Column i of `directions` is parameter i on those axes. D's bound holds along the parameters that
+    act on D alone, and a force's bound in all other directions.
+    """
+    for_d, for_force = np.sqrt(errors.least_inflation(objective.likelihood.block_sizes, lag))
+    least = for_force * np.eye(len(directions))
+    if for_d == for_force:
+        return least
+
+    def fields(theta: Any) -> Any:
+        at = vector.model, vector.leaves(theta)
+        return jax.vmap(
+            lambda y: (diffusivity_at(at[0], y, at[1]), log_density_at(at[0], y, at[1]))
+        )(x)
+
+    slopes = jax.jit(jax.jacfwd(fields))(theta)
+    of_d, of_log_density = (np.reshape(each, (-1, len(theta))) for each in slopes)
+    along = directions[:, of_d.any(axis=0) & (np.ptp(of_log_density, axis=0) == 0)]
+    along = along / np.maximum(np.linalg.norm(along, axis=0), np.finfo(float).tiny)
+    return least + (for_d - for_force) * along @ np.linalg.pinv(along)
 
 
 def _examine_maximum(local: Expansion, varied: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:

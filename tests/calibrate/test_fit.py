@@ -87,6 +87,24 @@ def test_a_track_of_few_lags_gives_a_force_the_error_of_all_its_overlapping_step
     assert result.stderr == pytest.approx(np.sqrt(2 / (0.5 * (len(track) - lag))), rel=0.03)
 
 
+def test_d_and_a_force_each_get_their_own_allowance_for_overlap():
+    lag, x, edges = 20, walk(20_000, 0.4) % 20, np.arange(21)
+    counts = np.histogram2d(x[lag:], x[:-lag], [edges, edges])[0]
+    ring = Model(
+        lambda x, p: p[0], lambda x, p: p[1] * jnp.sin(np.pi * x / 10), domain=Box(0, 20, True)
+    )
+    errors = [
+        calibrate.fit(
+            ring,
+            np.array([2.0, 0.0]),
+            calibrate.transitions_from_counts(counts, edges, dt=1.6 / m, lag=m, periodic=True),
+        ).stderr
+        for m in (1, lag)
+    ]
+    # Overlapping sums of m steps repeat each step m times, and its square 2 m / 3 times.
+    assert errors[1] / errors[0] == pytest.approx(np.sqrt([2 * lag / 3, lag]), rel=0.01)
+
+
 def test_a_layered_model_between_walls():
     model = Model(lambda x, p: jnp.where(x < 0.2, p[0], p[1]), domain=Box(-1, 1))
     step, truth = jaxmh.skew(model, 0.004, [0.2]), np.array([0.3, 2.0])
