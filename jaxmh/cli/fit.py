@@ -167,10 +167,8 @@ def _lags(profile: Profile, data: calibrate.Transitions, check: FitCheck | None)
 
 def _kinetics(profile: Profile, reference: float | None) -> Report:
     """The summary of the relaxation time and the permeability."""
-    both = profile.length_unit and profile.time_unit
-    speed_unit = both and f"{profile.length_unit}/{profile.time_unit}"
-    bulk = float(profile.domain.lower if reference is None else reference)
-    way = f"from x = {output.position(bulk, profile)}"
+    speed_unit = output.unit_of_speed(profile)
+    bulk, way = output.bulk_of(profile, reference)
     time, speed = rates.relaxation_time(profile), rates.permeability(profile, reference)
     converted, usual_unit = output.in_cm_per_s(speed, profile)
     is_worth_repeating = usual_unit not in (None, speed_unit) and not speed.withheld

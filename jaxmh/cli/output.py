@@ -71,13 +71,24 @@ def rate(key: str, label: str, found: Rate, unit: str | None, way: str | None = 
     )
 
 
+def bulk_of(profile: Profile, reference: float | None) -> tuple[float, str]:
+    """The position that a permeability refers to, and the phrase for it in a summary."""
+    bulk = float(profile.domain.lower if reference is None else reference)
+    return bulk, f"from x = {position(bulk, profile)}"
+
+
+def unit_of_speed(profile: Profile) -> str | None:
+    length, time = profile.length_unit, profile.time_unit
+    return f"{length}/{time}" if length and time else None
+
+
 def in_cm_per_s(speed: Rate, profile: Profile) -> tuple[Rate, str | None]:
     """A permeability in cm/s, with its unit. One that does not convert keeps its own unit."""
     if not (profile.length_unit and profile.time_unit):
         return speed, None
     length, time = ratio(profile.length_unit, "cm"), ratio(profile.time_unit, "s")
     if length is None or time is None:
-        return speed, f"{profile.length_unit}/{profile.time_unit}"
+        return speed, unit_of_speed(profile)
     return speed._replace(interval=Interval(*(v * length / time for v in speed.interval))), "cm/s"
 
 

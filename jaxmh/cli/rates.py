@@ -17,8 +17,7 @@ def run(options: argparse.Namespace) -> Report:
         )
         relaxation = rates.relaxation_time(profile)
         passage = options.passage and rates.passage_time(profile, *options.passage)
-    bulk = float(profile.domain.lower if options.reference is None else options.reference)
-    way = f"from x = {output.position(bulk, profile)}"
+    bulk, way = output.bulk_of(profile, options.reference)
     report = report.then(output.rate("permeability", "permeability", speed, speed_unit, way))
     report = report.then(
         output.rate("relaxation_time", "relaxation", relaxation, profile.time_unit)
