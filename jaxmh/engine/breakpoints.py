@@ -11,8 +11,8 @@ from jax.extend.core import JaxprEqn
 
 from jaxmh._support.breakpoints import breakpoints_p
 from jaxmh._support.derivatives import refuse_derivative, refuse_second_derivative
+from jaxmh._support.jaxprs import all_equations, bind, interpret
 from jaxmh._support.pytrees import nodes_of
-from jaxmh.engine.jaxprs import all_equations, bind, interpret
 from jaxmh.engine.staging import Staged
 
 # A call with more coordinates looks a table up at fixed points, and says nothing about x.

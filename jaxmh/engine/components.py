@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
+from jaxmh._support.jaxprs import bind, interpret
 from jaxmh._support.pytrees import Pytree, static
-from jaxmh.engine.jaxprs import bind, interpret
 
 MOST_AXES = 4  # The most axes of a point that is taken apart.
 

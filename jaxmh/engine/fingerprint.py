@@ -14,8 +14,8 @@ from jax import Array
 from jax.core import Tracer, eval_jaxpr
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
+from jaxmh._support.jaxprs import bare, inner_jaxprs
 from jaxmh._support.pytrees import is_float, take_leaves
-from jaxmh.engine.jaxprs import bare, inner_jaxprs
 
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 # A rule may call a function with a rule of its own, which only the next derivative meets. The

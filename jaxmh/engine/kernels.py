@@ -17,8 +17,8 @@ from jax import lax
 from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr, JaxprEqn, Var
 
+from jaxmh._support.jaxprs import all_equations, bare, inlined, with_inner_jaxprs
 from jaxmh.engine import rewriting
-from jaxmh.engine.jaxprs import all_equations, bare, inlined, with_inner_jaxprs
 from jaxmh.engine.rows import by_rows
 
 T = TypeVar("T")

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
+from jaxmh._support.jaxprs import bind, interpret
 from jaxmh.engine.components import ELEMENTWISE, REDUCING
-from jaxmh.engine.jaxprs import bind, interpret
 
 _LONGEST_SUM = 64  # A sum of up to so many terms is written out.
 

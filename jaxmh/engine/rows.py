@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn
 
+from jaxmh._support.jaxprs import bare, bind, interpret
 from jaxmh.engine.components import ELEMENTWISE
-from jaxmh.engine.jaxprs import bare, bind, interpret
 
 _MOST_ROWS = 6
 

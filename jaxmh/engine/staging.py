@@ -17,6 +17,7 @@ from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr
 
 from jaxmh._support.breakpoints import breakpoints_p
+from jaxmh._support.jaxprs import all_equations, bare
 from jaxmh._support.pytrees import (
     Pytree,
     is_float,
@@ -29,7 +30,6 @@ from jaxmh._support.pytrees import (
 from jaxmh.engine import rewriting
 from jaxmh.engine.contexts import outside_mesh, replicated
 from jaxmh.engine.fingerprint import fingerprint
-from jaxmh.engine.jaxprs import all_equations, bare
 from jaxmh.engine.vector_math import vectorised
 from jaxmh.model import Field
 

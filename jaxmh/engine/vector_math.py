@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr, JaxprEqn
 
-from jaxmh.engine.jaxprs import all_equations, with_inner_jaxprs
+from jaxmh._support.jaxprs import all_equations, with_inner_jaxprs
 
 _PI = Fraction("3.14159265358979323846264338327950288419716939937510")
 
