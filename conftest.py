@@ -47,7 +47,7 @@ def pytest_configure(config):
 
 @pytest.fixture(autouse=True, scope="module")
 def _room_for_compiled_code():
-    """Each compiled kernel takes a few memory maps. XLA crashes when there are none left."""
+    """jaxmh bounds its own compiled code, but not what the tests compile with `jax.jit`."""
     if MEMORY_MAPS.exists() and MEMORY_MAPS.read_text().count("\n") > MOST_MAPS:
         jax.clear_caches()
         gc.collect()

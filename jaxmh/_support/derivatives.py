@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxmh._support.compiling import compiled
 from jaxmh._support.pytrees import is_float, is_traced, take_leaves
 
 _swap_tangent = jax.custom_jvp(lambda value, surrogate: value)
@@ -60,7 +61,7 @@ def refuse_second_derivative(tree: Any, message: str) -> Any:
     )
 
 
-@jax.jit
+@compiled
 def nan_gradient_where(bad: Array, outputs: Any, inputs: Any) -> Any:
     """`outputs`, with a NaN derivative in every one of `inputs` where `bad` holds.
 

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmh._support import checks
+from jaxmh._support.compiling import compiled
 from jaxmh.ensemble.ladder import Ladder, Scheme
 from jaxmh.model import Model
 
@@ -101,7 +102,7 @@ def convergence(
     return Convergence(dt, *(a.reshape(a.shape[:-1] + mean.shape[1:]) for a in fits))
 
 
-@jax.jit
+@compiled
 @functools.partial(jax.vmap, in_axes=(None, None, 1, 1), out_axes=-1)
 def _fit(log_dt: Array, mixing: Array, mean: Array, stderr: Array) -> tuple[Array, ...]:
     """Weighted least squares for one value of f. `mixing` has a row for each error."""

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxmh._support import checks
+from jaxmh._support.compiling import compiled
 from jaxmh._support.derivatives import refuse_derivative, refuse_second_derivative
 from jaxmh._support.pytrees import is_inside_trace, is_traced, replace
 from jaxmh.analysis.line import Line, checked_reactivity, equal_edges, lattice
@@ -193,7 +194,7 @@ def same_cells(a: Any, b: Any) -> bool:
     return a.x.shape == b.x.shape and np.allclose(a.x, b.x, rtol=0, atol=1e-5 * np.ptp(a.x))
 
 
-@jax.jit
+@compiled
 def _density(bounds: tuple[Array, Array], mass: Array, is_conserved: bool = True) -> Density:
     """The `Density` of these cell masses.
 

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxmh._support import checks
+from jaxmh._support.compiling import compiled
 from jaxmh._support.pytrees import is_traced
 from jaxmh.analysis.density import Density, same_cells
 
@@ -159,14 +160,14 @@ def _ratio_with_error(numerator: Array, denominator: Array) -> tuple[Array, Arra
     return jnp.where(total > 0, ratio, jnp.nan) + 0 * numerator.sum(), stderr
 
 
-@jax.jit
+@compiled
 def _density(x: Array, edges: Array) -> Binned:
     counts = _batch_sums(x, jnp.ones_like(x), edges)
     share, stderr = _ratio_with_error(counts, counts.sum(2, keepdims=True))
     return Binned(edges, share[:-1] / jnp.diff(edges), stderr[:-1] / jnp.diff(edges))
 
 
-@jax.jit
+@compiled
 def _diffusivity(x: Array, edges: Array, dt: Array, period: Array | None) -> Binned:
     moves, x = jnp.diff(x), x[:, :-1]
     if period is not None:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmh._support.compiling import compiled
 from jaxmh._support.pytrees import is_inside_trace
 from jaxmh.analysis.generator import hops
 from jaxmh.analysis.line import Lattice
@@ -33,7 +34,7 @@ def evolve(cells: Lattice, mass: Array, time: Array, n_steps: int) -> Array:
     return mass
 
 
-@jax.jit
+@compiled
 def _take_steps(cells: Lattice, mass: Array, dt: Array, kinds: Any) -> Array:
     unit = lax.stop_gradient(jnp.where(dt > 0, dt, 1))
     log_time = jnp.log(unit / 2) - 2 * jnp.log(cells.length)

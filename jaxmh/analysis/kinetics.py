@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.nn import logsumexp
 from jax.typing import ArrayLike
 
+from jaxmh._support.compiling import compiled, compiled_for_each
 from jaxmh._support.derivatives import refuse_second_derivative
 from jaxmh.analysis.line import Lattice, Line, checked_reactivity, lattice
 from jaxmh.analysis.resolution import converged
@@ -149,7 +150,7 @@ def _totals(line: Line, n: int) -> tuple[Array, Array, Array]:
     return mass, resistance, jnp.any(nodes.impassable)
 
 
-@jax.jit(static_argnums=1)
+@compiled_for_each(1)
 def _permeability(inputs: tuple[Line, Array], n: int) -> Array:
     line, bulk = inputs
     _, resistance, blocked = _totals(line, n)
@@ -157,14 +158,14 @@ def _permeability(inputs: tuple[Line, Array], n: int) -> Array:
     return jnp.where(blocked, 0, value) + 0 * bulk
 
 
-@jax.jit(static_argnums=1)
+@compiled_for_each(1)
 def _effective(line: Line, n: int) -> Array:
     mass, resistance, blocked = _totals(line, n)
     stretch = (line.bounds[1] - line.bounds[0]) / line.length
     return jnp.where(blocked, 0, stretch**2 * jnp.exp(-mass - resistance))
 
 
-@jax.jit(static_argnums=1)
+@compiled_for_each(1)
 def _passage_time(inputs: tuple[Line, Array, Array, Array | None], n: int) -> Array:
     """The mean time: the mass that is visited, over the conductance from x0 to the target.
 
@@ -210,7 +211,7 @@ class _Iteration(NamedTuple):
     n_sweeps: Any
 
 
-@jax.jit
+@compiled
 def _gap(cells: Lattice) -> Array:
     """One over the top eigenvalue of the Green's function on faces, which is well conditioned.
 

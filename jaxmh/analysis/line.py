@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmh._support import checks
+from jaxmh._support.compiling import compiled, compiled_for_each
 from jaxmh._support.pytrees import Pytree, is_traced, tree_where
 from jaxmh.analysis import membranes
 from jaxmh.analysis.generator import Generator, finite_volumes
@@ -302,7 +303,7 @@ def equal_edges(start: Array, end: Array, n: int) -> Array:
     return ((start + end) / 2)[None] + ((end - start) / 2)[None] * shares.astype(start.dtype)
 
 
-@jax.jit
+@compiled
 def _is_inside_and_open(line: Line, x: Array) -> tuple[Array, Array]:
     return contains(line.model.domain, x), line.is_open(x)
 
@@ -317,7 +318,7 @@ class Lattice(NamedTuple):
     log_escape: Array | None  # The conductance from each end's cell through its wall.
 
 
-@jax.jit(static_argnums=1)
+@compiled_for_each(1)
 def lattice(line: Line, n_cells: int) -> Lattice:
     """Divide the box into `n_cells` equal cells, and integrate the generator on them."""
     nodes = line.nodes(*line.bounds, 2 * n_cells)

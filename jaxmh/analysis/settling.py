@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmh._support import checks
+from jaxmh._support.compiling import compiled
 from jaxmh._support.pytrees import map_nodes, replace
 from jaxmh.analysis.line import Line
 from jaxmh.fields import count_at_or_below
@@ -85,7 +86,7 @@ def with_settling(
     return Model(diffusivity, log_density, model.domain, surface=surface)
 
 
-@jax.jit
+@compiled
 def _pieces(line: Line) -> tuple[Array, Any]:
     """The edges of the pieces between which `ln rho` is linear, and a quadrature on each."""
     low, high = line.bounds

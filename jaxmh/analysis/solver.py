@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmh._support import checks
+from jaxmh._support.compiling import compiled
 from jaxmh._support.pytrees import is_inside_trace, is_traced
 from jaxmh.analysis.evolution import evolve
 from jaxmh.analysis.line import Lattice, Line, Nodes, lattice
@@ -115,7 +116,7 @@ def _cumulative(mass: Array, n_cells: int) -> Array:
     return jnp.interp(edges, own, jnp.cumsum(jnp.pad(mass, (1, 0))))
 
 
-@jax.jit
+@compiled
 def discrepancy(fine: Array, coarse: Array) -> Array:
     """How far two solutions differ: in their cumulative mass, or relatively in their variance.
 
@@ -139,7 +140,7 @@ def _normalised(mass: Array, cells: Lattice) -> Array:
     return jnp.where(sound, mass / total, jnp.nan)
 
 
-@jax.jit
+@compiled
 def _point_mass(line: Line, cells: Lattice, x0: Array) -> Array:
     """The two nearest cells share a point, each by the chance that its centre is reached first."""
     n, low = len(cells.generator.closed), lax.stop_gradient(line.bounds[0])

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxmh._support.compiling import compiled
 from jaxmh._support.field import checked_result
 from jaxmh.calibrate import applied_force
 from jaxmh.calibrate.data import Pairs, Tracked, shortest
@@ -123,18 +124,18 @@ class Bias:
         return [np.concatenate(parts)[: len(x)] for parts in zip(*batches, strict=True)]
 
 
-@jax.jit
+@compiled
 def _checked(bias: Staged, x: Array, track: Array) -> Any:
     from jax.experimental import checkify
 
     return checkify.checkify(lambda *both: bias(*both), checkify.index_checks)(x, track)
 
 
-@jax.jit
+@compiled
 def _energy(bias: Staged, x: Array, track: Array) -> tuple[Array]:
     return (jax.vmap(bias)(x, track),)
 
 
-@jax.jit
+@compiled
 def _force_and_slope(bias: Staged, x: Array, track: Array) -> tuple[Array, Array]:
     return -jax.vmap(jax.grad(bias))(x, track), -jax.vmap(jax.hessian(bias))(x, track)

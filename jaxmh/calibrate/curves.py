@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmh._support.compiling import compiled
 from jaxmh.calibrate import errors, penalised
 from jaxmh.calibrate.first_frames import FirstFrames, OnSplines
 from jaxmh.calibrate.likelihood import Likelihood
@@ -146,7 +147,7 @@ def _beyond_the_cut(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     return np.hstack([depth > 0, depth / step]), np.repeat(_BEYOND_THE_CUT, 2)
 
 
-@jax.jit
+@compiled
 def _slopes(cells: Grid, curves: Array, directions: Array) -> tuple[Array, Array]:
     """The log-probabilities for ln D and F at the cells' points, and their derivatives."""
 

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxmh._support.compiling import compiled
 from jaxmh._support.pytrees import Pytree
 from jaxmh.domain import Box
 from jaxmh.model import Model, diffusivity_at, drift_at, log_density_at, point_shape
@@ -160,7 +161,7 @@ def doubt_about_long_steps(share: Any) -> str | None:
     )
 
 
-@jax.jit
+@compiled
 def _defects(
     steps: GaussianSteps, model: Model, params: Any, noise: Array, *bounds: Array
 ) -> tuple[Array, Array]:

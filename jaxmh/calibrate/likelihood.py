@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxmh._support import checks
+from jaxmh._support.compiling import compiled
 from jaxmh._support.pytrees import is_float, is_traced
 from jaxmh.calibrate import (
     applied_force,
@@ -163,7 +163,7 @@ def with_noise(split: Params, variance: Array) -> Params:
     return Params([*split.leaves, variance], lambda leaves: split.rebuild(leaves[:-1]))
 
 
-@jax.jit
+@compiled
 def _total(transitions: Any, weights: Array, model: Model, params: list[Array]) -> Array:
     total = weighted_sum(weights, transitions.log_probabilities(model, params))
     is_nan = jnp.array([jnp.isnan(leaf).any() for leaf in params if is_float(leaf)]).any()

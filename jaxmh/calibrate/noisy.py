@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxmh._support.compiling import compiled
 from jaxmh._support.pytrees import Pytree, static
 from jaxmh.calibrate import filtering
 from jaxmh.calibrate.filtering import Chain, Innovation, Local
@@ -68,7 +69,7 @@ def doubt_about_corrections(correction: np.ndarray) -> str | None:
     )
 
 
-@jax.jit
+@compiled
 def _innovations(steps: NoisySteps, model: Model, params: Any) -> Innovation:
     return steps.innovations(model, params)[0]
 
@@ -137,7 +138,7 @@ def near_a_jump(model: Model, params: Any, x: np.ndarray, reach: float) -> np.nd
     return np.any([is_masked(model, params, x), *jumps], axis=0)
 
 
-@jax.jit
+@compiled
 def _has_jump(model: Model, params: Any, x: Array, line: Array) -> Array:
     def at(x: Array) -> Array:
         return log_fields(model, params, fold(model.domain, x.reshape(point_shape(model)))[0])
@@ -146,7 +147,7 @@ def _has_jump(model: Model, params: Any, x: Array, line: Array) -> Array:
     return ~jnp.all(jnp.abs(a - 3 * b + 3 * c - d) < _JUMP, axis=1)
 
 
-@jax.jit
+@compiled
 def is_masked(model: Model, params: Any, x: Array) -> Array:
     return ~open_points(model, params, x)[1]
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxmh._support import checks
+from jaxmh._support.compiling import compiled
 from jaxmh.calibrate import camera, errors, filtering, penalised
 from jaxmh.calibrate.data import Pairs, Tracked
 from jaxmh.calibrate.filtering import Chain, Innovation
@@ -270,16 +271,16 @@ def _innovations(fields: Array, variance: Array, chain: Chain) -> Innovation:
     return filtering.innovations(chain, local_from_logs(fields[0, :1], slopes, bends), variance)
 
 
-_compiled_innovations = jax.jit(_innovations)
+_compiled_innovations = compiled(_innovations)
 
 
-@jax.jit
+@compiled
 @functools.partial(jax.value_and_grad, argnums=(0, 1))
 def _value_and_slopes(fields: Array, variance: Array, chain: Chain, weights: Array) -> Array:
     return jnp.sum(weights * _innovations(fields, variance, chain).log_density)
 
 
-@jax.jit
+@compiled
 def _scores(fields: Array, variance: Array, chain: Chain, weights: Array) -> tuple[Array, Array]:
     """For each step, rows whose outer products sum to the Fisher information.
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxmh._support.compiling import compiled
 from jaxmh.calibrate.likelihood import Likelihood, weighted_sum
 from jaxmh.engine.staging import Staged
 from jaxmh.model import Model
@@ -68,10 +69,10 @@ def _total(theta: Array, weights: Array, inputs: Any) -> tuple[Array, Array]:
     return weighted_sum(weights, terms), terms
 
 
-_compiled_total = jax.jit(_total)
+_compiled_total = compiled(_total)
 
 
-@jax.jit
+@compiled
 def _along(theta: Array, direction: Array, *inputs: Any) -> Any:
     with_slope = jax.value_and_grad(_total, has_aux=True)
     return jax.jvp(lambda theta: with_slope(theta, *inputs), (theta,), (direction,))

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxmh._support.compiling import compiled
 from jaxmh.engine import rewriting
 
 _CPU_BLOCK = 2048  # Paths whose state and noise stay in a core's cache.
@@ -123,13 +124,7 @@ def outermost_jit(
     function: Callable[..., Any], platform: str | None, static: tuple[int, ...]
 ) -> Any:
     """`function`, jitted with the platform's options. Inside another `jit`, pass no platform."""
-    options = compiler_options(platform) if platform else None
-    return _jitted(function, static, tuple((options or {}).items()))
-
-
-@functools.cache
-def _jitted(function: Callable[..., Any], static: tuple[int, ...], options: tuple[Any, ...]) -> Any:
-    return jax.jit(function, static_argnums=static, compiler_options=dict(options) or None)
+    return compiled(function, static, compiler_options(platform) if platform else None)
 
 
 def memory_bytes(mesh: Any) -> float:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmh._support.compiling import compiled_for_each
 from jaxmh.engine.backend import Plan
 from jaxmh.engine.moments import merge
 from jaxmh.engine.task import Output, Task
@@ -37,7 +38,7 @@ def run_blocks(task: Task, first: Any, n_blocks: Any, plan: Plan, capacity: int)
     return Output(jax.tree.map(lambda a: a.reshape(n_rows, *a.shape[2:]), per_path), moments)
 
 
-@jax.jit(static_argnums=(1, 2))
+@compiled_for_each(1, 2)
 def run_all_blocks(task: Task, plan: Plan, n_paths: int) -> Output:
     """Run all paths in one compiled call."""
     n_blocks = -(-n_paths // plan.block_size)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmh._support.compiling import compiled
 from jaxmh.engine.backend import MIN_BLOCK, Plan, outermost_jit
 from jaxmh.engine.blocks import run_blocks
 from jaxmh.engine.moments import merge
@@ -24,7 +25,7 @@ _WORK_PER_CALL = 2**24
 _LEAST_WORK_PER_CALL = 2**22
 _CHUNKS_PER_THREAD = 8  # Enough that the threads finish at about the same time.
 
-_merge = jax.jit(merge)
+_merge = compiled(merge)
 # Pools are kept, by process id and size: starting threads would take a sixth of a short call.
 _idle_pools: dict[tuple[int, int], ThreadPoolExecutor] = {}
 

@@ -11,6 +11,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from jaxmh._support.compiling import compiled, compiled_for_each
 from jaxmh._support.derivatives import refuse_derivative, with_derivative_rule
 from jaxmh._support.linear import linear_map
 from jaxmh._support.pytrees import is_float, replace, take_leaves
@@ -213,13 +214,13 @@ def _moments(walk: Walk, job: Job) -> Moments:
     return total
 
 
-@jax.jit
+@compiled
 def _mean_and_error(total: Moments) -> Array:
     """The mean and its error as two rows. Run eagerly, each operation would compile by itself."""
     return jnp.stack([total.mean, total.stderr])
 
 
-@jax.jit(static_argnums=(1, 2))
+@compiled_for_each(1, 2)
 def _shaped_like_f(
     table: Array, shapes: tuple[tuple[int, ...], ...], tree: Any
 ) -> tuple[Estimate, Array, Array]:

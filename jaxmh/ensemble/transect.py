@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxmh._support import tensors
+from jaxmh._support.compiling import compiled
 from jaxmh.engine import breakpoints
 from jaxmh.step.transition import Diffusion
 
@@ -28,7 +29,7 @@ class Transect(NamedTuple):
     distance: np.ndarray  # From the surface: infinite if there is none.
 
 
-@jax.jit
+@compiled
 def sample_line(
     diffusion: Diffusion, through: Array, is_along: Array, ends: Array, params: Any
 ) -> tuple[Array, ...]:

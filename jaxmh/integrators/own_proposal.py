@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxmh._support import checks, tensors
+from jaxmh._support.compiling import compiled, compiled_for_each
 from jaxmh._support.pytrees import is_traced
 from jaxmh.model import Point
 from jaxmh.step.acceptance import INVERSE_TOLERANCE, inverts
@@ -73,7 +74,7 @@ def _log_determinant(function: Any, x: Point) -> Array:
     return jnp.linalg.slogdet(jax.jacfwd(function)(x).reshape(x.size, x.size))[1]
 
 
-@jax.jit
+@compiled
 def _score_holds(diffusion: Diffusion, x: Point, params: Any) -> Array:
     proposal, medium = diffusion.proposal, diffusion.medium(params)
     site, zero = proposal.site(medium, x), jnp.zeros_like(x)
@@ -91,7 +92,7 @@ def _score_holds(diffusion: Diffusion, x: Point, params: Any) -> Array:
     return ~has_edge & ~(jnp.abs(by_invert - log_q(zero)) > _LOG_DENSITY_TOLERANCE)
 
 
-@jax.jit(static_argnums=3)
+@compiled_for_each(3)
 def _try_draws(diffusion: Diffusion, x: Array, params: Any, per_path: bool) -> _Findings:
     proposal, medium = diffusion.proposal, diffusion.medium(params)
     starts = (x if per_path else x[None]).take(np.arange(_N_DRAWS), axis=0, mode="wrap")

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxmh._support import checks, tensors
+from jaxmh._support.compiling import compiled_for_each
 from jaxmh._support.pytrees import is_traced, nodes_of
 from jaxmh.engine.contexts import outside_trace
 from jaxmh.engine.staging import Params
@@ -56,7 +57,7 @@ def check_params(staged: Transition, leaves: list[Array]) -> None:
         diffusion.proposal.check(diffusion.medium(leaves))
 
 
-@jax.jit(static_argnums=3)
+@compiled_for_each(3)
 def _find_faults(diffusion: Diffusion, x: Array, params: Any, per_path: bool) -> dict[str, Array]:
     def at(x: Point) -> dict[str, Array]:
         here, faults = diffusion.faults(x, params)

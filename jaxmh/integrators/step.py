@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmh._support import checks
+from jaxmh._support.compiling import compiled_for_each
 from jaxmh._support.derivatives import (
     autodiff_of,
     nan_gradient_where,
@@ -106,7 +107,7 @@ class _Call(NamedTuple):
     params: list[Array]
 
 
-@jax.jit(static_argnums=1)
+@compiled_for_each(1)
 def _advance(call: _Call, estimator: Estimator) -> tuple[Array, Array]:
     """The new position, and whether the pathwise estimator fails on this step."""
     transition, words, x, params = call

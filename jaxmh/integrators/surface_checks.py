@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmh import domain
+from jaxmh._support.compiling import compiled
 from jaxmh._support.pytrees import is_traced
 from jaxmh.engine.contexts import outside_trace
 from jaxmh.model import Model, Point, diffusivity_at, point_shape
@@ -152,12 +153,12 @@ def _survey_random_points(diffusion: Diffusion, starts: Any, params: Any, spread
     return jax.device_get(_survey(diffusion, picked, offsets, reach, params))
 
 
-@jax.jit
+@compiled
 def _on_membrane(diffusion: Any, starts: Array, params: Any) -> Array:
     return jax.vmap(diffusion.surface.is_on_membrane, (0, None))(starts, params)
 
 
-@jax.jit
+@compiled
 def _survey(diffusion: Any, starts: Array, offsets: Array, reach: Array, params: Any) -> _Survey:
     surface, medium, box = diffusion.surface, diffusion.medium(params), diffusion.domain
     periods = jnp.zeros(starts.shape[1:], starts.dtype)

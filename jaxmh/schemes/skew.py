@@ -21,6 +21,7 @@ from jax.lax import stop_gradient
 
 from jaxmh import fields
 from jaxmh._support import checks
+from jaxmh._support.compiling import compiled
 from jaxmh._support.pytrees import is_traced, static, tree_where
 from jaxmh.domain import Box
 from jaxmh.model import Model, Point
@@ -218,6 +219,6 @@ class Skew(RestrictedProposal):
         return scale, jnp.where(is_open, log_density + jnp.log(scale), -jnp.inf)
 
 
-@jax.jit
+@compiled
 def _inspect(skew: Skew, medium: Medium) -> tuple[Array, Layers]:
     return skew._is_constant(medium), skew._layers(medium)
