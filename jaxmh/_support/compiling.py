@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxmh._support import lapack
 from jaxmh._support.jaxprs import all_equations, bare
 from jaxmh._support.pytrees import is_inside_trace, is_traced
 
@@ -58,7 +59,7 @@ class _Shelf:
 
 
 class Store:
-    """The programs that are kept, and the hashes of those that were dropped last."""
+    """The programs that are kept, and the keys of those that were dropped last."""
 
     def __init__(self, room_for_new: int, room_for_returning: int) -> None:
         self._new, self._returning = _Shelf(room_for_new), _Shelf(room_for_returning)
@@ -70,10 +71,10 @@ class Store:
     def keep(self, program: _Program, size: int) -> None:
         key = program.key
         with self._lock:
-            is_returning = key in self._returning.things or self._dropped.take(hash(key))[0]
+            is_returning = key in self._returning.things or self._dropped.take(key)[0]
             shelf = self._returning if is_returning else self._new
             for dropped, its_size in shelf.put(key, program, size):
-                self._dropped.put(hash(dropped), True, its_size)
+                self._dropped.put(dropped, True, its_size)
 
 
 _store = Store(_ROOM_FOR_NEW, _ROOM_FOR_RETURNING)
@@ -123,7 +124,11 @@ def _trace(
 
     of_leaves.__name__ = function.__name__
     run = jax.jit(of_leaves, compiler_options=options or None)
-    return run, sum(1 for _ in all_equations(bare(run.trace(*leaves).jaxpr)))
+    jaxpr = bare(run.trace(*leaves).jaxpr)
+    if lapack.is_called_by(jaxpr):
+        guarded = functools.partial(lapack.without_deadlock, of_leaves)
+        run = jax.jit(guarded, compiler_options=options or None)
+    return run, sum(1 for _ in all_equations(jaxpr))
 
 
 def _size(program: _Program, leaves: list[Any]) -> int:

@@ -17,13 +17,19 @@ def bare(traced: Any) -> Jaxpr:
 
 def inner_jaxprs(eqn: JaxprEqn) -> list[Jaxpr]:
     """The programs that an operation calls, such as a loop's body."""
-    return [bare(value) for value in jax.tree.leaves(eqn.params) if isinstance(bare(value), Jaxpr)]
+    return _programs_in(eqn.params)
+
+
+def _programs_in(tree: Any) -> list[Jaxpr]:
+    return [bare(value) for value in jax.tree.leaves(tree) if isinstance(bare(value), Jaxpr)]
 
 
 def with_inner_jaxprs(eqn: JaxprEqn, change: Callable[[Jaxpr], Jaxpr]) -> JaxprEqn:
     """The operation, with a change to each program that it calls."""
 
     def changed(value: Any) -> Any:
+        if isinstance(value, tuple) and _programs_in(value):  # As the branches of a `cond` are.
+            return jax.tree.map(changed, value)
         if not isinstance(bare(value), Jaxpr):
             return value
         return change(value) if bare(value) is value else value.replace(jaxpr=change(value.jaxpr))

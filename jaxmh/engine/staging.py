@@ -78,7 +78,7 @@ class Program:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self._key == other._key
+        return isinstance(other, Program) and (self._hash, self._key) == (other._hash, other._key)
 
 
 class Staged(Pytree):
