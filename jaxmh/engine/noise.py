@@ -29,6 +29,7 @@ SINGLE_STEP_STREAM, PATH_STREAM, SCORE_STREAM, BRIDGE_STREAM = np.arange(4, dtyp
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
+_SPARE_BITS = 9  # The last bits of a word, for which a float32 has no room.
 _SEPARATE_KERNELS = 4  # The most hashes of a step that are each computed by themselves.
 
 # sqrt(2) erfinv(v) / v as a ratio of polynomials in w = -log2(1 - v^2), highest power first.
@@ -101,9 +102,21 @@ def _signed_uniform(*words: Array) -> Array:
     return high.astype(np.float64) * 2.0**-31 + low.astype(np.float64) * 2.0**-52
 
 
-def uniform(*words: Array) -> Array:
-    """Uniform on (0, 1): float32 from one word, float64 from two."""
-    return 0.5 + 0.5 * _signed_uniform(*words)
+def uniform(word: Array, other: Array, dtype: Any) -> Array:
+    """Uniform on (0, 1), from the two words of a hash. It decides events, however rare.
+
+    In float32 the leading bits of `word` pick one of 2^23 cells, and those of `other` are left for
+    another number. The spare bits of both give the place within the cell, so that chances down to
+    2^-41 are resolved.
+    """
+    if dtype == np.float64:
+        return 0.5 + 0.5 * _signed_uniform(word, other)
+    spare = 2**_SPARE_BITS - 1
+    cell = (word ^ np.uint32(2**31)) >> _SPARE_BITS
+    place = (word & spare) << (_SPARE_BITS + 1) | (other & spare) << 1 | 1
+    cell, place = (each.astype(np.int32).astype(np.float32) for each in (cell, place))
+    value = (cell + place * 2.0 ** (-2 * _SPARE_BITS - 1)) * 2.0 ** (_SPARE_BITS - 32)
+    return jnp.where(value < 1, value, 1 - 2.0**-24)
 
 
 def normal(*words: Array) -> Array:
@@ -137,12 +150,12 @@ class NoiseLayout:
     n_uniforms: int = 1
 
     @property
-    def _groups(self) -> list[tuple[int, tuple[Any, ...]]]:
+    def _groups(self) -> list[tuple[int, tuple[str, ...]]]:
         """Groups of hashes: how many, and what each hash of the group yields."""
         n_axes = math.prod(self.shape)
-        yields = (normal,) if self.dtype == np.float64 else (normal, normal)
+        yields = ("normal",) if self.dtype == np.float64 else ("normal", "normal")
         count, odd = divmod(n_axes, len(yields))
-        rest = (normal,) * odd + (uniform,) * self.n_uniforms
+        rest = ("normal",) * odd + ("uniform",) * self.n_uniforms
         # Few axes get a kernel each, which vectorises best. Many share one, which compiles fast.
         return [
             *([(count, yields)] if count > _SEPARATE_KERNELS else [(1, yields)] * count),
@@ -165,7 +178,8 @@ class NoiseLayout:
         for count, yields in self._groups:
             words = hashed(first if count == 1 else slice(first, first + count))
             if self.dtype != np.float64:
-                halves = [make(word) for make, word in zip(yields, words, strict=False)]
+                each = zip(yields, words, words[::-1], strict=False)
+                halves = [self._number(kind, word, other) for kind, word, other in each]
             else:
                 halves = [word.view(np.float32) if platform == "cpu" else word for word in words]
             packed += [lax.complex(*halves)] if platform == "cpu" and len(halves) == 2 else halves
@@ -178,9 +192,14 @@ class NoiseLayout:
         if self.dtype == np.float64:
             words = [lax.bitcast_convert_type(part, np.uint32) for part in parts]
             pairs = zip(self._groups, words[::2], words[1::2], strict=True)
-            parts = [make(high, low) for (_, (make,)), high, low in pairs]
+            parts = [self._number(kind, high, low) for (_, (kind,)), high, low in pairs]
         normals, uniforms = parts[: -self.n_uniforms], parts[-self.n_uniforms :]
         return _DividingNoise(jnp.hstack(normals) if self.shape else normals[0], *uniforms)
+
+    def _number(self, kind: str, word: Array, other: Array) -> Array:
+        if kind == "uniform":
+            return uniform(word, other, self.dtype)
+        return normal(word, other) if self.dtype == np.float64 else normal(word)
 
     def from_key(self, words: Array) -> Noise:
         """The noise of a step that has a key to itself."""

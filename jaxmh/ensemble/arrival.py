@@ -59,11 +59,12 @@ class Arrival(Recorder):
         """The record after this step, and the likelihood ratio of the decision."""
         stream = noise.BRIDGE_STREAM + (walk.stream_id - noise.PATH_STREAM)
         key = noise.stream_keys(walk.key_words, 1, stream)[:, 0]
-        u = noise.uniform(noise.threefry(key, event.indices, event.n.astype(np.uint32))[0])
+        words = noise.threefry(key, event.indices, event.n.astype(np.uint32))
+        u = noise.uniform(*words, record.x.dtype)
         probability, if_absorbing = self.probabilities(walk, event)
         estimator = walk.estimator_at(event.n)
         drawn_with = estimator.draw_exchange_with(probability, if_absorbing)
-        arrives, waiting = u.astype(probability.dtype) < drawn_with, record.time == jnp.inf
+        arrives, waiting = u < drawn_with, record.time == jnp.inf
         middle = (event.n.astype(record.x.dtype) + 0.5) * walk.transition.time_step
         time = jnp.where(jnp.isnan(probability), jnp.nan, jnp.where(arrives, middle, jnp.inf))
         x = jnp.where(jnp.broadcast_to(waiting, record.x.shape), event.move.site.x, record.x)

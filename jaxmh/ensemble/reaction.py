@@ -4,6 +4,7 @@ It is the exchange of `step/exchange.py`, with nothing on the other side. Before
 ends with probability `min(1, psi w_1 / m(x))`, where `L = D_1 / (reactivity sigma_1)`.
 """
 
+import functools
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -46,7 +47,7 @@ class Reaction(Arrival):
         def of_path(x: Point, displacement: Point, hit_mask: Array) -> tuple[Array, Array]:
             here = Proposal().site(medium, x)
             each = [self._at_wall(walk, medium, here, *wall) for wall in _walls_near(medium, here)]
-            chance, if_absorbing = 1 - jnp.prod(1 - jnp.array(each), axis=0)
+            chance, if_absorbing = (functools.reduce(_either, a) for a in zip(*each, strict=True))
             if medium.model.surface is None:  # The rim of a bare mask has no known distance.
                 is_in_target = self.target(medium.fold(x + displacement)[0]) <= 0
                 chance = jnp.where(hit_mask & is_in_target, jnp.nan, chance)
@@ -83,6 +84,11 @@ class Reaction(Arrival):
         partly = jnp.minimum(flux * conductance / ((t + local_time) * conductance + 1), 1)
         chance = jnp.where(is_finite, partly, if_absorbing)
         return jnp.where(absorbs & ~(reactivity >= 0), jnp.nan, chance), if_absorbing
+
+
+def _either(p: Array, q: Array) -> Array:
+    """The chance of either of two events. `1 - (1 - p) (1 - q)` would round a small one to 0."""
+    return p + q * (1 - p)
 
 
 def _walls_near(medium: Medium, here: Site) -> list[tuple[Place, Any]]:

@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,8 +8,14 @@ from jax.extend.random import threefry_2x32
 from scipy import special, stats
 
 import jaxmh
+from jaxmh._support import compiling
 from jaxmh.engine import noise
 from tests.sampling import KEY, ODDS, sample_misses
+
+
+@jax.jit
+def uniform32(word, other):
+    return noise.uniform(word, other, np.float32)
 
 
 def test_hash_is_jaxs_threefry():
@@ -20,18 +28,60 @@ def test_hash_is_jaxs_threefry():
 
 def test_float32_noise_for_every_bit_pattern():
     words = jnp.arange(2**24, dtype=np.uint32) << 8
-    z, u = np.asarray(jax.jit(noise.normal)(words)), np.asarray(jax.jit(noise.uniform)(words))
+    z, u = np.asarray(jax.jit(noise.normal)(words)), np.asarray(uniform32(words | 256, 0 * words))
+    middles = (np.roll(np.arange(2**24), 2**23) | 1) / 2**24
     np.testing.assert_array_equal(z, jax.jit(noise.normal)(words | 255))  # The rest is unused.
     np.testing.assert_array_equal(z, -z[::-1])
     assert 0 < u.min() < u.max() < 1
-    np.testing.assert_allclose(z[::7], special.ndtri(u[::7].astype(float)), rtol=2e-6)
+    np.testing.assert_allclose(z[::7], special.ndtri(middles[::7]), rtol=2e-6)
+    np.testing.assert_allclose(u, middles, rtol=1e-5)
     assert np.isfinite(z).all()
+
+
+def test_a_float32_uniform_resolves_small_chances():
+    """The smallest cell has the chance 2^-23. Its spare bits are gone through in full."""
+    word, other = np.indices((512, 512), np.uint32).reshape(2, -1)
+    u = np.asarray(uniform32(word | np.uint32(2**31), other))
+    for chance in (1e-7, 1e-9, 1e-11):
+        assert np.mean(u < chance) * 2.0**-23 == pytest.approx(chance, abs=2.0**-42)
+    assert u.min() > 0
+    assert uniform32(word | np.uint32(2**31 - 512), other).max() < 1
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("event", ["absorption", "exchange", "acceptance"])
+def test_an_event_with_a_chance_of_a_billionth_happens(event, dtype, monkeypatch, x64):
+    """Only uniforms under 2^-22 are drawn, which makes a rare event 2^22 times as frequent."""
+    usual, n, chance = noise.uniform, 2**16, 1e-9
+    monkeypatch.setattr(compiling, "_store", compiling.Store(10**6, 10**6))
+    monkeypatch.setattr(
+        noise, "uniform", lambda word, *rest: usual(word & 1023 | np.uint32(2**31), *rest)
+    )
+    x0, sizes, dt = dtype(1e-4), {"n_steps": 1, "n_paths": n}, 0.5
+    rate = chance / np.sqrt(2 / np.pi)  # The mean local time of a step of 1 is sqrt(2 / pi).
+    if event == "absorption":
+        step = jaxmh.metropolis(jaxmh.Model(lambda x, p: 1.0, domain=jaxmh.Box(0, np.inf)), dt)
+        happened = jaxmh.first_passage(
+            step, KEY, x0, target=lambda x: x, reactivity=rate, **sizes
+        ).arrived
+    else:
+        membrane = jaxmh.Surface(jaxmh.shapes.planes([0.0]), rate)
+        model = jaxmh.Model(lambda x, p: 1.0, surface=membrane)
+        if event == "acceptance":  # Half of the proposals lie beyond the jump.
+            model = jaxmh.Model(lambda x, p: 1.0, lambda x, p: jnp.where(x < 0, jnp.log(p), 0))
+        with warnings.catch_warnings():  # Half of those steps are rejected.
+            warnings.simplefilter("ignore", jaxmh.AccuracyWarning)
+            happened = (
+                jaxmh.simulate(jaxmh.metropolis(model, dt), KEY, x0, 2 * chance, **sizes).x < 0
+            )
+    expected = n * chance * 2**22
+    assert abs(int(happened.sum()) - expected) < 4 * np.sqrt(expected) < expected
 
 
 def test_float64_noise_at_the_extremes(x64):
     high = jnp.array([0, 2**31 - 1, 2**31, 2**32 - 1, 12345], np.uint32)
     for low in (jnp.zeros_like(high), ~jnp.zeros_like(high)):
-        z, u = noise.normal(high, low), np.asarray(noise.uniform(high, low))
+        z, u = noise.normal(high, low), np.asarray(noise.uniform(high, low, np.float64))
         np.testing.assert_array_equal(z, -noise.normal(~high, ~low))
         assert 0 < u.min() < u.max() < 1
         np.testing.assert_allclose(z, special.ndtri(u), rtol=1e-10)
