@@ -297,18 +297,19 @@ class Walk(Task):
     ) -> State:
         """One step of all paths. The state's site is in components if `apply` takes it so."""
         params, estimator = self.params_at(n, 0.5), self.estimator_at(n)
+        before = state.site
+        if self.schedule is not None:  # The site was evaluated with the last step's params.
+            before = apply(lambda here: self.transition.site(here.x, params), before)
 
         def one_path(here: Site, packed: list[Array]) -> Move:
-            if self.schedule is not None:  # The site was evaluated with the last step's params.
-                here = self.transition.site(here.x, params)
             return self.transition.advance(here, self.noise.unpack(packed), params, estimator)
 
-        moved = apply(one_path, state.site, packed)
+        moved = apply(one_path, before, packed)
         move, weight = components.together(moved), state.weight
         if weight is not None:
             weight = weight * move.weight
             if estimator.needs_smooth_model:
                 weight = jnp.where(move.hit_mask, jnp.nan, weight)
-        event = Event(n, block.indices, components.together(state.site), move)
+        event = Event(n, block.indices, components.together(before), move)
         records = {k: r.update(self, state.records[k], event) for k, r in self.recorders.items()}
         return State(moved.site, weight, records)

@@ -89,7 +89,7 @@ class Following(Recorder):
         now = _Snapshot(
             site.x,
             None if _periods(walk) is None else jnp.zeros_like(site.x),
-            integral and jax.tree.map(jnp.zeros_like, integral.total),
+            integral and integral.total,
             arrival and arrival.time,
             jnp.ones(site.x.shape[-1], site.x.dtype) if walk.estimator.name else None,
         )
@@ -111,16 +111,13 @@ class Following(Recorder):
             now = now._replace(weight=jnp.where(fails, jnp.nan, before.weight * move.weight))
         if self.integral is not None:
             integral = self.integral.update(walk, record.integral, event)
-            now = now._replace(
-                integral=jax.tree.map(
-                    lambda a, b: (a + b) / 2, record.integral.total, integral.total
-                )
-            )
+            now = now._replace(integral=integral.total)
         if self.arrival is not None:
             arrival, weight = self.arrival.decide(walk, record.arrival, event)
             last = before if self.arrival.ends_before_move else now
-            # The arrival is in the middle of the step, which the running sum has just reached.
-            last = last._replace(integral=record.integral and record.integral.total)
+            if self.integral is not None:  # An arrival counts as being in the middle of its step.
+                so_far = self.integral.up_to_middle(walk, record.integral, event)
+                last = last._replace(integral=so_far)
             now = _where(arrival.time == jnp.inf, now, last)._replace(arrival_time=arrival.time)
             if now.weight is not None:
                 now = now._replace(weight=now.weight * weight)

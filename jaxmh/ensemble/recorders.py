@@ -62,36 +62,48 @@ class Frames(Recorder):
 class _Sum(NamedTuple):
     total: Any
     remainder: Any  # What rounding has dropped from `total` (Kahan).
+    half: Any  # The first half of the next step's term. With a schedule it is not yet known.
 
 
 class Integral(Recorder):
-    """The time integral of `integrand(x, params)` along each path, by the trapezoid rule."""
+    """The time integral of `integrand(x, params)` along each path.
+
+    A step adds dt times the mean of the integrand at its two ends. Both get the parameters of the
+    step itself, so that the integral sees the same schedule as the paths do.
+    """
 
     integrand: Staged
 
     def begin(self, walk: Walk, site: Site) -> _Sum:
-        half = jax.tree.map(lambda a: a / 2, self._term(walk, site.x, 0))
-        return _Sum(half, jax.tree.map(jnp.zeros_like, half))
+        half = self._half(walk, site.x, 0)
+        zeros = jax.tree.map(jnp.zeros_like, half)
+        return _Sum(zeros, zeros, half if walk.schedule is None else None)
 
     def update(self, walk: Walk, record: _Sum, event: Event) -> _Sum:
-        term = self._term(walk, event.move.site.x, event.n + 1)
-        term = jax.tree.map(jnp.add, term, record.remainder)
+        first = self._first_half(walk, record, event)
+        second = self._half(walk, event.move.site.x, event.n)
+        term = jax.tree.map(lambda a, b, lost: a + b + lost, first, second, record.remainder)
         total = jax.tree.map(jnp.add, record.total, term)
-        return _Sum(
-            total, jax.tree.map(lambda t, old, new: t - (new - old), term, record.total, total)
-        )
+        lost = jax.tree.map(lambda t, old, new: t - (new - old), term, record.total, total)
+        return _Sum(total, lost, second if walk.schedule is None else None)
+
+    def up_to_middle(self, walk: Walk, record: _Sum, event: Event) -> Any:
+        """The integral up to the middle of a step, from the record before that step."""
+        return jax.tree.map(jnp.add, record.total, self._first_half(walk, record, event))
 
     def result(self, walk: Walk, record: _Sum, state: State) -> Any:
-        def without_last_half(total: Array, last: Array) -> Array:
-            is_invalid = jnp.broadcast_to(state.is_invalid, total.shape)
-            return jnp.where(is_invalid, jnp.nan, total - last / 2)
+        return jax.tree.map(
+            lambda a: jnp.where(jnp.broadcast_to(state.is_invalid, a.shape), jnp.nan, a),
+            record.total,
+        )
 
-        last = self._term(walk, state.site.x, walk.n_steps)
-        return jax.tree.map(without_last_half, record.total, last)
+    def _first_half(self, walk: Walk, record: _Sum, event: Event) -> Any:
+        return record.half if walk.schedule is None else self._half(walk, event.before.x, event.n)
 
-    def _term(self, walk: Walk, x: Array, n: Any) -> Any:
-        rate = over_paths(lambda x: self.integrand(x, walk.params_at(n)))(x)
-        return jax.tree.map(lambda a: a.astype(x.dtype) * walk.transition.time_step, rate)
+    def _half(self, walk: Walk, x: Array, n: Any) -> Any:
+        """dt / 2 times the integrand at x, with the parameters of step `n`."""
+        rate = over_paths(lambda x: self.integrand(x, walk.params_at(n, 0.5)))(x)
+        return jax.tree.map(lambda a: a.astype(x.dtype) * (walk.transition.time_step / 2), rate)
 
 
 class EstimatorFailure(Recorder):

@@ -77,7 +77,8 @@ def simulate(
         n_paths: The number of paths that start at `x0`.
         save_every: Keep the start, and the position after every so many steps.
         integrand: `g(x, params)`, any pytree, integrated over time by the trapezoid rule.
-        schedule: `schedule(t, params) -> params`. Each step uses the parameters of its mid-time.
+        schedule: `schedule(t, params) -> params`. Each step uses the parameters of its mid-time,
+            and so does the integrand at both ends of that step.
         progress: Show a progress bar. There is none under `jit` or with `mesh`.
         mesh: Split the paths over these devices.
 

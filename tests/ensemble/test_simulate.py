@@ -165,11 +165,41 @@ def test_each_step_uses_the_parameters_of_its_middle():
     )
     assert sample_misses(paths.x**2, 0.625) < 4
     np.testing.assert_allclose(paths.acceptance, 1)
-    for name, values in (
-        ("x", paths.trajectory),
-        ("p", paths.times**2),
-        ("above", paths.trajectory > 0),
-    ):
+    np.testing.assert_allclose(paths.integral["p"], 0.625 / 2)
+    for name, values in (("x", paths.trajectory), ("above", paths.trajectory > 0)):
         np.testing.assert_allclose(
             paths.integral[name], np.trapezoid(np.asarray(values, float), dx=0.5), atol=1e-6
         )
+
+
+@pytest.mark.parametrize("x0", [0.0, 50.0])
+def test_opposite_pulses_cancel_wherever_the_paths_start(x0):
+    """Stejskal and Tanner's signal is `exp(-q^2 D (separation - duration / 3))`."""
+    duration, separation, q = 1.0, 3.0, 0.6
+
+    def pulses(t, p):
+        return jnp.where(t < duration, 1.0, jnp.where(t >= separation, -1.0, 0.0)) / duration
+
+    step = jaxmh.metropolis(jaxmh.Model(lambda x, p: 1.0), 0.125)
+    options = {"schedule": pulses, "integrand": lambda x, g: g * x, "n_steps": 32}
+    signal = jaxmh.expectation(
+        lambda s: jnp.cos(q * s.integral), step, KEY, x0, n_paths=20_000, **options
+    )
+    assert misses(signal, np.exp(-(q**2) * (separation - duration / 3))) < 4
+    assert misses(signal, np.exp(-(q**2) * separation)) > 4
+
+
+def test_an_arrival_sees_the_same_schedule_as_the_step():
+    """D jumps from next to nothing to 1/2 for the second step, in which 2 Phi(-1) must arrive."""
+    step = jaxmh.metropolis(jaxmh.Model(lambda x, p: p), 1.0)
+    found = jaxmh.expectation(
+        lambda s: jnp.stack([s.arrived.astype(float), s.integral]),
+        *(step, KEY, 0.0),
+        n_steps=2,
+        n_paths=20_000,
+        schedule=lambda t, p: jnp.where(t < 1, 1e-6, 0.5),
+        target=lambda x: 1 - x,
+        integrand=lambda x, p: p,
+    )
+    assert misses(found, [0.31731, 0.5 - 0.25 * 0.31731]) < 4
+    assert misses(found, [0.15866, 0.5 - 0.25 * 0.15866]) > 4  # Those that end beyond the target.
