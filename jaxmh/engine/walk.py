@@ -58,6 +58,7 @@ class Event(NamedTuple):
     indices: Array
     before: Site
     move: Move
+    is_on_the_way: Array  # Which paths had not ended before it. It may be one value for all.
 
 
 class Recorder(Pytree):
@@ -76,8 +77,8 @@ class Recorder(Pytree):
         """The record after one more step."""
         return record
 
-    def is_complete(self, record: Any) -> Any:
-        """Whether the walk may stop early, because all that was asked for is known."""
+    def has_ended(self, record: Any) -> Any:
+        """Which paths have a final record. The walk stops early when all have."""
         return False
 
     def result(self, walk: "Walk", record: Any, state: State) -> Any:
@@ -143,6 +144,10 @@ class Walk(Task):
         """The start of path 0, for checks that need only one point."""
         return self.x0[0] if self.per_path_starts else self.x0
 
+    @property
+    def may_end_paths(self) -> bool:
+        return any(recorder.may_end_paths for recorder in self.recorders.values())
+
     def run_block(self, first: Array, plan: Plan) -> Output:
         block = self.block(first, plan)
         if self.estimator is NO_DERIVATIVE:
@@ -170,7 +175,7 @@ class Walk(Task):
         guessed as a multiple of the steps taken so far.
         """
         n_steps = jnp.maximum(self.n_steps, 1).astype(self.x0.dtype)
-        if any(recorder.may_end_paths for recorder in self.recorders.values()):
+        if self.may_end_paths:
             n_steps = jnp.minimum(n_steps, 4 * (n.astype(n_steps.dtype) + 16))
         return dataclasses.replace(self.estimator, n_steps=n_steps)
 
@@ -211,7 +216,7 @@ class Walk(Task):
                 return n + n_taken, lax.fori_loop(np.int32(0), n_taken, one_step, state)
 
             def goes_on(carry: tuple[Array, State]) -> Array:
-                return (carry[0] < last) & ~jnp.asarray(self.is_over(carry[1]))
+                return (carry[0] < last) & ~self.is_over(carry[1])
 
             keys = stream_keys(self.key_words, self.noise.n_streams, self.stream_id)
             if apply is _in_components:
@@ -259,10 +264,14 @@ class Walk(Task):
             state = segment(state, jnp.asarray(n_steps - rest, np.int32), rest)
         return state
 
-    def is_over(self, state: State) -> Any:
-        """Whether a recorder has all that it needs, so that the walk may stop early."""
-        complete = (r.is_complete(state.records[name]) for name, r in self.recorders.items())
-        return functools.reduce(lambda a, b: a | b, complete, False)
+    def has_ended(self, state: State) -> Array:
+        """Which paths have ended, as by arriving. If none can, that is one value for all."""
+        ended = (r.has_ended(state.records[name]) for name, r in self.recorders.items())
+        return jnp.asarray(functools.reduce(lambda a, b: a | b, ended, False))
+
+    def is_over(self, state: State) -> Array:
+        """Whether the walk may stop early, because all paths have ended."""
+        return jnp.all(self.has_ended(state))
 
     def results(self, state: State) -> dict[str, Any]:
         """What each recorder reports, with paths along the last axis."""
@@ -310,6 +319,6 @@ class Walk(Task):
             weight = weight * move.weight
             if estimator.needs_smooth_model:
                 weight = jnp.where(move.hit_mask, jnp.nan, weight)
-        event = Event(n, block.indices, components.together(before), move)
+        event = Event(n, block.indices, components.together(before), move, ~self.has_ended(state))
         records = {k: r.update(self, state.records[k], event) for k, r in self.recorders.items()}
         return State(moved.site, weight, records)

@@ -36,6 +36,10 @@ class Arrival(Recorder):
     target: Staged
     ends_before_move: ClassVar[bool] = False
 
+    @property
+    def may_end_paths(self) -> bool:
+        return True
+
     def has_arrived_at_start(self, x: Point) -> Array:
         return self.target(x) <= 0
 
@@ -76,8 +80,8 @@ class Arrival(Recorder):
     def update(self, walk: Walk, record: Arrived, event: Event) -> Arrived:
         return self.decide(walk, record, event)[0]
 
-    def is_complete(self, record: Arrived) -> Array:
-        return ~jnp.any(record.time == jnp.inf)
+    def has_ended(self, record: Arrived) -> Array:
+        return record.time != jnp.inf
 
     def result(self, walk: Walk, record: Arrived, state: State) -> tuple[Array, Array, Array]:
         """The time, the position, and whether the path has arrived."""

@@ -23,7 +23,8 @@ from jaxmh.engine.walk import Walk
 from jaxmh.ensemble.jacobian import estimate_jacobian, is_costly
 from jaxmh.ensemble.observing import Watched, averaging
 from jaxmh.ensemble.own_step import OwnStep
-from jaxmh.ensemble.setup import Schedule, Setup, check_acceptance
+from jaxmh.ensemble.rejections import check_acceptance
+from jaxmh.ensemble.setup import Schedule, Setup
 from jaxmh.integrators.step import Step, differentiable
 from jaxmh.step.estimators import ESTIMATORS
 
@@ -126,7 +127,7 @@ def expectation(
     shapes = tuple(averaged.times + result.shape for result in staged.results)
     table = with_derivative_rule(estimate, rule)(walk)
     result, on_the_way, acceptance = _shaped_like_f(table, shapes, staged.program.out_tree)
-    check_acceptance(walk.transition, acceptance)
+    check_acceptance(walk.transition, acceptance, setup.job)
     averaged.warn_of_paths_on_the_way(on_the_way)
     return result
 
@@ -186,7 +187,7 @@ def sensitivity(
     )
     _check_gradient(walk, averaged.jumps, varied, gradient)
     value = _moments(walk, job).mean
-    check_acceptance(walk.transition, value[-1])
+    check_acceptance(walk.transition, value[-1], setup.job)
     averaged.warn_of_paths_on_the_way(value[n_values])
     _, total = estimate_jacobian(
         walk, job, gradient, value[:n_values], varied, n_groups=_FEWEST_GROUPS

@@ -130,8 +130,8 @@ class Following(Recorder):
             )
         return _Record(record.start, now, frames, event.n + 1, integral, arrival)
 
-    def is_complete(self, record: _Record) -> Any:
-        return self.arrival is not None and self.arrival.is_complete(record.arrival)
+    def has_ended(self, record: _Record) -> Any:
+        return self.arrival is not None and self.arrival.has_ended(record.arrival)
 
     def result(self, walk: Walk, record: _Record, state: State) -> tuple[PathState, Array | None]:
         """The states and their weights, with a first axis of times."""

@@ -18,7 +18,8 @@ from jaxmh.ensemble.following import Following, ObservableInTime, PathState
 from jaxmh.ensemble.jacobian import BLOCK_NUMBERS
 from jaxmh.ensemble.own_step import OwnStep
 from jaxmh.ensemble.reaction import NAN_REACTION_WARNING, Reaction
-from jaxmh.ensemble.recorders import Acceptance, EndPoint, Integral, Observable
+from jaxmh.ensemble.recorders import EndPoint, Integral, Observable
+from jaxmh.ensemble.rejections import Acceptance
 from jaxmh.ensemble.setup import Setup
 from jaxmh.integrators.starts import diffusion_of
 from jaxmh.step.across import AcrossSurface

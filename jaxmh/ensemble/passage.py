@@ -15,8 +15,8 @@ from jaxmh._support.pytrees import is_traced
 from jaxmh.engine.run import run
 from jaxmh.ensemble.observing import arrival_of, with_target_told_to_surface
 from jaxmh.ensemble.reaction import NAN_REACTION_WARNING
-from jaxmh.ensemble.recorders import Acceptance
-from jaxmh.ensemble.setup import Schedule, Setup, check_acceptance
+from jaxmh.ensemble.rejections import Acceptance, check_acceptance
+from jaxmh.ensemble.setup import Schedule, Setup
 from jaxmh.integrators.step import Step
 
 
@@ -87,7 +87,7 @@ def first_passage(
         "jaxmh.analysis.mean_first_passage_time.",
     )
     results = run(walk, setup.job_keeping(1, 3, "Use fewer paths.")).per_path
-    check_acceptance(walk.transition, results["acceptance"])
+    check_acceptance(walk.transition, results["acceptance"], setup.job)
     passage = Passage(*results["arrival"])
     if not is_traced(passage.time) and not passage.time.any():
         checks.warn(

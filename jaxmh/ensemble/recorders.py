@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxmh._support.pytrees import static
@@ -19,26 +18,6 @@ class EndPoint(Recorder):
 
     def result(self, walk: Walk, record: None, state: State) -> Array:
         return state.site.x
-
-
-class _Counts(NamedTuple):
-    accepted: Array
-    taken: Array
-
-
-class Acceptance(Recorder):
-    """The accepted fraction of each path's steps: 1 if it took none."""
-
-    def begin(self, walk: Walk, site: Site) -> _Counts:
-        return _Counts(jnp.zeros(site.x.shape[-1], np.int32), jnp.zeros((), np.int32))
-
-    def update(self, walk: Walk, record: _Counts, event: Event) -> _Counts:
-        return _Counts(record.accepted + event.move.accepted.astype(np.int32), event.n + 1)
-
-    def result(self, walk: Walk, record: _Counts, state: State) -> Array:
-        rejected = (record.taken - record.accepted).astype(walk.x0.dtype)
-        share = rejected / jnp.maximum(record.taken, 1).astype(walk.x0.dtype)
-        return jnp.where(state.is_invalid, jnp.nan, 1 - share)
 
 
 class Frames(Recorder):

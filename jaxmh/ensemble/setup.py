@@ -19,15 +19,12 @@ from jaxmh.engine.task import Job
 from jaxmh.engine.walk import SCHEDULE_PROBES, Averaged, Recorder, Walk
 from jaxmh.ensemble.hazards import warn_of_hazards
 from jaxmh.ensemble.own_step import OwnStep
-from jaxmh.integrators.own_proposal import inverse_error
-from jaxmh.integrators.starts import check_params, check_starts, diffusion_of
+from jaxmh.integrators.starts import check_params, check_starts
 from jaxmh.integrators.step import Step, stage
 from jaxmh.model import check_point
 from jaxmh.step.transition import Transition
 
 Schedule = Callable[[Any, Any], Any]
-
-_LOW_ACCEPTANCE = 0.5  # Relative to the scheme's own limit.
 
 
 class Setup:
@@ -182,20 +179,3 @@ def _check_surface_is_fixed(walk: Walk) -> None:
                 "The schedule moves the surface, which would pass through the paths. It may change "
                 "D, rho and the permeability."
             )
-
-
-def check_acceptance(transition: Transition, acceptance: Any) -> None:
-    """Warn if few steps were accepted, and raise if a user's proposal has made a path NaN."""
-    if isinstance(transition, OwnStep) or is_traced((acceptance, transition.time_step)):
-        return
-    rate = float(np.mean(acceptance) if acceptance.is_fully_addressable else jnp.mean(acceptance))
-    if math.isnan(rate) and diffusion_of(transition).has_user_proposal:
-        raise inverse_error(diffusion_of(transition).name, "somewhere along the paths")
-    share = rate / diffusion_of(transition).proposal.ideal_acceptance
-    if share < _LOW_ACCEPTANCE:
-        # On a Gaussian rho the rate is (2 / pi) atan(c / sqrt(dt)). Aim at nine in ten.
-        factor = (np.tan(np.pi / 2 * max(share, 1e-3)) / np.tan(np.pi / 2 * 0.9)) ** 2
-        checks.warn(
-            f"Only about {round(rate, 1):.0%} of the steps were accepted, so paths move too slowly "
-            f"and times are wrong. Try dt = {float(transition.time_step) * factor:.0e}."
-        )

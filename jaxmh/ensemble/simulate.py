@@ -17,8 +17,9 @@ from jaxmh.engine.run import run
 from jaxmh.engine.staging import has_jumps
 from jaxmh.engine.task import Job
 from jaxmh.engine.walk import Recorder, Walk
-from jaxmh.ensemble.recorders import Acceptance, EndPoint, EstimatorFailure, Frames, Integral
-from jaxmh.ensemble.setup import Schedule, Setup, check_acceptance
+from jaxmh.ensemble.recorders import EndPoint, EstimatorFailure, Frames, Integral
+from jaxmh.ensemble.rejections import Acceptance, check_acceptance
+from jaxmh.ensemble.setup import Schedule, Setup
 from jaxmh.integrators.step import Step, differentiable
 from jaxmh.step.estimators import Pathwise
 
@@ -107,7 +108,7 @@ def simulate(
     results = with_derivative_rule(
         lambda walk: run(walk, job).per_path, autodiff_of(lambda walk: _pathwise(walk, job))
     )(walk)
-    check_acceptance(walk.transition, results["acceptance"])
+    check_acceptance(walk.transition, results["acceptance"], setup.job)
     if save_every is not None:
         steps = jnp.arange(n_frames, dtype=setup.point.dtype) * save_every
         results["times"] = steps * walk.transition.time_step
