@@ -52,7 +52,9 @@ def spheres(
 ) -> Shape:
     """The signed distance from the nearest of many spheres. Its cost does not grow with them.
 
-    Far from all of them, it may be the distance from one that is not quite the nearest.
+    They may be spread evenly or in clusters. Far from all of them, it may be the distance from one
+    that is not quite the nearest: that takes 13 spheres within twice the true distance, or a point
+    beyond the pack on an open axis, by more than the largest diameter.
 
     Args:
         centres: An array `(spheres, axes)`. With fewer axes than x they are cylinders.

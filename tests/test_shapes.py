@@ -33,6 +33,41 @@ def test_spheres_agree_with_a_search_of_all(n, dim, period):
     )
 
 
+def cluster(*shape):
+    """The centres of a shaken lattice, on which spheres of radius 0.35 do not overlap."""
+    sites = np.indices(shape).reshape(len(shape), -1).T
+    return sites + np.random.default_rng(2).uniform(-0.15, 0.15, sites.shape)
+
+
+BLOCK = cluster(4, 4, 4)
+UNEVEN_PACKS = {
+    "across a seam": (BLOCK - 1.5, 0.35, 500.0),
+    "distant clusters": (np.vstack([BLOCK, BLOCK + [900, 0, 300], BLOCK - 700]), 0.35, None),
+    "an outlier": (np.vstack([BLOCK, [-3e9, 0, 0]]), 0.35, None),
+    "a sheet": (cluster(9, 9, 1), 0.35, [800.0, None, 1.0]),
+    "a line": (cluster(80, 1), 0.35, 2000.0),
+    "beside a giant": (np.vstack([BLOCK, [-400.5, 1, 1]]), [0.35] * 64 + [400], None),
+    "on one axis": (cluster(40), 0.35, [None]),
+    "in small units": (1e-9 * BLOCK, 0.35e-9, 5e-7),
+}
+
+
+@pytest.mark.parametrize("name", UNEVEN_PACKS)
+def test_an_uneven_pack_is_exact_near_its_spheres_with_a_small_table(name):
+    centres, radii, period = UNEVEN_PACKS[name]
+    pack, radius = shapes.spheres(centres, radii, period), np.min(radii)
+    assert pack.table.spheres.shape[1] <= 12
+    assert len(pack.table.spheres) < 4000 * len(centres)
+
+    rng, periods = np.random.default_rng(3), pack.periods
+    x = centres[rng.integers(len(centres) - 1, size=4000)]
+    x = (x + radius * rng.uniform(-3, 3, x.shape) - periods).astype(np.float32)
+    offsets = x[:, None] - centres
+    offsets -= periods * np.round(offsets / np.where(periods, periods, 1))
+    gaps = np.linalg.norm(offsets, axis=2) - radii
+    np.testing.assert_allclose(jax.jit(jax.vmap(pack))(x), gaps.min(axis=1), atol=1e-3 * radius)
+
+
 def test_planes_alternate_and_repeat():
     x = np.array([-0.5, 0.25, 1.5, 3.1, 7.0])
     once, again = shapes.planes([0.0, 1.0]), shapes.planes([0.0, 1.0], axis=1, period=3.0)

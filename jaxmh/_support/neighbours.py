@@ -1,4 +1,12 @@
-"""Which spheres of a pack are near a point: a table on a grid, built once with NumPy."""
+"""Which spheres of a pack are near a point: a table of boxes, built once with NumPy.
+
+A regular grid covers the pack, and each box lists the spheres that are nearest to its middle. A box
+that is too crowded for its list is divided, and so are its crowded parts. So the boxes are small
+only where the spheres are, and an evenly spread pack needs nothing but the grid.
+
+A list holds the nearest sphere to every point of its box, unless more than `_NEAREST` spheres lie
+within twice the distance of that one. It therefore always holds a sphere that contains the point.
+"""
 
 from typing import Any, NamedTuple
 
@@ -10,31 +18,63 @@ _TOUCHING = 1e-6  # An overlap below this share of the radius is put down to rou
 # A finer grid lists fewer spheres in each box, but takes more memory. Each pair is a number of
 # boxes per sphere and a limit on their total. The pair that allows the most boxes is used.
 _BOX_BUDGETS = ((512, 2**18), (100, 2**21), (8, np.inf))
-# So many candidates include the nearest sphere to any point of a box, unless the box lies in a
-# large void.
-_NEAREST = 12
+_MARGIN = 3  # On an open axis the grid extends this many of the largest radii beyond the centres.
+_NEAREST = 12  # The longest list. So many equal spheres can touch another.
 _SIMILAR = 1.3  # Spheres within this ratio of size are searched together, by their centres.
+# The spheres that a box leaves out must be this many half diagonals h from its middle. One of them
+# is then at least 2 h from any point of the box, and all that are listed are within 4 h.
+_CLEARANCE = 3
+# A box is cut into at most so many parts along an axis. With more, a step would descend through
+# fewer levels, but each cluster would take many more boxes. It must be a power of 2.
+_MOST_PARTS = 4
+_BOXES_AT_ONCE = 2**15  # This bounds the memory that a search takes.
 
 
 class Table(NamedTuple):
-    """A regular grid of boxes over the pack, with a list of nearby spheres for each box."""
+    """A grid of boxes over the pack, some of them divided, with a list of spheres for each box.
 
-    spheres: np.ndarray  # For each box of the grid, the numbers of the spheres that matter there.
-    lower: np.ndarray
-    length: np.ndarray
+    The faces of the boxes lie at whole multiples of their sides, and sides are divided by powers of
+    2. So a box is found as precisely as x is known, however far the grid extends.
+    """
+
+    spheres: np.ndarray  # For each box, the numbers of the spheres that matter there.
+    first_part: np.ndarray  # For each box, the number of its first part, or 0 if it is undivided.
+    parts: np.ndarray  # For each level below the grid, into how many parts each axis is cut.
+    side: np.ndarray  # That of a box of the grid, along each axis.
+    lower: np.ndarray  # Where the grid begins, in sides.
     shape: np.ndarray
     is_periodic: np.ndarray
 
     def near(self, coordinates: list[Array]) -> Array:
         """The indices of the spheres that are listed for the box around this point."""
-        box = 0
-        for x, low, length, n, wraps in zip(
-            coordinates, *(a.tolist() for a in self[1:]), strict=True
-        ):
-            share = (x - low) * (1 / length)
-            place = (share - jnp.floor(share) if wraps else share) * n
-            box = box * n + jnp.clip(jnp.clip(place, 0, n).astype(np.int32), 0, n - 1)
-        return jnp.asarray(self.spheres).at[box].get(mode="promise_in_bounds").astype(np.int32)
+        box, within = 0, [0] * len(self.parts)
+        for axis, x in enumerate(coordinates):
+            side, lower, n, wraps = (each[axis].item() for each in self[3:])
+            place = x * (1 / side)
+            corner = jnp.floor(place)
+            if wraps:
+                index = corner - n * jnp.floor((corner + 0.5) * (1 / n))
+            else:
+                corner = jnp.clip(corner, lower, lower + n - 1)
+                index = corner - lower
+            box = box * n + _as_index(index, n)
+            for level, n in enumerate(self.parts[:, axis].tolist()):
+                place, corner = place * n, corner * n
+                index = jnp.clip(jnp.floor(place) - corner, 0, n - 1)
+                within[level], corner = within[level] * n + _as_index(index, n), corner + index
+        for part in within:
+            first = _rows(self.first_part, box)
+            box = jnp.where(first > 0, first + part, box)
+        return _rows(self.spheres, box)
+
+
+def _as_index(whole: Array, n: int) -> Array:
+    """A whole number as an index below n, which is in bounds even if the number is NaN."""
+    return jnp.clip(whole.astype(np.int32), 0, n - 1)
+
+
+def _rows(table: np.ndarray, index: Any) -> Array:
+    return jnp.asarray(table).at[index].get(mode="promise_in_bounds").astype(np.int32)
 
 
 def _periodic_tree(centres: np.ndarray, periods: np.ndarray) -> Any:
@@ -66,41 +106,100 @@ def refuse_overlap(centres: np.ndarray, radii: np.ndarray, periods: np.ndarray) 
 
 
 def table_of(centres: np.ndarray, radii: np.ndarray, periods: np.ndarray) -> Table:
-    """Build the table. A box lists the spheres that reach into it or may be nearest to it."""
-    n_axes, margin = centres.shape[1], 3 * radii.max()
-    lower = np.where(periods, 0, centres.min(axis=0) - margin)
-    length = np.where(periods, periods, np.ptp(centres, axis=0) + 2 * margin)
+    """Build the table, level by level, until no box is crowded."""
+    centres, radii = np.asarray(centres, float), np.asarray(radii, float)
+    grid_side, lower, shape = _grid(centres, radii, periods)
+    side, middles = grid_side, (lower + _middles(shape)) * grid_side
+    spheres, first_part, parts, n_boxes, width = [], [], [], 0, 1
+    while len(middles):
+        reach = 1.01 * float(np.linalg.norm(side)) / 2
+        trees = _trees_by_size(centres, radii, periods, reach)
+        batches = np.split(middles, range(_BOXES_AT_ONCE, len(middles), _BOXES_AT_ONCE))
+        found = [_list_spheres(batch, reach, radii, trees) for batch in batches]
+        listed, n_needed, crowding = map(np.concatenate, zip(*found, strict=True))
+        is_crowded, n_boxes = crowding > 1, n_boxes + len(middles)
+        width = n_needed[~is_crowded].max(initial=width)
+        cuts = _cuts(side, crowding.max())
+        spheres.append(listed)
+        first_part.append(is_crowded * (n_boxes + cuts.prod() * (np.cumsum(is_crowded) - 1)))
+        parts.append(cuts)
+        offsets = (_middles(cuts) / cuts - 0.5) * side
+        side, middles = side / cuts, (middles[is_crowded, None] + offsets).reshape(-1, len(side))
+    return Table(
+        np.concatenate([listed[:, :width] for listed in spheres]),
+        np.concatenate(first_part).astype(np.int32),
+        np.array(parts)[:-1],
+        grid_side,
+        lower,
+        shape,
+        periods > 0,
+    )
+
+
+def _grid(centres: np.ndarray, radii: np.ndarray, periods: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The `side`, `lower` and `shape` of a grid of nearly cubic boxes that fits the budget."""
+    n_axes, margin = centres.shape[1], _MARGIN * radii.max()
+    low = np.where(periods, 0, centres.min(axis=0) - margin)
+    high = np.where(periods, periods, centres.max(axis=0) + margin)
     n_boxes = max(min(min(each, 8**n_axes) * len(radii), most) for each, most in _BOX_BUDGETS)
-    shape = np.ceil(length / (length.prod() / n_boxes) ** (1 / n_axes)).astype(int)
-    middles = lower + (np.indices(shape).reshape(n_axes, -1).T + 0.5) * length / shape
-    reach = 1.01 * float(np.linalg.norm(length / shape)) / 2
-    kinds = np.floor(np.log(radii / radii.min()) / np.log(_SIMILAR))
-    found = [
-        _closest(middles, reach, centres, radii, periods, np.flatnonzero(kinds == kind))
-        for kind in np.unique(kinds)
-    ]
-    gaps, spheres = (np.hstack(each) for each in zip(*found, strict=True))
-    may_be_nearest = np.sum(gaps < gaps.min(axis=1, keepdims=True) + 2 * reach, axis=1).max()
-    width = max(np.sum(gaps < reach, axis=1).max(), min(may_be_nearest, _NEAREST))
-    spheres = np.take_along_axis(spheres, np.argsort(gaps, axis=1)[:, :width], axis=1)
-    return Table(spheres.astype(np.min_scalar_type(len(radii))), lower, length, shape, periods > 0)
-
-
-def _closest(
-    points: np.ndarray,
-    reach: float,
-    centres: np.ndarray,
-    radii: np.ndarray,
-    periods: np.ndarray,
-    members: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each point, the distances to the surfaces of the nearest `members`, and their indices.
-
-    Enough are returned to include every member whose surface lies within `reach` of the point.
-    """
-    tree, count = _periodic_tree(centres[members], periods), _NEAREST
+    cube = (np.prod(high - low) / n_boxes) ** (1 / n_axes)
     while True:
-        distances, index = tree.query(points, np.arange(min(count, len(members))) + 1)
-        if count >= len(members) or distances[:, -1].min() > radii[members].max() + reach:
-            return (distances - radii[members[index]]).astype(np.float32), members[index]
-        count *= 2
+        shape = np.ceil((high - low) / cube)
+        side = (high - low) / shape
+        lower = np.floor(low / side)
+        shape = np.where(periods, shape, np.ceil(high / side) - lower)
+        # An axis that is thinner than a cube still takes whole boxes, so the others get fewer.
+        if shape.prod() <= 2 * n_boxes:
+            return side, lower, shape.astype(int)
+        cube *= 2 ** (1 / n_axes)
+
+
+def _middles(shape: np.ndarray) -> np.ndarray:
+    """The middles of a grid of unit boxes, in the order in which `Table.near` numbers them."""
+    return np.indices(tuple(shape)).reshape(len(shape), -1).T + 0.5
+
+
+def _cuts(side: np.ndarray, crowding: float) -> np.ndarray:
+    """Into how many parts to cut each axis of a box that is too large by the factor `crowding`."""
+    wanted = side / side.max() * np.clip(crowding, 2, _MOST_PARTS)
+    return 2 ** np.ceil(np.log2(np.maximum(wanted, 1))).astype(int)
+
+
+def _trees_by_size(
+    centres: np.ndarray, radii: np.ndarray, periods: np.ndarray, reach: float
+) -> list[tuple[np.ndarray, Any]]:
+    """Groups of similar spheres, each with a tree. All that are small against a box are similar."""
+    sizes = radii + _CLEARANCE * reach
+    kinds = np.floor(np.log(sizes / sizes.min()) / np.log(_SIMILAR))
+    groups = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
+    return [(members, _periodic_tree(centres[members], periods)) for members in groups]
+
+
+def _list_spheres(
+    middles: np.ndarray, reach: float, radii: np.ndarray, trees: list[tuple[np.ndarray, Any]]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """List the nearest spheres for boxes whose corners are `reach` from their middles.
+
+    Returns:
+        For each box its list, nearest first; how many of those may be the nearest to some point of
+        the box; and the factor by which the box is too large, which is at most 1 if it is not.
+    """
+    gaps, spheres, left_out = [], [], np.full(len(middles), np.inf)
+    for members, tree in trees:
+        distances, index = tree.query(middles, np.arange(min(_NEAREST + 1, len(members))) + 1)
+        gaps.append(distances - radii[members[index]])
+        spheres.append(members[index])
+        if len(members) > _NEAREST:
+            left_out = np.minimum(left_out, distances[:, -1] - radii[members].max())
+    order = np.argsort(np.hstack(gaps), axis=1)[:, : _NEAREST + 1]
+    gaps, spheres = (np.take_along_axis(np.hstack(each), order, 1) for each in (gaps, spheres))
+    left_out = np.minimum(left_out, gaps[:, _NEAREST:].min(axis=1, initial=np.inf))
+    # Only spheres that rounding has let overlap can be nearer, and no division would part those.
+    left_out = np.maximum(left_out, radii[spheres].min(axis=1) / 2)
+    may_be_nearest = gaps[:, :1] + 2 * reach
+    is_complete = left_out >= may_be_nearest[:, 0]
+    return (
+        spheres[:, :_NEAREST].astype(np.min_scalar_type(len(radii))),
+        np.sum(gaps[:, :_NEAREST] < may_be_nearest, axis=1),
+        np.where(is_complete, 0, _CLEARANCE * reach / left_out),
+    )
