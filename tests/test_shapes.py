@@ -88,6 +88,7 @@ def test_a_shape_knows_what_differentiation_finds(centre):
     ("call", "message"),
     [
         (lambda: shapes.spheres([[0, 0], [1.5, 0]], 1.0), "Spheres 0 and 1 overlap"),
+        (lambda: shapes.spheres([[0, 0], [1.5, 0], [1e8, 0]], 1.0), "Spheres 0 and 1 overlap"),
         (lambda: shapes.spheres([[0.1, 0], [4.9, 0]], 0.5, 5.0), "overlap"),
         (lambda: shapes.spheres([[0, 0]], 0.6, 1.0), "its own periodic image"),
         (lambda: shapes.spheres([0.5, 0.5], 0.1), r"\(spheres, axes\)"),

@@ -87,7 +87,7 @@ def _periodic_tree(centres: np.ndarray, periods: np.ndarray) -> Any:
 
 def refuse_overlap(centres: np.ndarray, radii: np.ndarray, periods: np.ndarray) -> None:
     """Raise if two spheres overlap, or one and its periodic image. A period of 0 is open."""
-    size = radii * (1 - _TOUCHING) - np.finfo(np.float32).eps * np.abs(centres).max()
+    size = radii * (1 - _TOUCHING) - np.finfo(np.float32).eps * np.abs(centres).max(axis=1)
     if 2 * size.max() > periods[periods > 0].min(initial=np.inf):
         raise ValueError(f"Sphere {size.argmax()} overlaps its own periodic image.")
     if len(radii) == 1:
