@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmh import domain
-from jaxmh._support.compiling import compiled
+from jaxmh._support.point_sample import sample_of
 from jaxmh._support.pytrees import is_traced
 from jaxmh.engine.contexts import outside_trace
 from jaxmh.model import Model, Point, diffusivity_at, point_shape
@@ -147,7 +147,7 @@ def surface_warnings(diffusion: Diffusion, starts: Any, params: Any, n_steps: in
 
 def _survey_random_points(diffusion: Diffusion, starts: Any, params: Any, spread: float) -> _Survey:
     rng = np.random.default_rng(0)
-    picked = np.asarray(starts)[rng.integers(len(starts), size=_N_POINTS)]
+    picked = sample_of(np.asarray(starts), _N_POINTS)
     offsets = (spread * rng.normal(size=picked.shape)).astype(picked.dtype)
     reach = picked.dtype.type(_NEARBY * spread)
     return jax.device_get(_survey(diffusion, picked, offsets, reach, params))

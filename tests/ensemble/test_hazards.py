@@ -8,6 +8,7 @@ import pytest
 import jaxmh
 from jaxmh import AccuracyWarning, Box, Model
 from jaxmh.fields import interpolate, layers
+from tests.ensemble.verdicts import TURN, verdict
 from tests.sampling import KEY, misses, sample_misses
 
 
@@ -91,6 +92,58 @@ def test_other_thin_features(model, x0):
 )
 def test_a_healthy_run_does_not_warn(model, x0):
     assert np.isfinite(run(model, x0).x).all()  # An AccuracyWarning is an error in these tests.
+
+
+def around(*groups):
+    """Starts scattered around some places, given with their numbers."""
+    places = np.concatenate([np.full((n, *np.shape(place)), place, float) for place, n in groups])
+    return places + np.random.default_rng(0).uniform(-0.1, 0.1, places.shape)
+
+
+def plate(x, p):
+    return jnp.where(thin(x[0]) & jnp.all(jnp.abs(x[1:] - 5) < 1), -jnp.inf, 0.0)
+
+
+SLOW_AND_FAST = Model(lambda x, p: layers(x, [-3, 0, 0.01], [1e-6, 1, 0.01, 1]))
+PLATE = Model(lambda x, p: 1.0, plate, dim=3)
+
+
+@pytest.mark.parametrize(
+    ("model", "starts"),
+    [
+        (SLOW_AND_FAST, around((-4, 70), (-0.5, 30))),
+        (PLATE, around(([-0.3, 0, 0], 40), ([-0.3, 5, 5], 15), ([-0.3, 9, 9], 45))),
+        (
+            Model(lambda x, p: 1.0, lambda x, p: layers(x, [-3, 0, 0.01], [20, 0, -6, 0])),
+            around((-4, 70), (-0.5, 30)),
+        ),
+    ],
+    ids=["most are slow", "most lines miss it", "most lie in a deep well"],
+)
+def test_a_barrier_that_some_starts_meet_is_found_in_any_order(model, starts):
+    rng = np.random.default_rng(1)
+    (message,) = {verdict(model, x0) for x0 in (starts, starts[::-1], rng.permutation(starts))}
+    assert "A barrier at x" in message
+
+
+def test_many_starts_that_meet_no_barrier():
+    assert verdict(SLOW_AND_FAST, around((-4, 30), (9, 70))) is None
+    # Nearly every line grazes one of these disks, but no two lines do so side by side.
+    disks = Model(
+        lambda x, p: 1.0,
+        lambda x, p: jnp.where(jnp.hypot(*(x @ TURN % 1 - 0.5)) < 0.3, -jnp.inf, 0.0),
+        dim=2,
+    )
+    sites = np.indices((10, 10)).reshape(2, -1).T @ TURN.T
+    assert verdict(disks, around(*((site, 1) for site in sites)), 1e-4, 10**5) is None
+
+
+def test_the_order_of_starts_does_not_matter_to_a_surface():
+    """A quarter of the starts, which is the threshold for a warning, lie at a sphere too small."""
+    pack = jaxmh.shapes.spheres([[0.0, 0.0], [50.0, 0.0]], [0.03, 9.0])
+    model = Model(lambda x, p: 1.0, dim=2, surface=jaxmh.Surface(pack, 1.0))
+    starts, rng = around(([0, 0], 25), ([41, 0], 75)), np.random.default_rng(1)
+    assert len({verdict(model, rng.permutation(starts), n_steps=4) for _ in range(12)}) == 1
 
 
 def test_a_flow_that_carries_paths_over_a_mask():

@@ -6,18 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmh.ensemble.hazards.transect import Transect
+from jaxmh.engine.staging import has_jumps
+from jaxmh.ensemble.hazards.probe import UNVISITED, Probe
+from jaxmh.ensemble.hazards.transect import LEAP, REACH, Transect, axis_name, transects_beside
 
 _MOST_PEAKS = 32
-# In step lengths. One in 100,000 of the steps that start at a barrier this wide leaps it.
-LEAP = 4.5
+# On a parallel line, an oblique feature may lie this many times the lines' distance further on. A
+# steeper one is crossed more squarely along another axis.
+_STEEPEST = 3
 _SAFE_LEAP = 6  # The suggested dt makes a feature this many step lengths wide.
 _CONTRAST = math.log(4)  # A lower bump costs no more than the ordinary error of a step.
 # A feature is ignored if it holds less than this share of the resistance, or of the mass, in the
 # range that the paths explore.
 _NEGLIGIBLE = 0.01
 _LEAKY = 0.05  # The flux that may leap a barrier, as a share of the flux through it.
-_UNVISITED = 12  # Paths do not visit points whose free energy is so many kT above the start.
 # It stands in for a mask's infinite resistance, as a logarithm relative to that at the start.
 _LOG_MASK_RESISTANCE = 60.0
 
@@ -32,13 +34,49 @@ class Feature(NamedTuple):
     speed: float  # If the feature is a mask, the speed of any flow into it.
 
 
-def thin_feature(
-    line: Transect, start_log_density: float, dt: float, explored: float, wells_too: bool
-) -> Feature | None:
-    """A barrier that a step can leap, or a layer that holds much of rho and is seldom hit."""
-    order = np.argsort(line.t, kind="stable")
-    t, diffusivity, velocity = line.t[order], line.diffusivity[order], line.velocity[order]
-    log_density, is_open = line.log_density[order] - start_log_density, np.isfinite(diffusivity)
+def thin_feature_warnings(probe: Probe, transects: list[Transect]) -> Iterator[str]:
+    """Warn of a thin feature that some start can reach, and that parallel lines cross too."""
+    # A restricted scheme, such as `skew`, has a rule of its own for thin layers.
+    if probe.diffusion.is_restricted:
+        return
+    is_layered, reach = has_jumps(probe.diffusion), probe.reach(REACH)
+    for transect in transects:
+        line = transect.line
+        features = [
+            feature
+            for feature in _thin_features(probe, transect, is_layered)
+            if np.any(np.abs(probe.origins[line.axis] - feature.position) <= reach[line.axis])
+        ]
+        if not features:
+            continue
+        step = max(feature.step for feature in features)
+        for parallel in transects_beside(probe, line, step):
+            others = _thin_features(probe, parallel, is_layered)
+            features = [each for each in features if _continues(each, others, LEAP * step)]
+            if not features:
+                break
+        else:
+            feature = min(features, key=lambda feature: feature.width / feature.step)
+            position = probe.wrapped(np.full(len(line.through), feature.position))[line.axis]
+            feature, where = feature._replace(position=position), axis_name(probe, line)
+            yield _feature_warning(feature, where, probe.dt, probe.is_scalar and is_layered)
+
+
+def _continues(feature: Feature, others: list[Feature], distance: float) -> bool:
+    """Whether it is among the features of a parallel line that lies this distance away."""
+    shift = _STEEPEST * distance + feature.width
+    return any(abs(other.position - feature.position) < shift for other in others)
+
+
+def _thin_features(probe: Probe, transect: Transect, wells_too: bool) -> list[Feature]:
+    """Barriers that a step can leap, and layers that hold much of rho and are seldom hit."""
+    line, dt = transect.line, probe.dt
+    spread = probe.steps[line.axis, line.start] * math.sqrt(probe.n_steps)
+    explored = min(2 * spread, line.ends[1] - line.ends[0])
+    order = np.argsort(transect.t, kind="stable") if len(transect.t) > line.n_even else slice(None)
+    t, diffusivity, log_density, _, velocity, distance = (each[order] for each in transect[1:])
+    log_density = log_density - probe.at_starts.log_density[line.start]
+    is_open = np.isfinite(diffusivity)
     barrier = np.where(
         is_open,
         np.minimum(
@@ -46,24 +84,22 @@ def thin_feature(
         ),
         _LOG_MASK_RESISTANCE,
     )
-    is_visited = is_open & (log_density > -_UNVISITED)
+    is_visited = is_open & (log_density > -UNVISITED)
     steps = np.where(is_visited, np.sqrt(2 * diffusivity * dt), 0)
     kinds = {
         "barrier": barrier,
         **({"well": np.where(is_open, log_density, -_LOG_MASK_RESISTANCE)} if wells_too else {}),
     }
-    found = []
+    widest, found = max(LEAP * steps.max(), np.fmax.reduce(np.abs(velocity)) * dt), []
     for kind, height in kinds.items():
-        slopes = np.diff(height)
-        peaks = np.flatnonzero((slopes[:-1] > 0) & (slopes[1:] <= 0)) + 1
-        for peak in peaks[np.argsort(-height[peaks])[:_MOST_PEAKS]]:
+        for peak in _narrow_peaks(t, height, widest)[:_MOST_PEAKS]:
             for left, right in _bases_of_peak(height, int(peak)):
                 inside = slice(left, right + 1)
                 width, step = float(t[right] - t[left]), float(max(steps[left], steps[right]))
                 is_mask = kind == "barrier" and not is_open[inside].all()
                 speed = float(max(0, velocity[left], -velocity[right])) if is_mask else 0.0
                 # A layer between declared surfaces is not leapt, and has a warning of its own.
-                if np.abs(line.distance[order][inside]).max() < width:
+                if np.abs(distance[inside]).max() < width:
                     continue
                 if not 0 < width < max(LEAP * step, speed * dt):
                     continue
@@ -74,7 +110,21 @@ def thin_feature(
                 matters = is_mask or kind == "well" or _leaping_share(width, step, excess) > _LEAKY
                 if matters and step > 0 and excess > _NEGLIGIBLE * explored:
                     found.append(Feature(float(t[left]) + width / 2, width, step, kind, speed))
-    return min(found, key=lambda feature: feature.width / feature.step, default=None)
+    return found
+
+
+def _narrow_peaks(t: np.ndarray, height: np.ndarray, widest: float) -> np.ndarray:
+    """The peaks, highest first, less those that cannot have both bases within `widest`."""
+    if np.ptp(height) < _CONTRAST:
+        return np.zeros(0, int)
+    slopes = np.diff(height, prepend=height[0])
+    peaks = np.flatnonzero((slopes[:-1] > 0) & (slopes[1:] <= 0))
+    risen = np.cumsum(np.maximum(slopes, 0))
+    fallen = risen - height
+    left, right = np.searchsorted(t, [t[peaks] - widest, t[peaks] + widest])
+    drop = np.minimum(risen[peaks] - risen[left], fallen[np.maximum(right - 1, 0)] - fallen[peaks])
+    peaks = peaks[drop > _CONTRAST]
+    return peaks[np.argsort(-height[peaks])]
 
 
 def _bases_of_peak(height: np.ndarray, peak: int) -> Iterator[tuple[int, int]]:
@@ -96,7 +146,7 @@ def _leaping_share(width: float, step: float, excess: float) -> float:
     return 2 * overshoot * excess / step
 
 
-def feature_warning(feature: Feature, where: str, dt: float, is_layered: bool) -> str:
+def _feature_warning(feature: Feature, where: str, dt: float, is_layered: bool) -> str:
     position = 0 if abs(feature.position) < 1e-3 * feature.width else feature.position
     harm = "leap it" if feature.kind == "barrier" else "seldom land in it"
     shorter = dt * (feature.width / _SAFE_LEAP / feature.step) ** 2
