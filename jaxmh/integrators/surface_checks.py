@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmh import domain
+from jaxmh._support.compiling import compiled
 from jaxmh._support.point_sample import sample_of
 from jaxmh._support.pytrees import is_traced
 from jaxmh.engine.contexts import outside_trace

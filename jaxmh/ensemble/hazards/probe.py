@@ -10,10 +10,11 @@ from jax import Array
 
 from jaxmh._support import tensors
 from jaxmh._support.breakpoints import breakpoints_p
+from jaxmh._support.compiling import compiled
+from jaxmh._support.jaxprs import all_equations
 from jaxmh._support.point_sample import sample_of
 from jaxmh._support.pytrees import nodes_of
 from jaxmh.engine import breakpoints
-from jaxmh.engine.jaxprs import all_equations
 from jaxmh.engine.staging import Staged
 from jaxmh.model import Point
 from jaxmh.step.transition import Diffusion
@@ -124,7 +125,7 @@ def is_uniform(diffusion: Diffusion) -> bool:
     return True
 
 
-@jax.jit
+@compiled
 def _evaluate(
     diffusion: Diffusion, starts: Array, index: Array, coordinates: Array, params: Any
 ) -> Values:
@@ -153,7 +154,7 @@ def _evaluate(
     return Values(*jax.vmap(at, (0, 1), -1)(index, coordinates))
 
 
-@jax.jit
+@compiled
 def _locate(
     diffusion: Diffusion, through: Array, is_along: Array, grid: Array, params: Any
 ) -> Array:
