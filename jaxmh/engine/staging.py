@@ -6,7 +6,7 @@ over become leaves of a pytree, and the traced program, compared by content, is 
 """
 
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.core import eval_jaxpr
-from jax.extend.core import Jaxpr
+from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxmh._support.breakpoints import breakpoints_p
 from jaxmh._support.jaxprs import all_equations, bare
@@ -143,10 +143,12 @@ def stage_fields(tree: T, x: Any, params: Params) -> T:
     return map_nodes(Field, stage, tree)
 
 
+def equations_of(tree: Any) -> Iterator[JaxprEqn]:
+    """All operations of the traced functions in `tree`."""
+    for staged in nodes_of(Staged, tree):
+        yield from all_equations(staged.program.jaxpr)
+
+
 def has_jumps(tree: Any) -> bool:
     """Whether a traced function in `tree` is known to jump, because it calls `fields.layers`."""
-    return any(
-        eqn.primitive is breakpoints_p and eqn.params["jumps"]
-        for staged in nodes_of(Staged, tree)
-        for eqn in all_equations(staged.program.jaxpr)
-    )
+    return any(eqn.primitive is breakpoints_p and eqn.params["jumps"] for eqn in equations_of(tree))

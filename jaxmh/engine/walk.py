@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmh._support.pytrees import Pytree, static
+from jaxmh._support.pytrees import Pytree, replace, static
 from jaxmh.engine import components, kernels, long_vectors, rewriting
 from jaxmh.engine.backend import Plan
 from jaxmh.engine.moments import of_block
@@ -148,6 +148,11 @@ class Walk(Task):
     def may_end_paths(self) -> bool:
         return any(recorder.may_end_paths for recorder in self.recorders.values())
 
+    def leaves_in(self, *fields: str) -> list[bool]:
+        """For each leaf of the walk, whether it belongs to one of these fields."""
+        marked = {name: jax.tree.map(lambda _: True, getattr(self, name)) for name in fields}
+        return jax.tree.leaves(replace(jax.tree.map(lambda _: False, self), **marked))
+
     def run_block(self, first: Array, plan: Plan) -> Output:
         block = self.block(first, plan)
         if self.estimator is NO_DERIVATIVE:
@@ -233,6 +238,11 @@ class Walk(Task):
             ),
             lambda: loop(state, _vmapped),
         )
+
+    def take_step(self, state: State, block: Block, n: Array) -> State:
+        """Step number `n` alone."""
+        keys = stream_keys(self.key_words, self.noise.n_streams, self.stream_id)
+        return self._step(state, block, [each[0] for each in self._draw(keys, block, n, 1)], n)
 
     def with_tuned_kernels(
         self, function: Callable[[], T], plan: Plan, has_rows: bool = False

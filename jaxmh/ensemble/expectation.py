@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxmh._support.compiling import compiled, compiled_for_each
 from jaxmh._support.derivatives import refuse_derivative, with_derivative_rule
 from jaxmh._support.linear import linear_map
-from jaxmh._support.pytrees import is_float, replace, take_leaves
+from jaxmh._support.pytrees import is_float, take_leaves
 from jaxmh.engine.breakpoints import refuse_moving_breakpoints
 from jaxmh.engine.moments import Moments
 from jaxmh.engine.run import run
@@ -25,6 +25,7 @@ from jaxmh.ensemble.observing import Watched, averaging
 from jaxmh.ensemble.own_step import OwnStep
 from jaxmh.ensemble.rejections import check_acceptance
 from jaxmh.ensemble.setup import Schedule, Setup
+from jaxmh.ensemble.tails import warn_of_heavy_tail
 from jaxmh.integrators.step import Step, differentiable
 from jaxmh.step.estimators import ESTIMATORS
 
@@ -94,7 +95,7 @@ def expectation(
             (bias of order `sqrt(dt)`) and `"hybrid"` (unbiased) are less noisy, but need a model
             with no jump and no mask, and an `f` that is continuous, across a periodic seam too.
             They give NaN if a path proposes a masked point, and cannot detect a jump that is
-            written with `jnp.where`.
+            written with `jnp.where`. They fail where paths cross a barrier, and warn of that.
         schedule: As in `simulate`.
         progress: As in `simulate`.
         mesh: As in `simulate`.
@@ -119,7 +120,7 @@ def expectation(
         return _mean_and_error(_moments(walk, job))
 
     def rule(walk: Walk, varied: tuple[bool, ...], tangents: list[Array]) -> tuple[Array, Array]:
-        _check_gradient(walk, averaged.jumps, varied, gradient)
+        _check_gradient(walk, job, averaged.jumps, varied, gradient)
         result = estimate(walk)
         change = _tangent(walk, job, gradient, result[0, :n_values], varied, tangents)
         return result, jnp.pad(change[None], ((0, 1), (0, result.shape[1] - n_values)))
@@ -178,14 +179,14 @@ def sensitivity(
             f"f must return one number, not shapes {shapes}. For several, call sensitivity for "
             "each, or use jax.jacobian on expectation."
         )
-    leaves = zip(_belongs_to(walk, "params"), jax.tree.leaves(walk), strict=True)
+    leaves = zip(walk.leaves_in("params"), jax.tree.leaves(walk), strict=True)
     varied = tuple(is_param and is_float(leaf) for is_param, leaf in leaves)
     if not any(varied):
         raise ValueError(f"params = {params!r} holds no float to differentiate. Write 1.0 for 1.")
     walk = refuse_derivative(
         walk, "sensitivity is a derivative already, and jaxmh estimates no second one."
     )
-    _check_gradient(walk, averaged.jumps, varied, gradient)
+    _check_gradient(walk, job, averaged.jumps, varied, gradient)
     value = _moments(walk, job).mean
     check_acceptance(walk.transition, value[-1], setup.job)
     averaged.warn_of_paths_on_the_way(value[n_values])
@@ -236,14 +237,10 @@ def _shaped_like_f(
     return Estimate(*map(tree.unflatten, rows)), last[0, 0], last[0, -1]
 
 
-def _belongs_to(walk: Walk, field: str) -> list[bool]:
-    """For each leaf of the walk, whether it belongs to this field."""
-    marked = jax.tree.map(lambda _: True, getattr(walk, field))
-    return jax.tree.leaves(replace(jax.tree.map(lambda _: False, walk), **{field: marked}))
-
-
-def _check_gradient(walk: Walk, jumps: str | None, varied: tuple[bool, ...], gradient: str) -> None:
-    """Raise, before any path runs, if the estimator is known to give a wrong derivative."""
+def _check_gradient(
+    walk: Walk, job: Job, jumps: str | None, varied: tuple[bool, ...], gradient: str
+) -> None:
+    """Raise if the estimator is known to give a wrong derivative, and warn if it may."""
     estimator, (inputs, put_back) = ESTIMATORS[gradient](), take_leaves(walk, varied)
 
     def checked(inputs: list[Array]) -> Any:
@@ -260,6 +257,7 @@ def _check_gradient(walk: Walk, jumps: str | None, varied: tuple[bool, ...], gra
         raise ValueError(
             f'gradient="{gradient}" needs a continuous f, but {jumps}. Use gradient="score".'
         )
+    warn_of_heavy_tail(walk, job, estimator, varied)
 
 
 def _tangent(
@@ -271,7 +269,7 @@ def _tangent(
     tangents: list[Array],
 ) -> Array:
     """The change of the mean: the estimated Jacobian times the tangents of the inputs."""
-    is_start = [walk.per_path_starts and leaf for leaf in _belongs_to(walk, "x0")]
+    is_start = [walk.per_path_starts and leaf for leaf in walk.leaves_in("x0")]
     shared = tuple(v and not start for v, start in zip(varied, is_start, strict=True))
     of_start = take_leaves(is_start, varied)[0]
     flat = [t.ravel().astype(mean.dtype) for t, s in zip(tangents, of_start, strict=True) if not s]

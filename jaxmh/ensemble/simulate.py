@@ -20,6 +20,7 @@ from jaxmh.engine.walk import Recorder, Walk
 from jaxmh.ensemble.recorders import EndPoint, EstimatorFailure, Frames, Integral
 from jaxmh.ensemble.rejections import Acceptance, check_acceptance
 from jaxmh.ensemble.setup import Schedule, Setup
+from jaxmh.ensemble.tails import warn_of_heavy_tail
 from jaxmh.integrators.step import Step, differentiable
 from jaxmh.step.estimators import Pathwise
 
@@ -64,8 +65,8 @@ def simulate(
 ) -> Paths:
     """Run many independent paths. Path `i` depends on the key and on `i` alone.
 
-    Its derivative is the pathwise estimator, which holds on a model with no jump and no mask,
-    for a continuous function of the paths. For anything else, differentiate `expectation`.
+    Its derivative is the pathwise estimator, which holds on a model with no jump, no mask and no
+    barrier, for a continuous function of the paths. For anything else, differentiate `expectation`.
 
     Args:
         step: A scheme's step, or your own function `step(key, x, params)`. With your own, time
@@ -105,9 +106,13 @@ def simulate(
     job = setup.job_keeping(
         n_frames + 1, 1, f"{remedy} fewer paths, or stream averages with jaxmh.expectation."
     )
-    results = with_derivative_rule(
-        lambda walk: run(walk, job).per_path, autodiff_of(lambda walk: _pathwise(walk, job))
-    )(walk)
+
+    def rule(walk: Walk, varied: tuple[bool, ...], tangents: list[Array]) -> tuple[Any, Any]:
+        found = autodiff_of(lambda walk: _pathwise(walk, job))(walk, varied, tangents)
+        warn_of_heavy_tail(walk, job, Pathwise(), varied)
+        return found
+
+    results = with_derivative_rule(lambda walk: run(walk, job).per_path, rule)(walk)
     check_acceptance(walk.transition, results["acceptance"], setup.job)
     if save_every is not None:
         steps = jnp.arange(n_frames, dtype=setup.point.dtype) * save_every
