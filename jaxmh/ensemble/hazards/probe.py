@@ -110,7 +110,8 @@ class Probe:
             return np.zeros(0, self.starts.dtype)
         point = self.starts[start].copy()
         point[:MOST_AXES] = through
-        shape, grid = self._points.shape[1:], np.linspace(*ends, SAMPLES).astype(point.dtype)
+        shape = self._points.shape[1:]
+        grid = np.linspace(ends[0], ends[1], SAMPLES).astype(point.dtype)
         line = point.reshape(shape), (np.arange(point.size) == axis).reshape(shape), grid
         return np.unique(_locate(self.diffusion, *line, self._params))
 
