@@ -1,7 +1,8 @@
 """Warnings about features of the model that a run's steps would get wrong.
 
-`probe.py` evaluates the model, `transect.py` lays lines through the starts, and each of the other
-files looks for one hazard.
+`probe.py` evaluates the model. `transect.py` lays lines through the starts, on which
+`thin_features.py`, `jumps.py` and `walls.py` each look for one hazard. `regions.py` lays grids
+around the starts, on which `pinches.py` looks for another, with the topology of `necks.py`.
 """
 
 import contextlib
@@ -16,6 +17,7 @@ from jaxmh._support import checks
 from jaxmh._support.pytrees import is_traced
 from jaxmh.engine.contexts import outside_trace
 from jaxmh.ensemble.hazards.jumps import jump_warnings
+from jaxmh.ensemble.hazards.pinches import pinch_warnings
 from jaxmh.ensemble.hazards.probe import Probe, is_uniform
 from jaxmh.ensemble.hazards.thin_features import thin_feature_warnings
 from jaxmh.ensemble.hazards.transect import transects_through_starts
@@ -48,6 +50,8 @@ def _hazards(diffusion: Diffusion, starts: np.ndarray, params: Any, n_steps: int
     if is_uniform(diffusion):
         return
     probe = Probe(diffusion, starts, params, n_steps)
+    # A pinch comes first, because the shorter step that mends a thin barrier would not mend it.
+    yield from pinch_warnings(probe, len(starts))
     transects = transects_through_starts(probe)
     yield from thin_feature_warnings(probe, transects)
     for transect in transects:
