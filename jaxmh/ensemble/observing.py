@@ -35,7 +35,7 @@ def arrival_of(setup: Setup, target: Any, reactivity: Any) -> Arrival:
         )
     if reactivity is None:
         return Arrival(staged)
-    transition = setup.walk().transition
+    transition = setup.transition
     if not (reflects(transition.domain) or transition.surface):
         raise ValueError("reactivity needs a wall: one of the model's Box, or a closed Surface.")
     if isinstance(transition, OwnStep) or diffusion_of(transition).proposal.ideal_acceptance < 1:

@@ -46,7 +46,7 @@ class Reaction(Arrival):
 
         def of_path(x: Point, displacement: Point, hit_mask: Array) -> tuple[Array, Array]:
             here = Proposal().site(medium, x)
-            each = [self._at_wall(walk, medium, here, *wall) for wall in _walls_near(medium, here)]
+            each = [self._at_wall(walk, medium, here, *wall) for wall in walls_near(medium, here)]
             chance, if_absorbing = (functools.reduce(_either, a) for a in zip(*each, strict=True))
             if medium.model.surface is None:  # The rim of a bare mask has no known distance.
                 is_in_target = self.target(medium.fold(x + displacement)[0]) <= 0
@@ -91,7 +91,7 @@ def _either(p: Array, q: Array) -> Array:
     return p + q * (1 - p)
 
 
-def _walls_near(medium: Medium, here: Site) -> list[tuple[Place, Any]]:
+def walls_near(medium: Medium, here: Site) -> list[tuple[Place, Any]]:
     """For each wall of the box and any surface: the path's `Place`, and whether it can absorb.
 
     It can if the path can reach it and cannot pass through it.

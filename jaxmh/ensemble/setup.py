@@ -34,6 +34,7 @@ class Setup:
         job: The sizes of the run.
         point: The shape and the float type of one position.
         params: The parameters as the user gave them.
+        transition: The step, with its functions traced.
     """
 
     def __init__(
@@ -66,11 +67,11 @@ class Setup:
         if isinstance(step, Step):
             transition = stage(step.transition, self.point, self._model_params)
             check_starts(step.transition, transition, "x0", x0, per_path, self._model_params)
-            warn_of_hazards(transition, x0, per_path, self._model_params.leaves, n_steps)
             layout = noise.NoiseLayout(self.point.shape, x0.dtype, transition.n_uniforms)
         else:
             transition = OwnStep(step, key, self.point, self._model_params)
             layout = noise.KeyLayout((), x0.dtype)
+        self.transition = transition
         self._walk = Walk(
             transition=transition,
             key_words=words,
@@ -112,8 +113,14 @@ class Setup:
         return Staged(name, call, example or self.point, *([leaves] if with_params else []))
 
     def walk(self, averaged: Averaged | None = None, **recorders: Recorder) -> Walk:
-        """The walk that keeps these records, or only the moments of `averaged`."""
-        return replace(self._walk, recorders=recorders, averaged=averaged)
+        """The walk that keeps these records, or only the moments of `averaged`.
+
+        It warns of whatever the steps would get wrong in these records.
+        """
+        walk = replace(self._walk, recorders=recorders, averaged=averaged)
+        if not isinstance(walk.transition, OwnStep):
+            warn_of_hazards(walk, self._model_params.leaves, self.job.n_steps)
+        return walk
 
     def frames(self, save_every: Any) -> tuple[int, int]:
         """`save_every`, checked, and the number of frames that it saves, counting the start."""

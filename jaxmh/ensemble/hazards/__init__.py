@@ -3,9 +3,12 @@
 `probe.py` evaluates the model. `transect.py` lays lines through the starts, on which
 `thin_features.py`, `jumps.py` and `walls.py` each look for one hazard. `regions.py` lays grids
 around the starts, on which `pinches.py` looks for another, with the topology of `necks.py`.
+`narrow_box.py` and `targets.py` compare the steps with the box, and with the target that
+`target_view.py` evaluates.
 """
 
 import contextlib
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,32 +17,43 @@ import numpy as np
 from jax import Array
 
 from jaxmh._support import checks
-from jaxmh._support.pytrees import is_traced
+from jaxmh._support.pytrees import is_traced, nodes_of
 from jaxmh.engine.contexts import outside_trace
+from jaxmh.engine.walk import Walk
+from jaxmh.ensemble.arrival import Arrival
 from jaxmh.ensemble.hazards.jumps import jump_warnings
+from jaxmh.ensemble.hazards.narrow_box import integrand_in_box_warnings, model_in_box_warnings
 from jaxmh.ensemble.hazards.pinches import pinch_warnings
 from jaxmh.ensemble.hazards.probe import Probe, is_uniform
+from jaxmh.ensemble.hazards.targets import target_warnings
 from jaxmh.ensemble.hazards.thin_features import thin_feature_warnings
 from jaxmh.ensemble.hazards.transect import transects_through_starts
 from jaxmh.ensemble.hazards.walls import wall_warnings
+from jaxmh.ensemble.recorders import Integral
 from jaxmh.integrators.starts import diffusion_of
 from jaxmh.integrators.surface_checks import surface_warnings
-from jaxmh.step.transition import Diffusion, Transition
+from jaxmh.step.transition import Diffusion
 
 
-def warn_of_hazards(
-    transition: Transition, x0: Array, per_path: bool, params: list[Array], n_steps: int
-) -> None:
-    """Warn of the first hazard that is found. Nothing is checked if the inputs are traced."""
-    diffusion, x0, params = jax.lax.stop_gradient((diffusion_of(transition), x0, params))
+def warn_of_hazards(walk: Walk, params: list[Array], n_steps: int) -> None:
+    """Warn of the first hazard that is found, with the model's `params` of time 0.
+
+    Nothing is checked if the inputs are traced.
+    """
+    walk, params = jax.lax.stop_gradient((walk, params))
+    diffusion, x0 = diffusion_of(walk.transition), walk.x0
     if is_traced((diffusion, x0, params)) or not x0.is_fully_addressable or n_steps == 0:
         return
     message = None
     # The model may raise at a point that no path visits, as `equinox.error_if` does.
     with outside_trace(), contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):
-        starts = np.asarray(x0 if per_path else x0[None])
+        starts = np.asarray(x0 if walk.per_path_starts else x0[None])
         with np.errstate(all="ignore"), jax.debug_nans(False):
-            message = next(_hazards(diffusion, starts, params, n_steps), None)
+            found = itertools.chain(
+                _hazards(diffusion, starts, params, n_steps),
+                _hazards_of_what_is_watched(walk, starts, params),
+            )
+            message = next(found, None)
     if message is not None:
         checks.warn(message)
 
@@ -57,3 +71,19 @@ def _hazards(diffusion: Diffusion, starts: np.ndarray, params: Any, n_steps: int
     for transect in transects:
         yield from jump_warnings(probe, transect)
         yield from wall_warnings(probe, transect)
+    yield from model_in_box_warnings(probe)
+
+
+def _hazards_of_what_is_watched(walk: Walk, starts: np.ndarray, params: Any) -> Iterator[str]:
+    """Those of a target or an integrand. A schedule is followed, as it may lengthen the steps."""
+    if is_traced((walk.recorders, walk.schedule, walk.params)):
+        return
+    diffusion, n_steps = diffusion_of(walk.transition), int(walk.n_steps)
+    arrivals, integrals = nodes_of(Arrival, walk.recorders), nodes_of(Integral, walk.recorders)
+    later = () if walk.schedule is None or not (arrivals or integrals) else (0.5, 1)
+    for each in [params, *(walk.params_at(share * (n_steps - 1), 0.5) for share in later)]:
+        for arrival in arrivals:
+            yield from target_warnings(diffusion, arrival, starts, each, n_steps)
+        for integral in integrals if diffusion.domain is not None else ():
+            probe = Probe(diffusion, starts, each, n_steps)
+            yield from integrand_in_box_warnings(probe, integral.integrand, walk)
