@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxmh.cli import arguments, cache, interrupt
+from jaxmh.cli.messages import printable, say
 
 _CLOSED_PIPE = 141  # What a shell reports for a program that wrote to a closed pipe.
 
@@ -45,33 +46,22 @@ def _run(words: Sequence[str], is_own_process: bool) -> int:
     except BrokenPipeError:
         raise
     except OSError as error:
-        _say("error", f"{error.filename}: {error.strerror}." if error.filename else str(error))
+        say("error", f"{error.filename}: {error.strerror}." if error.filename else str(error))
         return 1
     except (ValueError, TypeError, MemoryError) as error:
-        _say("error", str(error) or repr(error))
+        say("error", str(error) or repr(error))
         return 1
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         if cache_folder and cache.is_complaint(message):
             cache.empty(cache_folder)
         else:
-            _say("warning", message)
+            say("warning", message)
     if options.json:
         print(json.dumps(_for_json(report.values)))
     else:
         # Here the name `map` may be that command's module.
-        print("\n".join(_printable(line) for line in report.lines))
+        print("\n".join(printable(line) for line in report.lines))
     return 0
-
-
-def _printable(text: str) -> str:
-    """The text without control characters, and with what the terminal cannot encode escaped."""
-    plain = "".join(c if c.isprintable() else " " for c in text)
-    encoding = sys.stdout.encoding or "utf-8"
-    return plain.encode(encoding, "backslashreplace").decode(encoding)
-
-
-def _say(kind: str, message: str) -> None:
-    print(f"jaxmh: {kind}: {_printable(message)}", file=sys.stderr)
 
 
 def _for_json(value: Any) -> Any:
