@@ -12,7 +12,7 @@ import numpy as np
 import jaxmh
 from jaxmh._support import checks
 from jaxmh.calibrate import Profile
-from jaxmh.cli import output, step_choice
+from jaxmh.cli import cost, output, step_choice
 from jaxmh.cli import profile as profile_input
 from jaxmh.cli.output import Report, line, with_unit
 from jaxmh.cli.step_choice import Exact
@@ -34,26 +34,32 @@ def run(options: argparse.Namespace) -> Report:
         )
     n_paths = checks.count("--paths", options.paths, least=1)
     seed = checks.count("--seed", options.seed, 0, 2**32 - 1)
+    cost.check_paths(n_paths)
+    if dt is None:
+        step_choice.check_tolerance(tolerance)
+    else:
+        cost.check_run(n_paths, _steps_in(time, dt), "raise --dt")
     output.check_outputs(options, [name for name in (options.profile, options.free_energy) if name])
     profile, head = profile_input.read(options)
 
-    with output.working("solving the Fokker-Planck equation") as show:
+    with output.working("solving the Fokker-Planck equation"):
         exact = _exact(profile, options.x0, time, tolerance, needed=dt is None)
-        if dt is not None:
-            scheme, n_steps = (
-                options.scheme or "metropolis",
-                math.ceil(min(time / dt, 1e18) * (1 - 1e-9)),
-            )
-        else:
-            assert exact is not None
-            schemes = [options.scheme] if options.scheme else list(step_choice.CANDIDATES)
+    if dt is not None:
+        scheme, n_steps = options.scheme or "metropolis", _steps_in(time, dt)
+    else:
+        assert exact is not None
+        step_choice.check_tolerance(tolerance, exact.spread)
+        step_choice.announce_search(tolerance)
+        schemes = [options.scheme] if options.scheme else list(step_choice.CANDIDATES)
+        with output.working("choosing a step") as show:
             scheme, n_steps = step_choice.choose(
-                profile, options.x0, time, exact, tolerance, schemes, seed, show
+                profile, options.x0, time, exact, tolerance, schemes, seed, n_paths, show
             )
     chosen = "" if dt is not None else f", chosen for a tolerance of {tolerance:g}"
     if dt is not None and options.tolerance is not None:
         checks.warn("--tolerance did not choose the step, since --dt is given.", UserWarning)
     dt = time / n_steps
+    cost.announce_run(n_paths, n_steps)
     with jax.enable_x64(step_choice.needs_float64(profile, dt)):
         paths = jaxmh.simulate(
             getattr(jaxmh, scheme)(profile.model, dt),
@@ -64,7 +70,7 @@ def run(options: argparse.Namespace) -> Report:
             n_paths=n_paths,
             progress=sys.stderr.isatty(),
         )
-    x, acceptance = np.asarray(paths.x), float(np.mean(np.asarray(paths.acceptance, float)))
+    x, acceptance = np.asarray(paths.x), float(np.asarray(paths.acceptance).mean(dtype=float))
     output.write(
         options, lambda path: _save(path, x), lambda figure: _draw(figure, x, profile, exact, time)
     )
@@ -79,9 +85,12 @@ def run(options: argparse.Namespace) -> Report:
         line("scheme", scheme + chosen),
         line("acceptance", f"{acceptance:.2%}"),
     ]
-    return head.then(Report(values, lines)).then(
-        _moments(x.astype(float), exact, tolerance, bool(chosen))
-    )
+    return head.then(Report(values, lines)).then(_moments(x, exact, tolerance, bool(chosen)))
+
+
+def _steps_in(time: float, dt: float) -> int:
+    """The fewest equal steps that are no longer than `dt`, but for rounding."""
+    return max(1, math.ceil(min(time / dt, sys.float_info.max) * (1 - 1e-9)))
 
 
 def _exact(
@@ -107,9 +116,8 @@ def _moments(x: np.ndarray, exact: Exact | None, tolerance: float, is_chosen: bo
     """The summary of the final mean and second moment. It warns if they miss the exact ones."""
     values: dict[str, Any] = {}
     lines, excess = [], []
-    for i, (name, samples) in enumerate((("mean", x), ("second_moment", x * x))):
-        mean = float(samples.mean())
-        stderr = math.sqrt(samples.var(ddof=1) / x.size) if x.size > 1 else math.nan
+    for i, name in enumerate(("mean", "second_moment")):
+        mean, stderr = _moment(x, power=i + 1)
         values |= {name: mean, f"{name}_stderr": stderr, f"{name}_exact": None}
         said = (
             f"{mean:.6g} +- {stderr:.2g}" if x.size > 1 else f"{mean:.6g} (one path has no error)"
@@ -131,6 +139,18 @@ def _moments(x: np.ndarray, exact: Exact | None, tolerance: float, is_chosen: bo
             + ("Lower --tolerance." if is_chosen else "Lower --dt, or leave it out.")
         )
     return Report(values, lines)
+
+
+def _moment(x: np.ndarray, power: int) -> tuple[float, float]:
+    """The mean of a power of x, and its standard error.
+
+    It makes a single copy of x, since the paths may fill much of the memory.
+    """
+    samples = np.power(x, power, dtype=float)
+    mean = float(samples.mean())
+    samples -= mean
+    squares = np.square(samples, out=samples).sum()
+    return mean, math.sqrt(squares / (x.size - 1) / x.size) if x.size > 1 else math.nan
 
 
 def _save(path: Path, x: np.ndarray) -> None:

@@ -35,7 +35,7 @@ def test_a_closed_pipe_is_quiet(tmp_path):
 @pytest.mark.slow
 def test_ctrl_c_is_quiet_and_leaves_no_file(tmp_path):
     os.mkfifo(tmp_path / "p.csv")
-    words = "simulate p.csv --x0 0.5 --time 1 --dt 1e-9 --out x.txt"
+    words = "simulate p.csv --x0 0.5 --time 1 --dt 1e-5 --out x.txt"
     with subprocess.Popen(
         [*COMMAND, *words.split()],
         cwd=tmp_path,
