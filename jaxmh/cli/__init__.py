@@ -7,7 +7,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TextIO
 
 from jaxmh.cli import arguments, cache, interrupt
 from jaxmh.cli.messages import printable, say
@@ -27,10 +27,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return interrupt.STATUS
     except BrokenPipeError:
-        # Python flushes both streams again as it exits, and would complain.
-        for stream in (sys.stdout, sys.stderr):
-            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        _discard(sys.stdout, sys.stderr)
         return _CLOSED_PIPE
+    except OSError as error:  # `_run` has dealt with those of the command's own files.
+        say("error", f"standard output: Could not be written: {error.strerror}.")
+        _discard(sys.stdout)
+        return 1
+
+
+def _discard(*streams: TextIO) -> None:
+    """Python flushes the streams again as it exits, and would complain of one that has failed."""
+    for stream in streams:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def _run(words: Sequence[str], is_own_process: bool) -> int:

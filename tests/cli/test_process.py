@@ -31,6 +31,20 @@ def test_a_closed_pipe_is_quiet(tmp_path):
     assert (done.returncode, done.stderr) == (141, b"")
 
 
+@pytest.mark.skipif(
+    not os.path.exists("/dev/full"), reason="It needs a device that is always full."
+)
+def test_a_summary_that_cannot_be_written_is_one_line_of_error():
+    buffered = {name: value for name, value in os.environ.items() if name != "PYTHONUNBUFFERED"}
+    with open("/dev/full", "w") as full:
+        done = subprocess.run(
+            [*COMMAND, "--version"], stdout=full, stderr=subprocess.PIPE, env=buffered
+        )
+    assert done.returncode == 1
+    (said,) = done.stderr.splitlines()
+    assert b"standard output: Could not be written: No space" in said
+
+
 @posix
 @pytest.mark.slow
 def test_ctrl_c_is_quiet_and_leaves_no_file(tmp_path):
