@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.io import loadmat
 
-from jaxmh.io.files import atomic_write
+from jaxmh.io.writing import atomic_write
 
 HOST = "https://github.com"
 HEXADECANE_PERIOD = 53.1975  # In angstroms. mcdiff prints its bins to three decimals only.

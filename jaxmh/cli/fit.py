@@ -16,6 +16,7 @@ from jaxmh.calibrate.data import Counted
 from jaxmh.cli import biased, noise, output
 from jaxmh.cli.output import Report, line, with_unit
 from jaxmh.io import counts, tracks
+from jaxmh.io.profiles import profile_writer
 from jaxmh.io.track_table import Extra
 from jaxmh.io.windows import Spring, read_springs
 
@@ -69,7 +70,7 @@ def run(options: argparse.Namespace) -> Report:
     ]
     output.write(
         options,
-        lambda path: io.write_profile(path, profile),
+        lambda path: profile_writer(path, profile),
         lambda figure: _draw(figure, profile, check, read.windows),
     )
     report = read.report.then(output.units(profile)).then(Report(values, lines))

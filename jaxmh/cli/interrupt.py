@@ -27,8 +27,8 @@ def end_at_once() -> None:
             while reader.recv(1) != bytes([signal.SIGINT]):
                 pass
             try:
-                if files := sys.modules.get("jaxmh.io.files"):  # Else nothing is being written.
-                    files.discard_unfinished()
+                if writing := sys.modules.get("jaxmh.io.writing"):  # Else nothing is being written.
+                    writing.discard_unfinished()
             finally:
                 os._exit(STATUS)
 

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxmh import calibrate, io
+from jaxmh import calibrate
 from jaxmh._support.labels import labelled
 from jaxmh.calibrate import Map, mapping
 from jaxmh.calibrate.profile import unit_of_diffusivity
 from jaxmh.cli import noise, output
 from jaxmh.cli.output import Report, line, with_unit
 from jaxmh.io import tracks
+from jaxmh.io.maps import map_writer
 from jaxmh.io.track_columns import PlainAxis
 
 if TYPE_CHECKING:
@@ -39,7 +40,7 @@ def run(options: argparse.Namespace) -> Report:
     fitted = dataclasses.replace(found.map, length_unit=read.length_unit, time_unit=read.time_unit)
     found = found._replace(map=fitted)
     output.write(
-        options, lambda path: io.write_map(path, fitted), lambda figure: _draw(figure, found)
+        options, lambda path: map_writer(path, fitted), lambda figure: _draw(figure, found)
     )
     head = output.columns(read.columns).then(output.sizes(read)).then(output.units(fitted))
     return head.then(noise.report(options, fitted)).then(_summary(found, options.equilibrium))

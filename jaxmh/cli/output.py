@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import math
+import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -15,7 +16,7 @@ from tqdm import tqdm
 from jaxmh.calibrate import Interval, Map, Profile
 from jaxmh.calibrate.profile import unit_of_diffusivity
 from jaxmh.calibrate.rates import Rate
-from jaxmh.io import files
+from jaxmh.io import writing
 from jaxmh.io.tracks import TrackReading
 from jaxmh.io.units import ratio
 
@@ -128,30 +129,34 @@ def units(fitted: Profile | Map) -> Report:
 
 def refuse_repeats(names: list[str]) -> None:
     """Refuse a file that is named twice, whose data would count double."""
-    if len({Path(name).resolve() for name in names}) < len(names):
+    if len({os.path.realpath(name) for name in names}) < len(names):
         raise ValueError("A file is named twice, which would make the errors too small.")
 
 
 def check_outputs(options: argparse.Namespace, inputs: list[str]) -> None:
     """Refuse `--out` and `--plot` before the work, if they could not be written after it."""
-    files.check_outputs([path for path in (options.out, options.plot) if path], inputs)
+    writing.check_outputs([path for path in (options.out, options.plot) if path], inputs)
     if options.plot and Path(options.plot).suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(f"--plot {options.plot}: the name must end in .png, .pdf or .svg.")
 
 
 def write(
-    options: argparse.Namespace, out: Callable[[Path], Any], draw: Callable[["Figure"], Any]
+    options: argparse.Namespace,
+    writer_for: Callable[[str], writing.Writer],
+    draw: Callable[["Figure"], Any],
 ) -> None:
-    """Write both `--out` and `--plot`, or neither."""
-    with contextlib.ExitStack() as stack:
-        if options.out:
-            out(stack.enter_context(files.atomic_write(options.out)))
-        if options.plot:
-            from matplotlib.figure import Figure  # It takes half a second to import.
+    """Write both `--out` and `--plot`, or neither. `writer_for` is given the name of `--out`."""
+    writers: dict[Any, writing.Writer] = {}
+    if options.out:
+        writers[options.out] = writer_for(options.out)
+    if options.plot:
+        from matplotlib.figure import Figure  # It takes half a second to import.
 
-            figure = Figure(layout="constrained")
-            draw(figure)
-            figure.savefig(stack.enter_context(files.atomic_write(options.plot)), dpi=130)
+        figure = Figure(layout="constrained")
+        draw(figure)
+        kind = writing.suffix_of(options.plot).removeprefix(".")
+        writers[options.plot] = lambda file: figure.savefig(file, format=kind, dpi=130)
+    writing.write(writers)
 
 
 @contextlib.contextmanager

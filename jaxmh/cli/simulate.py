@@ -3,7 +3,6 @@
 import argparse
 import math
 import sys
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -16,6 +15,7 @@ from jaxmh.cli import cost, output, step_choice
 from jaxmh.cli import profile as profile_input
 from jaxmh.cli.output import Report, line, with_unit
 from jaxmh.cli.step_choice import Exact
+from jaxmh.io.positions import positions_writer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -72,7 +72,9 @@ def run(options: argparse.Namespace) -> Report:
         )
     x, acceptance = np.asarray(paths.x), float(np.asarray(paths.acceptance).mean(dtype=float))
     output.write(
-        options, lambda path: _save(path, x), lambda figure: _draw(figure, x, profile, exact, time)
+        options,
+        lambda path: positions_writer(path, x),
+        lambda figure: _draw(figure, x, profile, exact, time),
     )
     values = {"scheme": scheme, "dt": dt, "n_steps": n_steps, "n_paths": n_paths}
     values |= {"acceptance": acceptance, "period": profile.period}
@@ -151,13 +153,6 @@ def _moment(x: np.ndarray, power: int) -> tuple[float, float]:
     samples -= mean
     squares = np.square(samples, out=samples).sum()
     return mean, math.sqrt(squares / (x.size - 1) / x.size) if x.size > 1 else math.nan
-
-
-def _save(path: Path, x: np.ndarray) -> None:
-    if path.suffix == ".npy":
-        np.save(path, x.astype(float))
-    else:
-        np.savetxt(path, x, "%.9g" if x.dtype == np.float32 else "%.17g", header="x", comments="")
 
 
 def _draw(

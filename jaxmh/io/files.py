@@ -1,14 +1,10 @@
-"""Bytes in and out: compression, encodings, size limits, and writes that are whole or absent."""
+"""The bytes of a file that is read: compression, encodings and size limits."""
 
 import codecs
-import contextlib
 import gzip
 import os
 import re
-import secrets
 import zlib
-from collections.abc import Iterator, Sequence
-from pathlib import Path
 
 PathLike = str | os.PathLike[str]
 
@@ -17,7 +13,6 @@ NPY = b"\x93NUMPY"
 
 # A gzip file does not state its size. Past this much, it is measured first and then read again.
 _HELD_BYTES = 2**26
-_unfinished: set[Path] = set()  # The temporary files of the writes that are under way.
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -83,39 +78,3 @@ def as_text(path: PathLike, data: bytes) -> bytes:
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data.removesuffix(b"\x1a")
-
-
-def check_outputs(outputs: Sequence[PathLike], inputs: Sequence[PathLike] = ()) -> None:
-    """Refuse an output that cannot be written, or that would replace an input or another output."""
-    for i, output in enumerate(outputs):
-        path = Path(output).resolve()
-        if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-            fault = "is a folder" if path.is_dir() else "is not in a folder that can be written to"
-            raise ValueError(f"{output}: {fault}. Name a file in an existing folder.")
-        if path.exists() and not path.is_file():
-            raise ValueError(f"{output}: is not a regular file. Name a file.")
-        for other in [*inputs, *outputs[:i]]:
-            both = path.exists() and os.path.exists(other)
-            if path == Path(other).resolve() or (both and path.samefile(other)):
-                raise ValueError(f"{output}: would replace {other}. Choose another name.")
-
-
-@contextlib.contextmanager
-def atomic_write(path: PathLike) -> Iterator[Path]:
-    """A temporary name to write to, which becomes `path` if the block ends without an error."""
-    check_outputs([path])
-    target = Path(path).resolve()
-    temporary = target.with_name(f".{secrets.token_hex(4)}.{target.name}")
-    _unfinished.add(temporary)
-    try:
-        yield temporary
-        temporary.replace(target)
-    finally:
-        temporary.unlink(missing_ok=True)
-        _unfinished.discard(temporary)
-
-
-def discard_unfinished() -> None:
-    """Remove what `atomic_write` has begun, for a process that is about to end at once."""
-    for temporary in list(_unfinished):
-        temporary.unlink(missing_ok=True)

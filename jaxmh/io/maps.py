@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmh.calibrate import Map
-from jaxmh.io import files
+from jaxmh.io import files, writing
 from jaxmh.io.table import Table, first_true
 
 _FORMAT = 1
@@ -25,9 +25,15 @@ def write_map(path: files.PathLike, fitted: Map) -> None:
     """Write a map as CSV, with a row for each pixel. `read_map` gives it back exactly.
 
     Args:
-        path: The file to write. If writing fails, it is left as it was.
+        path: The file to write, gzipped if its name ends in `.gz`. A read-only file is refused. If
+            writing fails, the file is left as it was.
         fitted: The map.
     """
+    writing.write({path: map_writer(path, fitted)})
+
+
+def map_writer(path: files.PathLike, fitted: Map) -> writing.Writer:
+    """What writes the map into an open file. `path` serves to name it in an error."""
     x, y = np.meshgrid(fitted.x, fitted.y, indexing="ij")
     columns = {"x": x, "y": y} | {name: getattr(fitted, field) for name, field in _COLUMNS.items()}
     periodic = " ".join(name for name, wraps in zip("xy", fitted.periodic, strict=True) if wraps)
@@ -47,8 +53,7 @@ def write_map(path: files.PathLike, fitted: Map) -> None:
     frame = pd.DataFrame({name: np.ravel(values) for name, values in columns.items()})
     text += "# F is in kT.\n" + frame.to_csv(index=False, lineterminator="\n", na_rep="nan")
     _parse(f"{path} (not written)", text.encode())  # What could not be read back is refused now.
-    with files.atomic_write(path) as temporary:
-        temporary.write_bytes(text.encode())
+    return lambda file: file.write(text.encode())
 
 
 def read_map(path: files.PathLike) -> Map:

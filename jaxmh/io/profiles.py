@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxmh._support import checks
 from jaxmh.calibrate.profile import Profile
-from jaxmh.io import dialects, files, profile_columns, profile_units
+from jaxmh.io import dialects, files, profile_columns, profile_units, writing
 from jaxmh.io.table import Column, Table, first_true
 
 _FORMAT = 1
@@ -156,9 +156,15 @@ def write_profile(path: files.PathLike, profile: Profile) -> None:
     read back have wider intervals.
 
     Args:
-        path: The file to write. If writing fails, it is left as it was.
+        path: The file to write, gzipped if its name ends in `.gz`. A read-only file is refused. If
+            writing fails, the file is left as it was.
         profile: The profile.
     """
+    writing.write({path: profile_writer(path, profile)})
+
+
+def profile_writer(path: files.PathLike, profile: Profile) -> writing.Writer:
+    """What writes the profile into an open file. `path` serves to name it in an error."""
     columns = {
         "x": profile.x,
         "D": profile.diffusivity,
@@ -184,8 +190,7 @@ def write_profile(path: files.PathLike, profile: Profile) -> None:
     # What could not be read back is refused now, while the profile is still in memory.
     table = Table(f"{path} (not written)", text.encode(), profile_columns.KNOWN)
     read_with_report(table, {}, {}, periodic=False, period=None, temperature=None)
-    with files.atomic_write(path) as temporary:
-        temporary.write_bytes(text.encode())
+    return lambda file: file.write(text.encode())
 
 
 def read_notes(table: Table) -> dict[str, str]:
