@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxmh.calibrate import Map
 from jaxmh.io import files, writing
+from jaxmh.io import notes as stored_notes
 from jaxmh.io.table import Table, first_true
 
 _FORMAT = 1
@@ -18,7 +19,7 @@ _COLUMNS = {
     "F_stderr": "free_energy_stderr",
 }
 _NAMES = ("jaxmh map format", "periodic axes", "noise", "noise stderr", "length unit", "time unit")
-_NOTE = re.compile(rf'(?im)^[\s"#]*({"|".join(_NAMES)}) *: *(.*?)[\s",;]*$')
+_NOTE = re.compile(rf'(?im)^[\s"#]*({"|".join(_NAMES)}){stored_notes.MARK} *: *(.*?)[\s",;]*$')
 
 
 def write_map(path: files.PathLike, fitted: Map) -> None:
@@ -45,11 +46,7 @@ def map_writer(path: files.PathLike, fitted: Map) -> writing.Writer:
         fitted.length_unit,
         fitted.time_unit,
     )
-    text = "".join(
-        f"# {name}: {' '.join(str(value).split())}\n"
-        for name, value in zip(_NAMES, notes, strict=True)
-        if value is not None
-    )
+    text = stored_notes.as_lines(dict(zip(_NAMES, notes, strict=True)))
     frame = pd.DataFrame({name: np.ravel(values) for name, values in columns.items()})
     text += "# F is in kT.\n" + frame.to_csv(index=False, lineterminator="\n", na_rep="nan")
     _parse(f"{path} (not written)", text.encode())  # What could not be read back is refused now.
@@ -70,7 +67,7 @@ def read_map(path: files.PathLike) -> Map:
 
 def _parse(path: object, text: bytes) -> Map:
     table = Table(path, text, {"x", "y", "d", "f"})
-    notes = {name.lower(): value for name, value in _NOTE.findall("\n".join(table.layout.preamble))}
+    notes = stored_notes.find(_NOTE, table.layout.preamble)
     if "jaxmh map format" not in notes:
         raise ValueError(f"{path}: has no line `# jaxmh map format`, so it is no map of ours.")
     if (_number(path, notes, "jaxmh map format") or 0) > _FORMAT:

@@ -9,12 +9,13 @@ import pandas as pd
 from jaxmh._support import checks
 from jaxmh.calibrate.profile import Profile
 from jaxmh.io import dialects, files, profile_columns, profile_units, writing
+from jaxmh.io import notes as stored_notes
 from jaxmh.io.table import Column, Table, first_true
 
 _FORMAT = 1
 _NOTE = re.compile(
     r"""^["\s]*#\s*(period|jaxmh profile format|diffusivity bound|length unit|time unit|"""
-    r"""noise|noise stderr):[ \t]*(.*?)[ \t,;|"]*$""",
+    rf"""noise|noise stderr){stored_notes.MARK}:[ \t]*(.*?)[ \t,;|"]*$""",
     re.I | re.M,
 )
 _ROLE_NAMES = {"x": "position"}
@@ -184,8 +185,7 @@ def profile_writer(path: files.PathLike, profile: Profile) -> writing.Writer:
     }
     frame = pd.DataFrame({k: np.asarray(v, float) for k, v in columns.items() if v is not None})
     text = f"# jaxmh profile format: {_FORMAT}\n# F is in kT.\n"
-    for name, value in notes.items():
-        text += "" if value is None else f"# {name}: {' '.join(str(value).split())}\n"
+    text += stored_notes.as_lines(notes)
     text += frame.to_csv(index=False, lineterminator="\n", na_rep="nan")
     # What could not be read back is refused now, while the profile is still in memory.
     table = Table(f"{path} (not written)", text.encode(), profile_columns.KNOWN)
@@ -195,7 +195,7 @@ def profile_writer(path: files.PathLike, profile: Profile) -> writing.Writer:
 
 def read_notes(table: Table) -> dict[str, str]:
     """What `write_profile` put above the header."""
-    notes = {name.lower(): text for name, text in _NOTE.findall("\n".join(table.layout.preamble))}
+    notes = stored_notes.find(_NOTE, table.layout.preamble)
     if (_noted_number(notes, "jaxmh profile format") or _FORMAT) > _FORMAT:
         raise ValueError(f"{table.path}: was written by a newer jaxmh. Upgrade to read it.")
     return notes
