@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 from matplotlib.axes import Axes
+from matplotlib.text import Text
 
 from jaxmh._support.labels import labelled, labelled_density
 from jaxmh.analysis import Binned, Convergence, Density
@@ -49,10 +50,20 @@ def _legend(ax: Axes) -> None:
             text.set(text=label, parse_math=False)
 
 
+def keep_literal(label: Text) -> None:
+    """Show a label as it is spelt, since its unit may come from a user's file.
+
+    It is never read as TeX, and it loses the control characters that would spoil an SVG file.
+    """
+    text = "".join(c if c.isprintable() else " " for c in label.get_text())
+    # Where the user has LaTeX set all text, a harmless label keeps that font.
+    usetex = label.get_usetex() and not re.search(r"[\\$%#&_^{}~]", text)
+    label.set(text=text, parse_math=False, usetex=usetex)
+
+
 def _label(ax: Axes, profile: Profile, y_label: str) -> None:
-    """A unit may come from a user's file, so it is never read as TeX."""
-    ax.set_xlabel(labelled("x", profile.length_unit), parse_math=False)
-    ax.set_ylabel(y_label, parse_math=False)
+    keep_literal(ax.set_xlabel(labelled("x", profile.length_unit)))
+    keep_literal(ax.set_ylabel(y_label))
 
 
 def _curve(profile: Profile, values: Any) -> tuple[np.ndarray, np.ndarray]:

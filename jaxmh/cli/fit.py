@@ -213,11 +213,13 @@ def _draw(
         _add_length_unit(axes["windows"], profile.length_unit)
     if check:
         ax = plot.lags(check, ax=axes["lags"])
-        ax.set_xlabel(labelled(ax.get_xlabel(), profile.time_unit), parse_math=False)
+        plot.keep_literal(ax.set_xlabel(labelled(ax.get_xlabel(), profile.time_unit)))
         _add_length_unit(plot.displacements(check, ax=axes["steps"]), profile.length_unit)
 
 
 def _add_length_unit(ax: "Axes", unit: str | None) -> None:
     """Complete the labels of a picture of a density against a length."""
-    ax.set_xlabel(labelled(ax.get_xlabel(), unit), parse_math=False)
-    ax.set_ylabel(labelled_density(ax.get_ylabel(), unit), parse_math=False)
+    from jaxmh import plot
+
+    plot.keep_literal(ax.set_xlabel(labelled(ax.get_xlabel(), unit)))
+    plot.keep_literal(ax.set_ylabel(labelled_density(ax.get_ylabel(), unit)))

@@ -109,6 +109,8 @@ def _draw(figure: "Figure", found: mapping.Mapped) -> None:
 def _image(ax: "Axes", fitted: Map, title: str, values: np.ndarray, scale: str) -> None:
     from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator
 
+    from jaxmh import plot
+
     image = ax.pcolormesh(fitted.x, fitted.y, values.T, norm=scale, rasterized=True)
     bar = ax.figure.colorbar(image, ax=ax)
     if scale == "log":
@@ -124,4 +126,4 @@ def _image(ax: "Axes", fitted: Map, title: str, values: np.ndarray, scale: str) 
         (ax.set_xlabel, labelled("x", fitted.length_unit)),
         (ax.set_ylabel, labelled("y", fitted.length_unit)),
     ):
-        setter(text, parse_math=False)
+        plot.keep_literal(setter(text))

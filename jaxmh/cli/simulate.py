@@ -166,5 +166,5 @@ def _draw(
         top.plot(exact.density.x, exact.density.pdf, "C1", label="Fokker-Planck")
         top.legend(frameon=False)
     top.set_xlabel("")
-    top.set_title(f"At time {with_unit(f'{time:g}', profile.time_unit)}", parse_math=False)
+    plot.keep_literal(top.set_title(f"At time {with_unit(f'{time:g}', profile.time_unit)}"))
     plot.diffusivity(profile, ax=bottom)

@@ -4,11 +4,15 @@ import gzip
 import os
 from pathlib import Path
 from types import SimpleNamespace
+from xml.etree import ElementTree
 
+import matplotlib
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import jaxmh
+from jaxmh import io, plot
 from jaxmh.cli import main
 from jaxmh.io import writing
 from tests.full_disk import files_limited_to
@@ -92,3 +96,13 @@ def test_a_failed_write_is_named_and_replaces_neither_output(
     said = f"jaxmh: error: {named}: Could not be written: File too large.\n"
     assert (status, capsys.readouterr().err) == (1, said)
     assert (sorted(os.listdir()), Path(out).read_text()) == (["p.csv", out], "old")
+
+
+def test_a_unit_from_a_header_stays_text_in_a_plot():
+    Path("p.csv").write_text("x ($\\nosuch$\x1b<b>),D\n0.0,1.0\n1.0,1.0\n")
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        assert main([*SIMULATE, "--plot", "a.svg"]) == 0
+    assert "x ($\\nosuch$ <b>)" in ElementTree.parse("a.svg").getroot().itertext()
+    with matplotlib.rc_context({"text.usetex": True}):
+        ax = plot.free_energy(io.read_profile("p.csv"), ax=Figure().subplots())
+    assert (ax.xaxis.label.get_usetex(), ax.yaxis.label.get_usetex()) == (False, True)
