@@ -44,7 +44,9 @@ def _discard(*streams: TextIO) -> None:
 def _run(words: Sequence[str], is_own_process: bool) -> int:
     options = arguments.parse(words)
     try:
-        cache_folder = cache.use() if is_own_process else None
+        with warnings.catch_warnings(record=True) as of_cache:
+            warnings.simplefilter("always")
+            cache_folder = cache.use() if is_own_process else None
         # A command imports JAX, which help and a mistyped option need not wait for.
         command = importlib.import_module(f"jaxmh.cli.{options.command}")
         with warnings.catch_warnings(record=True) as caught:
@@ -59,7 +61,7 @@ def _run(words: Sequence[str], is_own_process: bool) -> int:
     except (ValueError, TypeError, MemoryError) as error:
         say("error", str(error) or repr(error))
         return 1
-    for message in dict.fromkeys(str(warning.message) for warning in caught):
+    for message in dict.fromkeys(str(warning.message) for warning in of_cache + caught):
         if cache_folder and cache.is_complaint(message):
             cache.empty(cache_folder)
         else:

@@ -1,4 +1,7 @@
-"""Compiled code is kept in the user's cache folder, so that the next command starts sooner."""
+"""Compiled code is kept in the user's cache folder, so that the next command starts sooner.
+
+JAX runs what it finds there, so the folder is used only if nobody else can write to it.
+"""
 
 import contextlib
 import hashlib
@@ -6,7 +9,10 @@ import os
 import platform
 import re
 import shutil
+import warnings
 from pathlib import Path
+
+from jaxmh.cli import private
 
 SWITCH = "JAXMH_CACHE"
 
@@ -18,7 +24,7 @@ def use() -> Path | None:
     """Point JAX's compilation cache at our folder, before JAX is imported, and return the folder.
 
     The result is `None` if the cache is switched off, the user has set a folder, or ours cannot be
-    made.
+    made. It is also `None`, with a warning, if ours is not private.
     """
     setting = os.environ.get(SWITCH) or "1"
     if setting not in ("0", "1"):
@@ -27,10 +33,19 @@ def use() -> Path | None:
         return None
     try:
         home = Path(os.environ.get("XDG_CACHE_HOME", ""))
-        folder = (home if home.is_absolute() else Path.home() / ".cache") / "jaxmh" / _processor()
-        if sum(entry.stat().st_size for entry in folder.glob("*")) > _MOST_BYTES:
+        ours = (home if home.is_absolute() else Path.home() / ".cache") / "jaxmh"
+        # JAX is told where links lead now, so that one that is changed later cannot mislead it.
+        folder = ours.resolve() / _processor()
+        private.make_folder(folder)
+        if sum(entry.stat().st_size for entry in folder.iterdir()) > _MOST_BYTES:
             empty(folder)
-        folder.mkdir(0o700, parents=True, exist_ok=True)
+    except private.NotPrivateError as fault:
+        warnings.warn(
+            f"The cache of compiled code was not used, since {fault}. Mend that, set "
+            f"XDG_CACHE_HOME to a folder that is yours alone, or set {SWITCH}=0.",
+            stacklevel=1,
+        )
+        return None
     except (OSError, RuntimeError):  # A command works without a home that it can write to.
         return None
     os.environ[_JAX_FOLDER] = str(folder)
@@ -39,7 +54,13 @@ def use() -> Path | None:
 
 
 def empty(folder: Path) -> None:
-    shutil.rmtree(folder, ignore_errors=True)
+    """Remove the entries. The folder stays, so that nobody can put another in its place."""
+    for entry in folder.glob("*"):
+        with contextlib.suppress(OSError):  # Another command may be emptying it too.
+            if entry.is_dir():
+                shutil.rmtree(entry)
+            else:
+                entry.unlink()
 
 
 def is_complaint(message: str) -> bool:

@@ -79,4 +79,8 @@ def test_the_cache_is_used_mended_and_turned_off(tmp_path):
     assert output == [plain, b""]
     entries[0].write_bytes(b"cut short")
     assert run("1") == (plain, b"", [])
+    entries[0].parent.chmod(0o777)
+    printed, said, entries = run("1")
+    assert (printed, said.count(b"\n"), entries) == (plain, 1, [])
+    assert b"warning: The cache of compiled code was not used" in said
     assert b"must be 0 or 1" in run("no")[1]
