@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-all test-jax lint docs wheel bench paper experiments
+.PHONY: demo test test-all test-versions lint docs wheel bench paper experiments
 
 demo: .venv/has-package
 	$(BIN)/python -m experiments.field.water_column
@@ -14,8 +14,8 @@ test: .venv/has-test
 test-all: test
 	$(PYTEST) -m slow
 
-test-jax: .venv/has-test
-	.ci/jax-versions
+test-versions: | $(BIN)/python
+	.ci/versions
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
