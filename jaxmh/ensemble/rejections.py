@@ -47,6 +47,8 @@ class Acceptance(Recorder):
 
     def result(self, walk: Walk, record: _Counts, state: State) -> Array:
         rejected, taken = (count.astype(walk.x0.dtype) for count in record)
+        if walk.may_end_paths:  # A path arrives at the rim of a mask by a step that is rejected.
+            rejected = jnp.maximum(rejected - walk.has_ended(state).astype(rejected.dtype), 0)
         return jnp.where(state.is_invalid, jnp.nan, 1 - rejected / jnp.maximum(taken, 1))
 
 
