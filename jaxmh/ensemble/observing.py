@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmh._support import checks
+from jaxmh._support.late_check import check_when_known
 from jaxmh._support.pytrees import is_float, is_traced, map_nodes, replace
 from jaxmh.domain import reflects
 from jaxmh.engine.backend import MIN_BLOCK
@@ -87,7 +88,7 @@ class Averaging(NamedTuple):
     def warn_of_paths_on_the_way(self, share: Any) -> None:
         """Warn if the `share` of paths that have not arrived makes the result misleading.
 
-        Under `jit` the warning is given when the result is computed.
+        Under `jit` the warning is given when the result is computed, unless it is exported.
         """
 
         def warn(share: Any) -> None:
@@ -109,7 +110,7 @@ class Averaging(NamedTuple):
         if self.arrival is not None and not is_traced(share):
             warn(share)
         elif self.arrival is not None and self.uses_time:
-            jax.debug.callback(warn, share)
+            check_when_known(warn, share)
 
 
 def averaging(setup: Setup, f: Any, watched: Watched) -> Averaging:
