@@ -13,13 +13,15 @@ import collections
 import functools
 import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 
 from jaxmh._support import lapack
 from jaxmh._support.jaxprs import all_equations, bare
 from jaxmh._support.pytrees import is_inside_trace, is_traced
+
+T = TypeVar("T")
 
 # A program's size is its number of operations. Each takes a quarter to a third of a memory map.
 _ROOM_FOR_NEW = 25_000
@@ -107,6 +109,22 @@ def compiled(
 def compiled_for_each(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """`compiled` as a decorator, for a function whose arguments at these places are static."""
     return functools.partial(compiled, static=static)
+
+
+def from_shapes(function: Callable[[Any], T]) -> Callable[[Any], T]:
+    """Remember the results of a function that reads only a pytree's structure and shapes."""
+
+    @functools.wraps(function)
+    def call(argument: Any) -> T:
+        leaves, tree = jax.tree.flatten(argument)
+        key = function, tree, *map(jax.typeof, leaves)
+        if (program := _store.find(key)) is None:
+            result = function(argument)
+            program = _Program(key, lambda: result, 0)
+        _store.keep(program, _SMALLEST)
+        return program.run()
+
+    return call
 
 
 def _trace(

@@ -1,9 +1,10 @@
 """Every choice that depends on the hardware."""
 
+import contextlib
 import functools
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,8 @@ _CPU_BLOCK = 2048  # Paths whose state and noise stay in a core's cache.
 _CPU_NOISE = 8192
 _CPU_SHARED = 2**16  # From so many paths on, it pays to let XLA split a kernel over the cores.
 _ACCELERATOR_BLOCK = 2**20  # Paths enough to fill a device.
+_CPU_BLOCK_BYTES = 2**28  # Each core runs a block of its own.
+_ACCELERATOR_BLOCK_BYTES = 2**31
 _RESULT_BYTES = 2**25  # Bytes of results that one call hands back.
 MIN_BLOCK = 16  # A 512-bit vector holds so many float32 numbers, so fewer paths are no faster.
 
@@ -50,6 +53,7 @@ def plan(
     workers: int = 1,
     sweep_size: int = 0,
     path_bytes: int = 4,
+    working_bytes: int = 0,
     max_block_size: float = math.inf,
 ) -> Plan:
     """Choose the block size and the other sizes for `n_paths` that `workers` share.
@@ -60,9 +64,12 @@ def plan(
         workers: The number of threads or devices.
         sweep_size: Inside a trace, how many runs `vmap` advances together. Otherwise 0.
         path_bytes: The size of one path's results.
-        max_block_size: A limit on the block size, for tasks that need much memory for each path.
+        working_bytes: The memory that one path needs while its block runs.
+        max_block_size: A further limit on the block size.
     """
     cpu = platform == "cpu"
+    fitting = _block_bytes(platform) // max(1, working_bytes * max(1, sweep_size))
+    max_block_size = min(max_block_size, max(MIN_BLOCK, fitting))
     shared = cpu and n_cores() > 1 and sweep_size * min(n_paths, max_block_size) >= _CPU_SHARED
     lanes = _CPU_SHARED if shared else _CPU_BLOCK if cpu else _ACCELERATOR_BLOCK
     largest = int(min(max(MIN_BLOCK, lanes // max(1, sweep_size)), max_block_size))
@@ -81,6 +88,31 @@ def plan(
     window = 8 if shared else window
     capacity = int(np.clip(_RESULT_BYTES // (block * path_bytes), 1, most_blocks))
     return Plan(block, window, capacity, workers if cpu else 1, platform)
+
+
+def _block_bytes(platform: str) -> float:
+    """The memory that one block may work in. On an accelerator most is left to the user."""
+    if platform == "cpu":
+        return _CPU_BLOCK_BYTES
+    return min(_ACCELERATOR_BLOCK_BYTES, _device_bytes() / 4)
+
+
+def largest_reverse_block(platform: str) -> float:
+    """On the CPU, reverse mode is fastest if the steps that it stores stay in a core's cache."""
+    return _CPU_BLOCK // 2 if platform == "cpu" else math.inf
+
+
+@contextlib.contextmanager
+def in_float64() -> Iterator[None]:
+    """Compute in float64: on the default device, or on the CPU if that device lacks the type."""
+    with jax.enable_x64(True), contextlib.ExitStack() as stack:
+        if not has_float64(platform_of()):
+            stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+        yield
+
+
+def has_float64(platform: str) -> bool:
+    return platform != "tpu"
 
 
 def compiler_options(platform: str) -> dict[str, Any] | None:
@@ -127,11 +159,14 @@ def outermost_jit(
     return compiled(function, static, compiler_options(platform) if platform else None)
 
 
+def _device_bytes() -> float:
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)
+
+
 def memory_bytes(mesh: Any) -> float:
     """The memory that results live in, or infinity if the system does not say."""
     if platform_of(mesh) != "cpu":
-        each = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)
-        return each * (1 if mesh is None else mesh.size)
+        return _device_bytes() * (1 if mesh is None else mesh.size)
     try:
         each = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):

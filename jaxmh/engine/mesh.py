@@ -1,14 +1,13 @@
 """Paths over many devices. Each walks a range of paths, and only their moments are exchanged."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxmh.engine.backend import Plan
 from jaxmh.engine.blocks import first_paths, run_blocks
-from jaxmh.engine.moments import merge
+from jaxmh.engine.moments import merge_all
 from jaxmh.engine.task import Output, Task
 
 
@@ -23,8 +22,7 @@ def run_on_mesh(task: Task, plan: Plan, n_paths: int, mesh: Mesh) -> Output:
         first = lax.axis_index(axes).astype(np.uint32) * np.uint32(n_blocks * plan.block_size)
         per_path, moments = run_blocks(task, first, n_blocks, plan, n_blocks)
         if moments is not None:
-            gathered, empty = lax.all_gather(moments, axes), jax.tree.map(jnp.zeros_like, moments)
-            moments = lax.scan(lambda a, b: (merge(a, b), None), empty, gathered)[0]
+            moments = merge_all(lax.all_gather(moments, axes))
         return Output(per_path, moments)
 
     specs = Output(PartitionSpec(axes), PartitionSpec())  # pyright: ignore

@@ -1,7 +1,8 @@
 """A mean and a standard error that stream, without losing digits in float32."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -52,3 +53,9 @@ def merge(a: Moments, b: Moments) -> Moments:
     between = jnp.abs(gap) * jnp.sqrt(a.count.astype(dtype) * share)
     root_squares = jnp.hypot(a.root_squares, jnp.hypot(b.root_squares, between))
     return Moments(count, a.samples + b.samples, mean, increment - (mean - a.mean), root_squares)
+
+
+def merge_all(groups: Any) -> Moments:
+    """The moments of several groups together. Their `Moments` are stacked along the first axis."""
+    empty = jax.tree.map(lambda a: jnp.zeros_like(a[0]), groups)
+    return jax.lax.scan(lambda a, b: (merge(a, b), None), empty, groups)[0]

@@ -16,7 +16,7 @@ from jaxmh.engine.threads import run_in_threads
 
 def run(task: Task, job: Job, *, differentiated: bool = False) -> Output:
     """The output of all paths. With `differentiated`, JAX itself differentiates this call."""
-    traced = is_inside_trace(task)
+    traced, job = is_inside_trace(task), job.needing(task.bytes_per_path(job.platform))
     if job.mesh is not None:
         plan = job.plan(threaded=False)
         launch = outermost_jit(run_on_mesh, None if traced else plan.platform, (1, 2, 3))

@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
@@ -10,6 +11,8 @@ from jaxmh._support.pytrees import Pytree
 from jaxmh.engine import backend
 from jaxmh.engine.backend import Plan
 from jaxmh.engine.moments import Moments
+
+_COPIES = 4  # Taking the moments of some numbers makes so many arrays of their size.
 
 
 class Output(NamedTuple):
@@ -21,6 +24,10 @@ class Output(NamedTuple):
 
 class Task(Pytree):
     """Work on paths that depend on their index alone, so that any split gives the same result."""
+
+    def bytes_per_path(self, platform: str) -> int:
+        """The memory that a path needs while it takes its steps."""
+        raise NotImplementedError
 
     def run_block(self, first: Array, plan: Plan) -> Output:
         """The output of the `plan.block_size` paths from number `first` on."""
@@ -35,17 +42,30 @@ class Job(NamedTuple):
     progress: bool
     mesh: Mesh | None
     path_bytes: int = 4  # The size of one path's results.
+    working_bytes: int = 0  # The memory that one path needs while its block runs.
     max_block_size: float = math.inf
 
+    @property
+    def platform(self) -> str:
+        return backend.platform_of(self.mesh)
+
+    def needing(self, more_bytes: int) -> "Job":
+        """The job for paths that each need so much more memory while they run."""
+        return self._replace(working_bytes=self.working_bytes + more_bytes)
+
+    def holding(self, n_numbers: int, dtype: Any) -> "Job":
+        """The job for paths that each hold so many more numbers, until their moments are taken."""
+        return self.needing(_COPIES * n_numbers * np.dtype(dtype).itemsize)
+
     def plan(self, *, threaded: bool, sweep_size: int = 0) -> Plan:
-        platform = backend.platform_of(self.mesh)
-        workers = backend.n_cores() if threaded and platform == "cpu" else 1
+        workers = backend.n_cores() if threaded and self.platform == "cpu" else 1
         return backend.plan(
-            platform,
+            self.platform,
             self.n_paths,
             workers=workers if self.mesh is None else self.mesh.size,
             sweep_size=sweep_size,
             path_bytes=self.path_bytes,
+            working_bytes=self.working_bytes,
             max_block_size=self.max_block_size,
         )
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmh._support.pytrees import Pytree, replace, static
-from jaxmh.engine import components, kernels, long_vectors, rewriting
+from jaxmh.engine import components, kernels, long_vectors, memory, rewriting
 from jaxmh.engine.backend import Plan
 from jaxmh.engine.moments import of_block
 from jaxmh.engine.noise import NoiseLayout, stream_keys, threefry
@@ -145,6 +145,15 @@ class Walk(Task):
         return self.x0[0] if self.per_path_starts else self.x0
 
     @property
+    def point_shape(self) -> tuple[int, ...]:
+        return self.x0.shape[1:] if self.per_path_starts else self.x0.shape
+
+    @property
+    def ideal_segment(self) -> int:
+        """How many steps reverse mode keeps at a time. Only checkpoints are kept of the rest."""
+        return max(1, 2 * math.isqrt(self.static_n_steps))
+
+    @property
     def may_end_paths(self) -> bool:
         return any(recorder.may_end_paths for recorder in self.recorders.values())
 
@@ -152,6 +161,9 @@ class Walk(Task):
         """For each leaf of the walk, whether it belongs to one of these fields."""
         marked = {name: jax.tree.map(lambda _: True, getattr(self, name)) for name in fields}
         return jax.tree.leaves(replace(jax.tree.map(lambda _: False, self), **marked))
+
+    def bytes_per_path(self, platform: str) -> int:
+        return memory.bytes_per_path(self, platform)
 
     def run_block(self, first: Array, plan: Plan) -> Output:
         block = self.block(first, plan)
@@ -265,7 +277,7 @@ class Walk(Task):
             return lax.scan(lambda s, row: (self._step(s, block, *row), None), state, steps)[0]
 
         # A length that divides `n_steps` spares the compiler a second copy of the loop.
-        ideal = max(1, 2 * math.isqrt(n_steps))
+        ideal = self.ideal_segment
         length = next((k for k in range(ideal, ideal // 4, -1) if n_steps % k == 0), ideal)
         recomputed = jax.checkpoint(lambda s, n: (segment(s, n, length), None), prevent_cse=False)
         starts = length * jnp.arange(n_steps // length, dtype=np.int32)

@@ -67,8 +67,7 @@ def _periods(walk: Walk) -> Array | None:
     box, dtype = walk.transition.domain, walk.x0.dtype
     if box is None or not np.any(box.periodic):
         return None
-    shape = walk.x0.shape[1:] if walk.per_path_starts else walk.x0.shape
-    return jnp.broadcast_to(domain.periods(box, dtype), shape)[..., None]
+    return jnp.broadcast_to(domain.periods(box, dtype), walk.point_shape)[..., None]
 
 
 class Following(Recorder):

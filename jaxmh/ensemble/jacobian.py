@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxmh._support.pytrees import replace, static, take_leaves
 from jaxmh.engine import moments, noise
-from jaxmh.engine.backend import MIN_BLOCK, Plan
+from jaxmh.engine.backend import Plan, largest_reverse_block
 from jaxmh.engine.moments import Moments
 from jaxmh.engine.run import run
 from jaxmh.engine.task import Job, Output, Task
@@ -20,10 +20,7 @@ from jaxmh.integrators.own_proposal import score_factor
 from jaxmh.integrators.starts import diffusion_of
 from jaxmh.step.estimators import ESTIMATORS
 
-BLOCK_NUMBERS = 2**24  # The most numbers that a block holds for its paths' values or derivatives.
-
 _FORWARD_INPUTS = 6  # With more inputs than this for each value of f, reverse mode is cheaper.
-_REVERSE_BLOCK = 1024  # Paths whose stored steps stay in a core's cache.
 
 
 class Jacobian(Task):
@@ -37,8 +34,22 @@ class Jacobian(Task):
     contraction: Array | None  # Reverse mode's weights for the values, or forward mode's direction.
     varied: tuple[bool, ...] = static()  # The leaves of `walk` that are inputs.
     starts_vary: bool = static()
+    n_directions: int = static()  # Those that forward mode follows along each path.
+    # Reverse mode gives one sample for a group of paths. A larger block holds several groups.
+    group_size: int | None = static()
+
+    def bytes_per_path(self, platform: str) -> int:
+        return self.walk.bytes_per_path(platform) * (1 + self.n_directions)
 
     def run_block(self, first: Array, plan: Plan) -> Output:
+        if self.group_size is None or plan.block_size <= self.group_size:
+            return self._run_group(first, plan)
+        size = next(n for n in range(self.group_size, 0, -1) if plan.block_size % n == 0)
+        firsts = first + np.arange(0, plan.block_size, size, dtype=np.uint32)
+        groups = jax.vmap(lambda first: self._run_group(first, plan._replace(block_size=size)))
+        return Output(None, moments.merge_all(groups(firsts).moments))
+
+    def _run_group(self, first: Array, plan: Plan) -> Output:
         block, size = self.walk.block(first, plan), plan.block_size
         inputs, put_back = take_leaves(self.walk, self.varied)
         reverse, dtype = self.walk.estimator.reverse_mode, self.walk.x0.dtype
@@ -139,12 +150,16 @@ def estimate_jacobian(
         stream_id=walk.stream_id if gradient == "pathwise" else noise.SCORE_STREAM,
         static_n_steps=job.n_steps if reverse else 0,
     )
+    group_size = max(1, job.n_paths // n_groups) if n_groups > 1 else None
     if reverse:
-        largest = max(1, min(_REVERSE_BLOCK, job.max_block_size, job.n_paths // n_groups))
+        job = job._replace(max_block_size=largest_reverse_block(job.platform))
+        if group_size and job.platform == "cpu":  # There each group is a block of its own.
+            job = job._replace(max_block_size=min(job.max_block_size, group_size))
     else:
-        fitting = BLOCK_NUMBERS // max(1, n_inputs * n_values)
-        largest = max(MIN_BLOCK, min(job.max_block_size, fitting))
-    task = Jacobian(walk, mean, cotangent if reverse else direction, varied, starts_vary)
-    by_start, total = run(task, job._replace(max_block_size=largest))
+        job = job.holding(n_inputs * n_values, walk.x0.dtype)
+    contraction, n_directions = (cotangent, 0) if reverse else (direction, n_inputs)
+    group_size = group_size if reverse and job.platform != "cpu" else None
+    task = Jacobian(walk, mean, contraction, varied, starts_vary, n_directions, group_size)
+    by_start, total = run(task, job)
     assert total is not None
     return by_start, total

@@ -10,13 +10,11 @@ from jaxmh._support import checks
 from jaxmh._support.late_check import check_when_known
 from jaxmh._support.pytrees import is_float, is_traced, map_nodes, replace
 from jaxmh.domain import reflects
-from jaxmh.engine.backend import MIN_BLOCK
 from jaxmh.engine.staging import Staged, has_jumps
 from jaxmh.engine.task import Job
 from jaxmh.engine.walk import Walk
 from jaxmh.ensemble.arrival import Arrival
 from jaxmh.ensemble.following import Following, ObservableInTime, PathState
-from jaxmh.ensemble.jacobian import BLOCK_NUMBERS
 from jaxmh.ensemble.own_step import OwnStep
 from jaxmh.ensemble.reaction import NAN_REACTION_WARNING, Reaction
 from jaxmh.ensemble.recorders import EndPoint, Integral, Observable
@@ -167,8 +165,7 @@ def _staged_f(setup: Setup, f: Any, state: PathState | None) -> Staged:
 
 
 def _job_within_memory(setup: Setup, numbers_per_path: int) -> Job:
-    largest = max(MIN_BLOCK, BLOCK_NUMBERS // max(1, numbers_per_path))
-    return setup.job._replace(max_block_size=largest)
+    return setup.job.holding(numbers_per_path, setup.point.dtype)
 
 
 def _describe_jumps(name: str, function: Staged) -> str | None:

@@ -37,6 +37,9 @@ class _Pilot(Task):
 
     walk: Walk
 
+    def bytes_per_path(self, platform: str) -> int:
+        return 2 * self.walk.bytes_per_path(platform)
+
     def run_block(self, first: Array, plan: Plan) -> Output:
         walk, block = self.walk, self.walk.block(first, plan)
         start = walk.begin(block)
