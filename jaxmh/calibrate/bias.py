@@ -11,6 +11,7 @@ from jaxmh._support.compiling import compiled
 from jaxmh._support.field import checked_result
 from jaxmh.calibrate import applied_force
 from jaxmh.calibrate.data import Pairs, Tracked, shortest
+from jaxmh.engine.backend import in_float64
 from jaxmh.engine.staging import Staged
 
 _PROBES = 1024  # Tracks whose biases agree at so many points share a window.
@@ -97,13 +98,13 @@ class Bias:
             return checked_result("bias", value, (), x, "Return one energy for one point.")
 
         self._point, self._last = np.zeros(data.frames.shape[1:]), np.int32(data.track[-1])
-        with jax.enable_x64(True):
+        with in_float64():
             self._staged = Staged("bias", at, self._point, self._last)
         self._check_tracks()
 
     def _check_tracks(self) -> None:
         """Refuse a bias that indexes too short an array, where JAX would reuse its last entry."""
-        with jax.enable_x64(True):
+        with in_float64():
             at_first, at_last = (
                 _checked(self._staged, self._point, i)[0].get() for i in (np.int32(0), self._last)
             )
@@ -119,7 +120,7 @@ class Bias:
     def _in_batches(self, call: Any, x: np.ndarray, track: Any) -> list[np.ndarray]:
         track = np.broadcast_to(track, len(x)).astype(np.int32)
         rows = np.arange(-(-len(x) // _BATCH) * _BATCH).reshape(-1, _BATCH) % len(x)
-        with jax.enable_x64(True):
+        with in_float64():
             batches = [call(self._staged, x[each], track[each]) for each in rows]
         return [np.concatenate(parts)[: len(x)] for parts in zip(*batches, strict=True)]
 

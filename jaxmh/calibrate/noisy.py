@@ -17,6 +17,7 @@ from jaxmh.calibrate.filtering import Chain, Innovation, Local
 from jaxmh.calibrate.gaussian import IMPLAUSIBLE, doubt_about_long_steps
 from jaxmh.calibrate.masks import log_fields, open_points
 from jaxmh.domain import Box, fold
+from jaxmh.engine.backend import in_float64
 from jaxmh.model import Model, point_shape
 
 BATCH = 8 * filtering.SEGMENT  # Steps at a time, so that the memory of a derivative stays small.
@@ -157,6 +158,6 @@ def near_the_surface(model: Model, x: np.ndarray, reach: float) -> np.ndarray:
     if model.surface is None:
         return np.zeros(len(x), bool)
     distance = model.surface.distance
-    with jax.enable_x64(True):
+    with in_float64():
         points = x.reshape(-1, *point_shape(model))
         return np.abs(jax.jit(jax.vmap(lambda x: distance.at(x, None)))(points)) < reach

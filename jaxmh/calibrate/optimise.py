@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxmh._support.compiling import compiled
 from jaxmh.calibrate.likelihood import Likelihood, weighted_sum
+from jaxmh.engine.backend import in_float64
 from jaxmh.engine.staging import Staged
 from jaxmh.model import Model
 
@@ -32,7 +33,7 @@ def float64_single_thread() -> Iterator[None]:
     import scipy.linalg  # noqa: F401  (It loads the library that is to be limited.)
     from threadpoolctl import threadpool_limits
 
-    with jax.enable_x64(True), threadpool_limits(1, "blas"):
+    with in_float64(), threadpool_limits(1, "blas"):
         yield
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxmh import analysis
 from jaxmh._support import checks
 from jaxmh.calibrate.draws import Draws
+from jaxmh.engine.backend import in_float64
 
 if TYPE_CHECKING:
     from jaxmh.calibrate.profile import Profile
@@ -169,7 +170,7 @@ def _with_worst_case(
 
     A table does not say how its rows are correlated, and no correlation gives more than this.
     """
-    with jax.enable_x64(True):
+    with in_float64():
         value = float(of_model(profile.model, profile.params))
         if not (errors and 0 < value < math.inf):
             return value, math.nan

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxmh.analysis.membranes import crossings
+from jaxmh.engine.backend import in_float64
 from jaxmh.model import Model, point_shape
 
 _ALIGNED = 0.02  # In bins: how far a membrane may lie from an edge of counted data.
@@ -28,7 +29,7 @@ def edges_at_surface(
     middles = (edges[1:] + edges[:-1]) / 2
     middles = np.append(middles[-1] - np.ptp(edges), middles) if is_ring else middles
     try:
-        with jax.enable_x64(True), jax.ensure_compile_time_eval():
+        with in_float64(), jax.ensure_compile_time_eval():
             points, exist = jax.device_get(
                 crossings(
                     surface, jax.numpy.asarray(middles).reshape(-1, *point_shape(model)), None

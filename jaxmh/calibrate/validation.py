@@ -25,6 +25,7 @@ from jaxmh.calibrate.optimise import float64_single_thread
 from jaxmh.calibrate.parametric import Fit
 from jaxmh.calibrate.profile import Profile
 from jaxmh.domain import Box
+from jaxmh.engine.backend import in_float64
 from jaxmh.ensemble.simulate import simulate
 from jaxmh.integrators.constructors import adjusted_milstein
 from jaxmh.model import diffusivity_at, log_density_at, point_shape
@@ -167,7 +168,7 @@ def _fields_on_a_line(fitted: Profile | Fit, pairs: Pairs, box: Box) -> memory.F
     ends = np.quantile(pairs.start, [0, 1]) + np.ptp(pairs.start) * np.array([-1, 1])
     ends = (box.lower, box.upper) if box.periodic else np.clip(ends, box.lower, box.upper)
     x = np.linspace(ends[0], ends[1], _TABLE_ROWS)
-    with jax.enable_x64(True):
+    with in_float64():
         points = x.reshape(-1, *point_shape(model))
         diffusivity, log_density = (
             np.ravel(jax.vmap(lambda x, f=field: f(model, x, fitted.params))(points))
@@ -282,7 +283,7 @@ class _FitPaths:
 
     def _run(self, n_halves: int, every: int) -> tuple[np.ndarray, float]:
         x0 = self.start.reshape(_PATHS, *point_shape(self.model))
-        with jax.enable_x64(True):
+        with in_float64():
             step = adjusted_milstein(self.model, self.lag_time / (2 * every))
             return _run(step, x0, self.params, n_halves, every)
 

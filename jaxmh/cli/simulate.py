@@ -60,7 +60,7 @@ def run(options: argparse.Namespace) -> Report:
         checks.warn("--tolerance did not choose the step, since --dt is given.", UserWarning)
     dt = time / n_steps
     cost.announce_run(n_paths, n_steps)
-    with jax.enable_x64(step_choice.needs_float64(profile, dt)):
+    with step_choice.precision_for(profile, dt):
         paths = jaxmh.simulate(
             getattr(jaxmh, scheme)(profile.model, dt),
             jax.random.key(seed),

@@ -3,7 +3,8 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jaxmh.analysis.density import solve_at_sizes
 from jaxmh.calibrate import Profile
 from jaxmh.cli import cost, plain_table
 from jaxmh.cli.messages import say
+from jaxmh.engine.backend import in_float64
 
 # What a step costs on a table, in steps of `metropolis`. Both keep rho exact: the first has the
 # higher order, and the second copes better with a steep table.
@@ -61,7 +63,7 @@ def solve(profile: Profile, x0: float, time: float, tolerance: float) -> Exact:
         if plain_table.is_plain(profile) and profile.domain.lower <= x0 <= profile.domain.upper:
             density = plain_table.solve(profile, x0, time, *sizes)
         else:
-            with jax.enable_x64(True):
+            with in_float64():
                 density = solve_at_sizes(profile.model, x0, profile.params, time, *sizes)
         x, pdf = density = jax.device_get(density)
         moments = np.average([x, x * x], axis=1, weights=pdf)
@@ -72,11 +74,12 @@ def solve(profile: Profile, x0: float, time: float, tolerance: float) -> Exact:
         previous, refinement = moments, 2 * refinement
 
 
-def needs_float64(profile: Profile, dt: float) -> bool:
-    """Whether float32, which is faster, would overflow, underflow or fail to resolve a step."""
+def precision_for(profile: Profile, dt: float) -> AbstractContextManager[Any]:
+    """Compute in float32, unless that would overflow, underflow or fail to resolve a step."""
     typical, reach = float(np.median(profile.diffusivity)), np.abs(profile.x).max()
     in_range = all(1e-30 < value < 1e30 for value in (typical, dt, typical * dt))
-    return not (in_range and math.sqrt(typical * dt) > 1e-4 * reach)
+    is_resolved = in_range and math.sqrt(typical * dt) > 1e-4 * reach
+    return jax.enable_x64(False) if is_resolved else in_float64()
 
 
 def check_tolerance(tolerance: float, spread: float = 1.0) -> None:
@@ -169,7 +172,7 @@ def _trial(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The relative errors of both moments, and their standard errors."""
     (mean, second), (deviation, _) = exact.moments.tolist(), exact.scales.tolist()
-    with warnings.catch_warnings(), jax.enable_x64(needs_float64(profile, time / n_steps)):
+    with warnings.catch_warnings(), precision_for(profile, time / n_steps):
         warnings.simplefilter("ignore", checks.AccuracyWarning)  # Most trials are meant to be poor.
         estimate = jaxmh.expectation(
             lambda x: jnp.stack([(x - mean) / deviation, (x / math.sqrt(second)) ** 2 - 1]),

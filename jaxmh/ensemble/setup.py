@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 from jaxmh._support import checks
 from jaxmh._support.pytrees import is_traced, replace
-from jaxmh.engine import noise, rewriting
+from jaxmh.engine import backend, noise, rewriting
 from jaxmh.engine.contexts import mesh_of, outside_trace, replicated
 from jaxmh.engine.staging import Params, Staged, split_params
 from jaxmh.engine.task import Job
@@ -59,6 +59,11 @@ class Setup:
         n_paths = checks.count("n_paths", n_paths, 1, noise.MAX_PATHS, remedy)
         n_steps = checks.count("n_steps", n_steps, 0, noise.MAX_STEPS, remedy)
         self.job = Job(n_paths, n_steps, bool(progress), mesh)
+        if x0.dtype == np.float64 and not backend.has_float64(self.job.platform):
+            raise TypeError(
+                f"x0 is float64, which a {self.job.platform.upper()} lacks. Pass a float32 array, "
+                "or run on the CPU: with jax.default_device(jax.devices('cpu')[0])."
+            )
 
         self.params = self._model_params = split_params(params, x0.dtype)
         staged_schedule = None
