@@ -15,5 +15,6 @@ def verdict(model, starts, dt=1e-3, n_steps=100):
     """The warning that a run from these starts would draw, or None. No path is run."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        Setup(jaxmh.metropolis(model, dt), KEY, starts, None, n_steps, None, None, False, None)
+        step = jaxmh.metropolis(model, dt)
+        Setup(step, KEY, starts, None, n_steps, None, None, False, None).walk()
     return str(caught[0].message) if caught else None

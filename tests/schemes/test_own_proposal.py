@@ -36,6 +36,7 @@ class OwnMala(jaxmh.Proposal):
         return (displacement - site.prepared) / site.scale
 
 
+@pytest.mark.filterwarnings("ignore:Only about")  # The steps are long on purpose.
 def test_rho_is_exact_with_jumps_and_walls():
     assert holds_line(lambda model, dt: jaxmh.metropolized(HeavyTailed(0.3), model, dt), 0.02)
 
