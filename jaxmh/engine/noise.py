@@ -105,18 +105,15 @@ def _signed_uniform(*words: Array) -> Array:
 def uniform(word: Array, other: Array, dtype: Any) -> Array:
     """Uniform on (0, 1), from the two words of a hash. It decides events, however rare.
 
-    In float32 the leading bits of `word` pick one of 2^23 cells, and those of `other` are left for
-    another number. The spare bits of both give the place within the cell, so that chances down to
-    2^-41 are resolved.
+    In float32 it is `word` as a fraction. `other` is left for another number, but the last bits
+    that this has no room for go on after those of `word`. So chances down to 2^-40 are resolved.
     """
     if dtype == np.float64:
         return 0.5 + 0.5 * _signed_uniform(word, other)
-    spare = 2**_SPARE_BITS - 1
-    cell = (word ^ np.uint32(2**31)) >> _SPARE_BITS
-    place = (word & spare) << (_SPARE_BITS + 1) | (other & spare) << 1 | 1
-    cell, place = (each.astype(np.int32).astype(np.float32) for each in (cell, place))
-    value = (cell + place * 2.0 ** (-2 * _SPARE_BITS - 1)) * 2.0 ** (_SPARE_BITS - 32)
-    return jnp.where(value < 1, value, 1 - 2.0**-24)
+    high, low = (word ^ np.uint32(2**31)) >> 1, other & (2**_SPARE_BITS - 1)
+    high, low = (each.astype(np.int32).astype(np.float32) for each in (high, low))
+    # The last factor is a little under 2^-31, so that nothing is rounded up to 1.
+    return (high + (low + 0.5) * 2.0**-_SPARE_BITS) * (2.0**-31 - 2.0**-55)
 
 
 def normal(*words: Array) -> Array:

@@ -43,7 +43,7 @@ def test_a_float32_uniform_resolves_small_chances():
     word, other = np.indices((512, 512), np.uint32).reshape(2, -1)
     u = np.asarray(uniform32(word | np.uint32(2**31), other))
     for chance in (1e-7, 1e-9, 1e-11):
-        assert np.mean(u < chance) * 2.0**-23 == pytest.approx(chance, abs=2.0**-42)
+        assert np.mean(u < chance) * 2.0**-23 == pytest.approx(chance, abs=2.0**-41)
     assert u.min() > 0
     assert uniform32(word | np.uint32(2**31 - 512), other).max() < 1
 
