@@ -15,6 +15,12 @@ def bare(traced: Any) -> Jaxpr:
     return getattr(traced, "jaxpr", traced)
 
 
+def without_constants(traced: Any) -> Jaxpr:
+    """A traced function's program, which takes `traced.consts` as its first inputs."""
+    jaxpr = bare(traced)
+    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+
+
 def inner_jaxprs(eqn: JaxprEqn) -> list[Jaxpr]:
     """The programs that an operation calls, such as a loop's body."""
     return _programs_in(eqn.params)

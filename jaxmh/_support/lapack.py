@@ -19,7 +19,7 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxmh._support.jaxprs import all_equations, bare, bind, with_inner_jaxprs
+from jaxmh._support.jaxprs import all_equations, bind, with_inner_jaxprs, without_constants
 from jaxmh._support.pytrees import is_float, take_leaves
 
 _ROUTINES = {
@@ -42,10 +42,9 @@ def is_called_by(jaxpr: Jaxpr) -> bool:
 def without_deadlock(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, in a form that hands LAPACK small batches only."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    jaxpr = bare(traced)
-    jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
     operands = *traced.consts, *jax.tree.leaves(arguments)
-    return jax.tree.structure(shapes).unflatten(_program_p.bind(*operands, program=jaxpr))
+    results = _program_p.bind(*operands, program=without_constants(traced))
+    return jax.tree.structure(shapes).unflatten(results)
 
 
 def _as_function(program: Jaxpr) -> Callable[..., list[Any]]:

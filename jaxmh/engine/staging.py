@@ -2,7 +2,8 @@
 
 `jit` keys its cache on a function's identity: a fresh lambda compiles anew, and one whose
 closure has changed does not. Here a function is traced on every call. The arrays that it closes
-over become leaves of a pytree, and the traced program, compared by content, is the static part.
+over and the floats in it become leaves of a pytree, and the traced program, compared by content, is
+the static part.
 """
 
 import numbers
@@ -14,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.core import eval_jaxpr
-from jax.extend.core import Jaxpr, JaxprEqn
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from jaxmh._support.breakpoints import breakpoints_p
-from jaxmh._support.jaxprs import all_equations, bare
+from jaxmh._support.jaxprs import all_equations, without_constants
 from jaxmh._support.pytrees import (
     Pytree,
     is_float,
@@ -84,7 +85,8 @@ class Program:
 class Staged(Pytree):
     """`function`, traced for arguments shaped like `examples`, as a callable pytree."""
 
-    closure: list[Any]
+    arrays: list[Any]  # Those that the function closes over.
+    numbers: list[Any]  # The floats that are written in it, as one array for each float type.
     program: Program = static()
 
     def __init__(self, name: str, function: Callable[..., Any], *examples: Any) -> None:
@@ -97,10 +99,14 @@ class Staged(Pytree):
                 f"{name} cannot be traced by JAX. Use jax.numpy instead of numpy or math, and "
                 f"jnp.where instead of `if`. JAX says: {str(error).splitlines()[0]}"
             ) from error
-        self.closure = [c if isinstance(c, Array) else np.array(c) for c in traced.consts]
-        jaxpr = bare(traced)
-        jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+        self.arrays = [c if isinstance(c, Array) else np.array(c) for c in traced.consts]
+        jaxpr, self.numbers = _with_numbers_as_inputs(without_constants(traced))
         self.program = Program(jaxpr, jax.tree.structure(out))
+
+    @property
+    def closure(self) -> list[Any]:
+        """The program's inputs that come before the function's own arguments."""
+        return [*(row[i] for row in self.numbers for i in range(len(row))), *self.arrays]
 
     def __call__(self, *arguments: Any) -> Any:
         def run(jaxpr: Jaxpr) -> Any:
@@ -123,6 +129,29 @@ class Staged(Pytree):
     def results(self) -> list[Any]:
         """The shape and type of each leaf of the result."""
         return [variable.aval for variable in self.program.jaxpr.outvars]
+
+
+def _with_numbers_as_inputs(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
+    """The program with its floats as first inputs, and their values. Others then share its code.
+
+    An exponent stays, because XLA has faster code for some.
+    """
+    found: dict[Any, dict[Var, Any]] = {}
+
+    def lifted(atom: Any) -> Any:
+        if not (isinstance(atom, Literal) and is_float(atom.aval) and not np.ndim(atom.val)):
+            return atom
+        found.setdefault(atom.aval.dtype, {})[variable := Var(atom.aval)] = atom.val
+        return variable
+
+    eqns = [
+        eqn if eqn.primitive.name == "pow" else eqn.replace(invars=list(map(lifted, eqn.invars)))
+        for eqn in jaxpr.eqns
+    ]
+    results = list(map(lifted, jaxpr.outvars))
+    inputs = [*(variable for each in found.values() for variable in each), *jaxpr.invars]
+    values = [np.array(list(each.values()), dtype) for dtype, each in found.items()]
+    return jaxpr.replace(invars=inputs, eqns=eqns, outvars=results), values
 
 
 def _abstract(example: Any) -> jax.ShapeDtypeStruct:

@@ -67,3 +67,16 @@ def test_a_loop_over_more_programs_than_are_kept_stops_compiling(monkeypatch):
     assert sizes_traced_in_a_loop_over([1, 2, 3, 4]) == [1, 2]
     assert sizes_traced_in_a_loop_over([1, 2, 3, 4]) == []
     assert sizes_traced_in_a_loop_over([*range(5, 15), 1, 5]) == [*range(5, 15), 5]
+
+
+def test_a_sweep_over_a_python_number_compiles_nothing(compiles):
+    def variance(d):
+        model = jaxmh.Model(lambda x, p: jnp.where(x < 99, d, 2 * d) / 3, lambda x, p: 0 * x + d)
+        step = jaxmh.metropolis(model, 0.5)
+        return float(jaxmh.expectation(jnp.square, step, KEY, 0.0, n_steps=2, n_paths=8).mean)
+
+    first = variance(3.0)
+    compiles.clear()
+    for d in (0.25, 1.0, 2, 7.5):
+        assert variance(float(d)) == pytest.approx(first * d / 3, rel=1e-5)
+    assert not compiles

@@ -7,6 +7,7 @@ import pytest
 
 import jaxmh
 from jaxmh import Model
+from jaxmh._support import compiling
 from jaxmh.engine import components, staging
 from tests.sampling import KEY
 
@@ -73,7 +74,8 @@ def test_a_rewrite_that_fails_falls_back_with_a_warning(module, name, monkeypatc
     def broken(*_):
         raise AttributeError("a new JAX")
 
-    model = Model(lambda x, p: len(name) + jnp.sin(x[0]), dim=2)  # Not compiled before.
+    monkeypatch.setattr(compiling, "_store", compiling.Store(10**6, 10**6))  # Nothing is compiled.
+    model = Model(lambda x, p: 2 + jnp.sin(x[0]), dim=2)
     call = jaxmh.metropolis(model, 0.01), KEY, np.zeros(2)
     monkeypatch.setattr(module, name, broken)
     with pytest.warns(RuntimeWarning, match="a new JAX.*JAXMH_REWRITE=0"):
