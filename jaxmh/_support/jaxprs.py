@@ -34,11 +34,11 @@ def with_inner_jaxprs(eqn: JaxprEqn, change: Callable[[Jaxpr], Jaxpr]) -> JaxprE
     """The operation, with a change to each program that it calls."""
 
     def changed(value: Any) -> Any:
-        if isinstance(value, tuple) and _programs_in(value):  # As the branches of a `cond` are.
-            return jax.tree.map(changed, value)
-        if not isinstance(bare(value), Jaxpr):
-            return value
-        return change(value) if bare(value) is value else value.replace(jaxpr=change(value.jaxpr))
+        if isinstance(bare(value), Jaxpr):
+            is_bare = bare(value) is value
+            return change(value) if is_bare else value.replace(jaxpr=change(value.jaxpr))
+        # The branches of a `cond`, for one, are a tuple of programs.
+        return jax.tree.map(changed, value) if _programs_in(value) else value
 
     return eqn.replace(params={name: changed(value) for name, value in eqn.params.items()})
 

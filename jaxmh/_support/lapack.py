@@ -16,6 +16,7 @@ from typing import Any
 
 import jax
 from jax import Array, lax
+from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -48,7 +49,7 @@ def without_deadlock(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _as_function(program: Jaxpr) -> Callable[..., list[Any]]:
-    return lambda *operands: jax.core.eval_jaxpr(program, [], *operands)
+    return lambda *operands: eval_jaxpr(program, [], *operands)
 
 
 def _batched(operands: Sequence[Any], axes: Sequence[Any], *, program: Jaxpr) -> Any:

@@ -118,12 +118,12 @@ class Staged(Pytree):
             return run(plain)
         return rewriting.with_fallback(lambda: run(vectorised(plain)), lambda: run(plain))
 
-    @property
-    def uses_last_argument(self) -> bool:
-        """Whether the function reads the last leaf of its arguments."""
+    def reads(self, leaf: int) -> bool:
+        """Whether the function reads this leaf of its arguments. -1 is the last."""
         jaxpr = self.program.jaxpr
+        arguments = jaxpr.invars[sum(map(len, self.numbers)) + len(self.arrays) :]
         read = [*(v for eqn in jaxpr.eqns for v in eqn.invars), *jaxpr.outvars]
-        return any(variable is jaxpr.invars[-1] for variable in read)
+        return any(variable is arguments[leaf] for variable in read)
 
     @property
     def results(self) -> list[Any]:
@@ -139,9 +139,10 @@ def _with_numbers_as_inputs(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
     found: dict[Any, dict[Var, Any]] = {}
 
     def lifted(atom: Any) -> Any:
-        if not (isinstance(atom, Literal) and is_float(atom.aval) and not np.ndim(atom.val)):
+        kind = atom.aval
+        if not (isinstance(atom, Literal) and is_float(kind) and not kind.shape):
             return atom
-        found.setdefault(atom.aval.dtype, {})[variable := Var(atom.aval)] = atom.val
+        found.setdefault(kind.dtype, {})[variable := Var(kind)] = atom.val
         return variable
 
     eqns = [

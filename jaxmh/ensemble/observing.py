@@ -145,7 +145,7 @@ def averaging(setup: Setup, f: Any, watched: Watched) -> Averaging:
         staged,
         () if save_every is None else (n_times,),
         arrival,
-        takes_state and staged.uses_last_argument,
+        takes_state and staged.reads(-1),
         "an arrival is a jump" if arrival else jumps or _describe_jumps("f", staged),
     )
 

@@ -45,7 +45,7 @@ def integrand_in_box_warnings(probe: Probe, integrand: Staged, walk: Walk) -> It
     def varies(starts: list[int], points: np.ndarray, values: Values) -> np.ndarray:
         x = np.repeat(probe.starts[starts, None], len(_SHARES), axis=1)
         x[..., :MOST_AXES] = np.moveaxis(points, 0, -1)
-        rows = x.reshape(-1) if probe.is_scalar else np.vstack(x)
+        rows = x.reshape(-1) if probe.is_scalar else x.reshape(-1, x.shape[-1])
         rates = _rates(integrand, rows, replace(walk, recorders={}, averaged=None))
         return _changes(np.asarray(rates).T.reshape(-1, *points.shape[1:]))
 

@@ -11,11 +11,10 @@ from jax import Array
 from jaxmh._support import tensors
 from jaxmh._support.breakpoints import breakpoints_p
 from jaxmh._support.compiling import compiled
-from jaxmh._support.jaxprs import all_equations
 from jaxmh._support.point_sample import sample_of
 from jaxmh._support.pytrees import nodes_of
 from jaxmh.engine import breakpoints
-from jaxmh.engine.staging import Staged
+from jaxmh.engine.staging import Staged, equations_of
 from jaxmh.model import Point
 from jaxmh.step.transition import Diffusion
 
@@ -58,9 +57,7 @@ class Probe:
             np.broadcast_to(each, self.starts.shape[1])[:MOST_AXES] for each in bounds
         )
         self._has_breakpoints = any(
-            eqn.primitive is breakpoints_p
-            for staged in nodes_of(Staged, diffusion.model)
-            for eqn in all_equations(staged.program.jaxpr)
+            eqn.primitive is breakpoints_p for eqn in equations_of(diffusion.model)
         )
         self.at_starts = self.at(self.origins, np.arange(_N_STARTS))
         self.steps = self.step_lengths(self.at_starts)
@@ -118,12 +115,7 @@ class Probe:
 
 def is_uniform(diffusion: Diffusion) -> bool:
     """Whether no function of the traced model reads x, so that there is nothing to look for."""
-    for staged in nodes_of(Staged, (diffusion.model, diffusion.flows)):
-        jaxpr = staged.program.jaxpr
-        read = [*(variable for eqn in jaxpr.eqns for variable in eqn.invars), *jaxpr.outvars]
-        if any(variable is jaxpr.invars[len(staged.closure)] for variable in read):
-            return False
-    return True
+    return not any(each.reads(0) for each in nodes_of(Staged, (diffusion.model, diffusion.flows)))
 
 
 @compiled

@@ -93,12 +93,13 @@ def _find_rim(viewer: TargetViewer, starts: np.ndarray, n_steps: int, rng: Any) 
     is_on_wall = np.any(view.inwards != 0, axis=1)
     # From within a target, the search would end in the corners of the room before it.
     is_sought = is_on_wall | (view.gap > 0)
-    for _ in range(_NEWTON_STEPS):
+    n_left = _NEWTON_STEPS
+    while True:
         slope = view.slope * steps
         way = view.gap[:, None] / _length(slope)  # To the rim, in step lengths.
         is_found = is_on_wall & view.absorbs | (np.abs(way[:, 0]) < _ON_THE_RIM)
         is_found, goes_on = is_sought & is_found, is_sought & ~is_found & np.isfinite(way[:, 0])
-        if goes_on.sum() <= is_found.sum() / _N_CHORDS:
+        if (n_left := n_left - 1) < 0 or goes_on.sum() <= is_found.sum() / _N_CHORDS:
             break
         change = np.where(goes_on[:, None], way * slope / _length(slope) * steps, 0)
         view = viewer.at(view.x - change, wraps=False)
