@@ -72,13 +72,23 @@ def indefinite(x, p):
     [
         Model(lambda x, p: jnp.where(quadrants(x), 0.0, 1.0), dim=2),
         Model(indefinite, dim=2, anisotropy="full"),
-        Model(lambda x, p: 1.0, lambda x, p: jnp.where(quadrants(x), -1e9, 0.0), dim=2),
+        Model(lambda x, p: 1.0, lambda x, p: jnp.where(quadrants(x), -20.0, 0.0), dim=2),
+        Model(lambda x, p: jnp.where(quadrants(x), 1e-8, 1.0), dim=2),
         Model(lambda x, p: 1.0, lambda x, p: 0 * jnp.log((3 - x[0]) * (x[1] - 1)), dim=2),
         masked(lambda x: jnp.prod(TURN @ (x - jnp.array([3.0, 1.0]))) > 0, dim=2),
         masked(lambda x: jnp.abs(x[0] - 3) < 0.3 * jnp.abs(x[1] - 1), dim=2),
         masked(lambda x: jnp.abs(x[0] - 3) < 1 - x[1], domain=Box([-9, -9], [9, 1])),
     ],
-    ids=["D = 0", "indefinite D", "finite", "NaN rho", "oblique", "sharp", "against a wall"],
+    ids=[
+        "D = 0",
+        "indefinite D",
+        "finite",
+        "tiny D",
+        "NaN rho",
+        "oblique",
+        "sharp",
+        "against a wall",
+    ],
 )
 def test_a_pinch_is_placed_however_it_is_written(model):
     start = [0.0, 0.5] if model.domain else [0.0, 1.2]

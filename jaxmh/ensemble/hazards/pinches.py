@@ -14,7 +14,7 @@ from jaxmh.ensemble.hazards.necks import necks
 from jaxmh.ensemble.hazards.probe import MOST_AXES, SAMPLES, UNVISITED, Probe, Values
 from jaxmh.ensemble.hazards.regions import REACH, Grid, Region, regions
 
-_SOLID = 1000  # In kT above the starts. A finite free energy this high is meant as a mask.
+_SOLID = math.log(1e6)  # Where rho D is a millionth of that at any start, it acts as a mask.
 # The sides of the blocks in which necks are sought. The smaller finds corners that lie along the
 # axes, and little else, so its necks come first. The larger finds those at any angle.
 _BLOCKS = 2, 4
@@ -45,8 +45,8 @@ def _look(probe: Probe, points: np.ndarray) -> tuple[Values, np.ndarray, np.ndar
     values, is_inside = probe.at(points), np.True_
     for axis in np.flatnonzero(~probe.is_periodic):
         is_inside &= (points[axis] >= probe.lower[axis]) & (points[axis] <= probe.upper[axis])
-    is_masked = np.isnan(values.diffusivity[0])
-    is_masked |= values.log_density < probe.at_starts.log_density.min() - _SOLID
+    here, at_starts = (v.log_density + v.mean_log_diffusivity for v in (values, probe.at_starts))
+    is_masked = np.isnan(values.diffusivity[0]) | (here < at_starts.min() - _SOLID)
     return values, is_inside & ~is_masked, is_inside & is_masked
 
 
