@@ -240,3 +240,8 @@ def test_derivatives_that_would_miss_a_jump():
     shifted = jaxmh.metropolis(Model(lambda x, p: layers(x - p, [0.0], [1.0, 2.0])), 0.1)
     with pytest.raises(ValueError, match="shifts or scales"):
         jaxmh.sensitivity(jnp.square, shifted, KEY, 0.0, 0.1, **sizes)
+
+
+def test_a_width_is_not_that_of_the_samples_on_a_long_line():
+    wall = Model(lambda x, p: 1.0, lambda x, p: jnp.where(jnp.abs(x - 7) < 0.01, -jnp.inf, 0.0))
+    assert "is 0.02 wide" in verdict(wall, np.append(np.full(40, 6.8), np.linspace(20, 70, 160)))

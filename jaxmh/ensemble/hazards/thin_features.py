@@ -8,7 +8,14 @@ import numpy as np
 
 from jaxmh.engine.staging import has_jumps
 from jaxmh.ensemble.hazards.probe import UNVISITED, Probe
-from jaxmh.ensemble.hazards.transect import LEAP, REACH, Transect, axis_name, transects_beside
+from jaxmh.ensemble.hazards.transect import (
+    LEAP,
+    REACH,
+    Transect,
+    axis_name,
+    close_up,
+    transects_beside,
+)
 
 _MOST_PEAKS = 32
 # On a parallel line, an oblique feature may lie this many times the lines' distance further on. A
@@ -57,6 +64,13 @@ def thin_feature_warnings(probe: Probe, transects: list[Transect]) -> Iterator[s
                 break
         else:
             feature = min(features, key=lambda feature: feature.width / feature.step)
+            # On a long line, the width may be little more than the spacing of the samples.
+            closer = close_up(probe, line, feature.position, feature.width)
+            feature = min(
+                _thin_features(probe, closer, is_layered),
+                key=lambda each: abs(each.position - feature.position) + each.width,
+                default=feature,
+            )
             position = probe.wrapped(np.full(len(line.through), feature.position))[line.axis]
             feature, where = feature._replace(position=position), axis_name(probe, line)
             yield _feature_warning(feature, where, probe.dt, probe.is_scalar and is_layered)

@@ -72,6 +72,12 @@ def transects_beside(probe: Probe, line: Line, step: float) -> Iterator[Transect
             yield from _sample(probe, [line._replace(through=through)])
 
 
+def close_up(probe: Probe, line: Line, middle: float, margin: float) -> Transect:
+    """A short piece of a line, with all the samples that a line may have."""
+    ends = np.clip([middle - margin, middle + margin], *line.ends)
+    return _sample(probe, [line._replace(ends=ends, n_even=SAMPLES)])[0]
+
+
 def axis_name(probe: Probe, line: Line) -> str:
     return "x" if probe.is_scalar else f"x[{line.axis}]"
 
