@@ -173,6 +173,33 @@ def test_healthy_targets(model, x0, target, options):
         assert not np.isnan(arrive(model, x0, target, **options).time).any()
 
 
+def test_the_width_of_a_flat_patch():
+    square = Model(one, domain=Box([0, 0], 1))
+    with pytest.warns(AccuracyWarning, match=r"about 0\.1 across"):
+        arrive(square, [0.5, 0.5], lambda x: jnp.maximum(x[0], jnp.abs(x[1] - 0.5) - 0.06))
+
+
+@pytest.mark.parametrize(
+    ("target", "dt"),
+    [
+        (lambda x: jnp.expm1(10 * (1 - x)), 0.003),
+        (lambda x: jnp.exp(-5 * x * x) - jnp.exp(-5), 0.01),
+        (lambda x: (1 - x) ** 3, 0.01),
+        (lambda x: jnp.tanh(50 * (1 - x)), 0.01),
+    ],
+    ids=["exponential", "Gaussian", "cube", "tanh"],
+)
+def test_a_target_that_is_not_like_a_distance(target, dt):
+    def time(target):
+        step = jaxmh.metropolis(Model(one, domain=Box(0, 2)), dt)
+        sizes = {"n_steps": 10**5, "n_paths": 8192}
+        return jaxmh.expectation(lambda s: s.time, step, KEY, 0.0, target=target, **sizes)
+
+    with pytest.warns(AccuracyWarning, match="does not change like a distance"):
+        poor = time(target)
+    assert misses(time(lambda x: 1 - x), 0.5) < 4 < misses(poor, 0.5)
+
+
 def test_an_integrand_that_varies_across_a_narrow_box():
     """Over a long time t, the integral of x between two walls has the variance `L^4 t / (60 D)`."""
     x0 = np.linspace(-0.5, 0.5, 4000)

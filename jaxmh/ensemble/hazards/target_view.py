@@ -48,26 +48,27 @@ class TargetViewer:
     ) -> None:
         self._inputs, self._start = (diffusion, arrival, params), start
 
-    def at(self, points: np.ndarray, wraps: bool = True) -> View:
+    def at(self, points: np.ndarray, wraps: bool = True, mirrors: bool = False) -> View:
         """The view at points whose last axis holds the coordinates. The others are kept.
 
-        A point beyond a wall is put on that wall. One beyond a periodic seam is wrapped, or else
-        put on the seam.
+        A point beyond a periodic seam is wrapped, or else put on the seam. One beyond a wall is
+        mirrored, or else put on the wall.
         """
         rows = points.reshape(-1, self._start.size).astype(self._start.dtype)
         batch = np.resize(rows, (N_POINTS, *self._start.shape))
-        found = jax.device_get(_view(*self._inputs, batch, np.bool_(wraps)))
+        found = jax.device_get(_view(*self._inputs, batch, np.array([wraps, mirrors])))
         return View(*(a[: len(rows)].reshape(points.shape[:-1] + a.shape[1:]) for a in found))
 
 
 @compiled
-def _view(diffusion: Diffusion, arrival: Arrival, params: Any, points: Array, wraps: Array) -> View:
-    medium, box = diffusion.medium(params), diffusion.domain
+def _view(diffusion: Diffusion, arrival: Arrival, params: Any, points: Array, rules: Array) -> View:
+    medium, box, (wraps, mirrors) = diffusion.medium(params), diffusion.domain, rules
 
     def at(point: Point) -> Any:
         x, inwards, reactivity = clip(box, point), jnp.zeros_like(point), jnp.inf
         is_outside = jnp.any(x != point)
-        x = beside = jnp.where(wraps, medium.fold(x)[0], clip(box, x, seams=True))
+        folded = medium.fold(jnp.where(mirrors, point, x))[0]
+        x = beside = jnp.where(wraps, folded, clip(box, x, seams=True))
         if isinstance(arrival, Reaction):
             x, beside, inwards, is_closed = _on_nearest_wall(medium, x)
             reactivity = jnp.where(is_closed, arrival.reactivity(x, params), 0).astype(x.dtype)

@@ -30,6 +30,16 @@ _WIDEST_SEARCH = 1000  # In step lengths. The search starts at most so far from 
 _NEWTON_STEPS = 30  # From that far, each may only halve the distance to a small target.
 _ON_THE_RIM = 1 / 256  # In step lengths.
 _COMMON = 0.25  # What fewer of the chords than this share show is a corner, or a grazed edge.
+# The bridge acts mostly about so many steps from the target. There the distance that it assumes
+# may be off by this factor, which the round room of the least width stays within.
+_BRIDGED, _MOST_DISTORTION = 0.5, 4 / 3
+_FAR = 2.1  # In steps, and over the seeming way. A quadratic target seems up to twice as near.
+_NEGLIGIBLE = 0.01  # A share of the paths.
+_NO_DISTANCE = (
+    "target does not change like a distance: its value over its slope, which the bridge takes for "
+    "the way to it, is far from that way. So times of arrival are wrong. Write it as a distance, "
+    "such as `1 - x`. For a threshold of something exponential, take the logarithm."
+)
 
 
 def target_warnings(
@@ -38,7 +48,10 @@ def target_warnings(
     """Warn of a target or an absorbing window that is too narrow, or has too little room."""
     viewer, rng = TargetViewer(diffusion, arrival, starts[0], params), np.random.default_rng(0)
     is_reaction, dt = isinstance(arrival, Reaction), float(diffusion.dt)
-    rim = _find_rim(viewer, sample_of(starts, N_POINTS).reshape(N_POINTS, -1), n_steps, rng)
+    origins = sample_of(starts, N_POINTS).reshape(N_POINTS, -1)
+    rim, false_arrivals = _find_rim(viewer, origins, n_steps, rng)
+    if false_arrivals > _NEGLIGIBLE and not is_reaction:
+        yield _NO_DISTANCE
     if not len(rim.x):
         return
     inside = _deepest_near(viewer, rim, rng)
@@ -47,9 +60,8 @@ def target_warnings(
     across = np.where(np.isfinite(across), across, at_random)
     width, meets_wall = _chord(viewer, inside.x, across)
     if meets_wall.any():  # The target may be a patch that lies flat on that wall.
-        width = np.where(
-            meets_wall, np.minimum(width, _chord(viewer, inside.x, at_random)[0]), width
-        )
+        flat = _one_step(at_random, rim._replace(inwards=across / _length(across)))
+        width = np.where(meets_wall, np.minimum(width, _chord(viewer, inside.x, flat)[0]), width)
     # A slow reaction, which takes as long as diffusing over D / reactivity, hides the window's rim.
     hidden = np.nan_to_num(_length(across)[:, 0] / (2 * dt * rim.reactivity))
     outwards = rim.inwards if is_reaction else rim.slope * rim.steps**2
@@ -72,6 +84,11 @@ def target_warnings(
                 + (f"are wrong. Try dt = {shorter:.1g}." if chords[i] else "are wrong.")
                 + ("" if chords[i] else " Let target be negative over a width of several steps.")
             )
+    if not is_reaction:
+        near = viewer.at(rim.x + _BRIDGED * outwards)
+        seeming = near.gap / _length(near.slope * rim.steps)[:, 0]
+        if np.median(np.abs(np.log(seeming / _BRIDGED))) > math.log(_MOST_DISTORTION):
+            yield _NO_DISTANCE
 
 
 def _length(vectors: np.ndarray) -> np.ndarray:
@@ -84,12 +101,19 @@ def _one_step(directions: np.ndarray, at: View) -> np.ndarray:
     return along / _length(along / at.steps)
 
 
-def _find_rim(viewer: TargetViewer, starts: np.ndarray, n_steps: int, rng: Any) -> View:
-    """A few points that paths can reach, on the target's rim or where a wall absorbs."""
+def _find_rim(
+    viewer: TargetViewer, starts: np.ndarray, n_steps: int, rng: Any
+) -> tuple[View, float]:
+    """Search for the rim by Newton's method, from random points around the starts.
+
+    Returns:
+        A few points that paths can reach, on the target's rim or where a wall absorbs. And the
+        rough share of paths that the bridge would end far from it, where it seems to be near.
+    """
     at_starts = viewer.at(starts)
     steps = at_starts.steps.astype(float)
     spreads = min(math.sqrt(n_steps), _WIDEST_SEARCH) ** rng.random((N_POINTS, 1))
-    view = viewer.at(starts + steps * spreads * rng.normal(size=starts.shape))
+    view = first = viewer.at(starts + steps * spreads * rng.normal(size=starts.shape), mirrors=True)
     is_on_wall = np.any(view.inwards != 0, axis=1)
     # From within a target, the search would end in the corners of the room before it.
     is_sought = is_on_wall | (view.gap > 0)
@@ -103,12 +127,22 @@ def _find_rim(viewer: TargetViewer, starts: np.ndarray, n_steps: int, rng: Any) 
             break
         change = np.where(goes_on[:, None], way * slope / _length(slope) * steps, 0)
         view = viewer.at(view.x - change, wraps=False)
-    is_found &= _length((view.x - starts) / steps)[:, 0] < REACH * math.sqrt(n_steps)
+    from_start, true = (_length((view.x - x) / steps)[:, 0] for x in (starts, first.x))
+    seeming = first.gap / _length(first.slope * first.steps)[:, 0]
+    is_false = is_sought & (true > np.maximum(_FAR, _FAR * seeming))
+    is_false &= first.log_density > at_starts.log_density - UNVISITED
+    chance = np.mean(np.where(is_false, np.exp(-2 * seeming**2), 0))
+    false_arrivals = (
+        float(chance * min(n_steps, np.mean(from_start[is_false] ** 2))) if chance else 0.0
+    )
+    is_found &= from_start < REACH * math.sqrt(n_steps)
     # The model may jump at the rim, so it is looked up on the side from which the paths come.
     outwards = np.where(is_on_wall[:, None], 0, np.nan_to_num(slope / _length(slope))) * steps
     outside = viewer.at(view.x + 2 * _ON_THE_RIM * outwards)
     is_found &= (outside.log_density > at_starts.log_density - UNVISITED) & (view.reactivity > 0)
-    return view._replace(steps=outside.steps).rows(np.flatnonzero(is_found)[:_N_CHORDS])
+    return view._replace(steps=outside.steps).rows(
+        np.flatnonzero(is_found)[:_N_CHORDS]
+    ), false_arrivals
 
 
 def _deepest_near(viewer: TargetViewer, rim: View, rng: Any) -> View:
