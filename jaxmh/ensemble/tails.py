@@ -9,6 +9,7 @@ That sees a path which was on a barrier at any time, and not only at the end. If
 responses above r falls as `r^(-1 / index)`, an index of 1/2 or more means an infinite variance.
 """
 
+import math
 from collections.abc import Sequence
 
 import jax
@@ -26,10 +27,12 @@ from jaxmh.engine.task import Job, Output, Task
 from jaxmh.engine.walk import Walk, over_paths
 from jaxmh.step.estimators import Estimator
 
-# The pilot has as many paths as the run, or as take so many steps in all, within these limits.
-_CHEAP_STEPS, _FEWEST_PATHS, _MOST_PATHS = 2**22, 256, 2048
+# The pilot has about as many paths as the run, within these limits, so that it meets the barriers
+# that the run does. If it is cheap, with so many steps of a scalar in all, it has more.
+_FEWEST_PATHS, _MOST_PATHS = 256, 2**16
+_CHEAP_STEPS, _MOST_CHEAP_PATHS = 2**22, 2048
 _N_LARGEST = 32  # So many of the largest responses give the index, to a sixth of itself.
-_HEAVY = 1 / 3  # An index of 1/2 is estimated as more than this, to two standard errors.
+_HEAVY = 0.42  # One such error below 1/2. Coarse steps in a single well give up to about 0.4.
 
 
 class _Pilot(Task):
@@ -88,8 +91,9 @@ def warn_of_heavy_tail(walk: Walk, job: Job, estimator: Estimator, varied: Seque
 
 def _tail_index(walk: Walk, job: Job, estimator: Estimator) -> float:
     """Hill's estimate of the index, on the axis where it is largest."""
-    wanted = max(job.n_paths, _CHEAP_STEPS / max(1, job.n_steps))
-    n_paths = 2 ** int(np.log2(np.clip(wanted, _FEWEST_PATHS, _MOST_PATHS)))
+    cost = max(1, job.n_steps) * math.prod(walk.point_shape) ** 3  # As for a full tensor.
+    wanted = max(job.n_paths, min(_CHEAP_STEPS / cost, _MOST_CHEAP_PATHS))
+    n_paths = 2 ** round(math.log2(np.clip(wanted, _FEWEST_PATHS, _MOST_PATHS)))
     walk = jax.device_get(walk)  # The pilot runs on one device, wherever the inputs lie.
     pilot = replace(
         walk,

@@ -101,3 +101,11 @@ def test_a_squared_loss_is_biased_only_on_shared_paths():
     shared, own = slopes("pathwise"), slopes("hybrid")
     assert misses(shared, 0.5) < 4 < misses(shared, 0.0)
     assert misses(own, 0.0) < 4 < misses(own, 0.5)
+
+
+@pytest.mark.optimised
+def test_a_barrier_that_few_of_many_paths_reach():
+    model = Model(lambda x, p: 1.0, lambda x, p: -x * x / 2 - p * jnp.exp(-10 * (x - 3) ** 2))
+    call = lambda x: jax.nn.sigmoid(5 * (x - 3.5)), jaxmh.mala(model, 0.005), KEY, 0.0, 3.0
+    with pytest.warns(AccuracyWarning, match="rare paths"):
+        jaxmh.sensitivity(*call, n_steps=400, n_paths=30_000, gradient="pathwise")
