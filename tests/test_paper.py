@@ -40,6 +40,7 @@ def test_theorem_1(ax):
     assert entropy[-1] > bound[-1] ** 2 / bound[0] / 10  # Nor does it fall for a wrong reason.
 
 
+@pytest.mark.filterwarnings("ignore:Only about")  # The steps are long on purpose.
 def test_theorem_2(ax):
     curves, floor = theorems.ergodicity(ax, 20_000)
     assert np.all(curves[:, 0] > 0.9)

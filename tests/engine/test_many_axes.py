@@ -1,7 +1,6 @@
 """Every scheme and estimator returns, and is right, where small matrices go to LAPACK."""
 
 import itertools
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -12,7 +11,6 @@ import numpy as np
 import pytest
 
 from jaxmh._support import lapack
-from tests.quick_compiling import SWITCH
 
 WITH_SCORE = ("metropolis", "barker", "mala", "euler_maruyama", "adjusted_milstein")
 CASES = {
@@ -27,14 +25,11 @@ SECONDS_BEFORE_IT_HANGS = 600  # Twenty times what the slowest scheme needs.
 @pytest.mark.slow
 @pytest.mark.parametrize("scheme", CASES)
 def test_a_run_in_many_dimensions_returns(scheme):
-    """The dimensions take turns, so that each scheme and each estimator meets most of them."""
-    dims = itertools.islice(itertools.cycle((48, 24, 12, 5)), list(CASES).index(scheme), None)
-    cases = [f"{scheme}:{how}:{dim}" for how, dim in zip(CASES[scheme], dims, strict=False)]
+    """Values have 48 dimensions. Gradients, which cost more, take turns at the others."""
+    dims = itertools.islice(itertools.cycle((24, 12, 5)), list(CASES).index(scheme), None)
+    cases = [f"{scheme}:{how}:{48 if how == 'value' else next(dims)}" for how in CASES[scheme]]
     command = [sys.executable, Path(__file__).with_name("many_axes.py"), *cases]
-    settings = os.environ | {SWITCH.upper(): str(jax.config.read(SWITCH))}
-    lines = subprocess.check_output(
-        command, text=True, env=settings, timeout=SECONDS_BEFORE_IT_HANGS
-    )
+    lines = subprocess.check_output(command, text=True, timeout=SECONDS_BEFORE_IT_HANGS)
     mean, stderr = np.loadtxt(lines.splitlines(), usecols=(1, 2), ndmin=2).T
     assert len(mean) == len(cases)
     assert np.all(np.abs(mean - 1) < 4 * stderr), lines

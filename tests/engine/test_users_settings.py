@@ -83,6 +83,7 @@ def test_other_kinds_of_key(kind, make):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The pathwise gradient rests")  # D is very steep at 0.
 def test_a_healthy_run_makes_no_nan_that_jax_can_see():
     edges = np.linspace(-1, 1, 20)
     model = Model(

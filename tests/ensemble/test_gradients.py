@@ -54,6 +54,7 @@ def test_plain_autodiff_misses_it():
 
 @pytest.mark.parametrize("periodic", [False, True])
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Only about")  # The steps are long on purpose.
 def test_pathwise_approaches_the_sde(periodic):
     model, f, x0, truth = TRAP, jnp.square, 0.0, TRAP_GRADIENT
     if periodic:

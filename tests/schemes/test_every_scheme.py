@@ -12,7 +12,9 @@ import jaxmh
 from jaxmh import Box, Model, analysis
 from tests.sampling import KEY, fits, misses, piecewise_sample, sample_misses
 
-pytestmark = pytest.mark.filterwarnings("ignore:Only about", "ignore:.* to another process")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Only about", "ignore:.* too long for the box", "ignore:.* to another process"
+)
 
 
 class Row(NamedTuple):

@@ -55,7 +55,7 @@ def test_barkers_gradient(gradient):
     assert misses(slope(jaxmh.barker, gradient, 64), (0.3582, -0.1918, -2.1201)) < 4
 
 
-@pytest.mark.filterwarnings("ignore:Only about")
+@pytest.mark.filterwarnings("ignore:Only about", "ignore:The hybrid gradient rests")
 @pytest.mark.parametrize("gradient", ["score", "hybrid"])
 def test_adjusted_milsteins_gradient_where_draws_fail(gradient):
     """One draw in 13 from the start has `k.v >= 1`."""

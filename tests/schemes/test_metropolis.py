@@ -88,7 +88,7 @@ def holds_square(scheme, dt):
 
 @pytest.mark.parametrize("dt", [1e-3, 0.1, 30.0])  # The last steps over 3 to 8 widths of the box.
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:A barrier")  # Such steps leap the layers, on purpose.
+@pytest.mark.filterwarnings("ignore:A barrier", "ignore:Only about", "ignore:.* for the box")
 def test_equilibrium_holds_at_any_step(dt):
     assert holds_line(jaxmh.metropolis, dt)
     assert holds_line(jaxmh.metropolis, dt, periodic=True)
@@ -105,6 +105,7 @@ def test_wrong_variants_lose_equilibrium(wrong):
 
 @pytest.mark.parametrize("dim", [3, 12])
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Only about")  # The steps are long on purpose.
 def test_gaussian_equilibrium_in_more_dimensions(dim):
     model = jaxmh.Model(lambda x, p: 2 + jnp.tanh(x[0]), lambda x, p: -x @ x / 2, dim=dim)
     x0 = np.random.default_rng(0).normal(size=(50_000, dim))

@@ -42,6 +42,7 @@ def test_rho_is_exact_with_jumps_and_walls():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Only about")  # The steps are long on purpose.
 def test_rho_is_exact_in_a_plane():
     model = Model(lambda x, p: 1 + x[0] + 3 * x[1] ** 2, domain=Box([0, 0], 1))
     x0 = np.random.default_rng(0).random((10**5, 2))
