@@ -149,7 +149,7 @@ def divergence_at(model: Model, x: Point, params: Any) -> Point:
     slopes = jax.jacfwd(diffusivity_at, 1)(model, x, params)
     if model.anisotropy == "diagonal":
         return tensors.diagonal(slopes)
-    return jnp.sum(jnp.stack([slopes[:, j, j] for j in range(len(x))]), axis=0)
+    return jnp.sum(jax.vmap(tensors.diagonal)(slopes), axis=1)
 
 
 def drift_at(model: Model, x: Point, params: Any) -> Point:

@@ -6,7 +6,7 @@ Small matrices are written out, so that paths vectorise instead of calling LAPAC
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 _LARGEST_WRITTEN_OUT = 4
@@ -29,12 +29,26 @@ def square_root(tensor: Array) -> Array:
 
 def diagonal(root: Array) -> Array:
     """The diagonal of a matrix. A scalar, or a vector that stands for a diagonal, is unchanged."""
-    return root if root.ndim < 2 else jnp.stack([root[i, i] for i in range(len(root))])
+    if root.ndim < 2:
+        return root
+    if len(root) > _LARGEST_WRITTEN_OUT:  # So many slices would be slow to compile.
+        return jnp.sum(jnp.where(jnp.eye(len(root), dtype=bool), root, 0), axis=1)
+    return jnp.stack([root[i, i] for i in range(len(root))])
 
 
 def times(tensor: Array, vector: Array) -> Array:
     # Not a matrix product, which accelerators round to fewer bits by default.
     return tensor * vector if tensor.ndim < 2 else jnp.sum(tensor * vector[None, :], axis=1)
+
+
+def contract(first: Array, second: Array, axis: int) -> Array:
+    """The sum over an axis of `first` and the first axis of `second`, whose others come last."""
+    if len(second) > _LARGEST_WRITTEN_OUT:
+        return jnp.tensordot(first, second, (axis, 0), precision="highest")
+    rows = (lax.index_in_dim(first, i, axis, keepdims=False) for i in range(len(second)))
+    before, after = (None,) * (first.ndim - 1), (None,) * (second.ndim - 1)
+    terms = [row[(..., *after)] * second[i][before] for i, row in enumerate(rows)]
+    return sum(terms[1:], terms[0])
 
 
 def solve(root: Array, vector: Array) -> Array:

@@ -43,13 +43,9 @@ class TensorMilstein(Proposal):
         else:
             unit = jnp.max(tensors.diagonal(tensor))  # In SI units the determinant would underflow.
             inverse = tensors.inverse_and_determinant(tensor / unit)[0]
-            k = (
-                sum(slopes[:, None, m] * inverse[m][None, :, None] for m in range(len(x)))
-                / unit
-                / 4
-            )
+            k = tensors.contract(slopes, inverse, axis=1).swapaxes(1, 2) / unit / 4
         b = medium.drift(x) - medium.divergence(x) / 2
-        return Coefficients(jnp.asarray(k), b * medium.dt)
+        return Coefficients(k, b * medium.dt)
 
     def propose(self, medium: Medium, site: Site, z: Point) -> Point:
         v = tensors.times(site.scale, z)
@@ -77,7 +73,7 @@ class TensorMilstein(Proposal):
 
 def _invert_one_minus_a(site: Site, v: Point) -> tuple[Array, Array]:
     """`(I - A)^-1`, as a vector if it is diagonal, and `det(I - A)`."""
-    a = jnp.asarray(sum(site.prepared.k[..., axis] * v[axis] for axis in range(len(v))))
+    a = tensors.contract(site.prepared.k, v, axis=-1)
     if a.ndim == 1:
         return 1 / (1 - a), jnp.prod(1 - a)
     return tensors.inverse_and_determinant(-a + np.eye(len(v), dtype=v.dtype))
@@ -86,8 +82,8 @@ def _invert_one_minus_a(site: Site, v: Point) -> tuple[Array, Array]:
 def _inverse_map(site: Site, displacement: Point) -> _Inverse:
     """The z of a displacement, `det dw/dv`, and whether both determinants are positive."""
     k, w = site.prepared.k, displacement - site.prepared.b_dt
-    c = k * w[:, None] if k.ndim == 2 else sum(k[:, j] * w[j] for j in range(len(w)))
-    inverse, det_c = tensors.inverse_and_determinant(jnp.asarray(np.eye(len(w), dtype=w.dtype) + c))
+    c = k * w[:, None] if k.ndim == 2 else tensors.contract(k, w, axis=1)
+    inverse, det_c = tensors.inverse_and_determinant(c + np.eye(len(w), dtype=w.dtype))
     v = tensors.times(inverse, w)
     det_a = _invert_one_minus_a(site, v)[1]
     return _Inverse(tensors.solve(site.scale, v), det_c / det_a, (det_c > 0) & (det_a > 0))
