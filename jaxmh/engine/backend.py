@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxmh._support.compiling import compiled
-from jaxmh.engine import rewriting
+from jaxmh.engine.cpu import rewriting
 
 _CPU_BLOCK = 2048  # Paths whose state and noise stay in a core's cache.
 # Path-steps of noise that are drawn ahead. XLA would split a larger draw over cores that are

@@ -10,7 +10,7 @@ from jaxmh._support.compiling import from_shapes
 from jaxmh._support.jaxprs import all_equations, bare, inner_jaxprs
 from jaxmh._support.pytrees import is_float
 from jaxmh.engine.backend import Plan
-from jaxmh.engine.components import MOST_AXES
+from jaxmh.engine.cpu.components import MOST_AXES
 
 _PROBE = 1021  # A prime number of paths, by which the arrays that grow with a block are told.
 _LIVE_COPIES = 4  # So many of a step's largest arrays are held at once.

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmh.engine.vector_math import log2, polynomial
+from jaxmh.engine.cpu.vector_math import log2, polynomial
 from jaxmh.step.move import Noise
 
 Hashed = Callable[[int | slice], tuple[Array, Array]]  # The two words of one stream, or of several.

@@ -28,10 +28,10 @@ from jaxmh._support.pytrees import (
     static,
     take_leaves,
 )
-from jaxmh.engine import rewriting
 from jaxmh.engine.contexts import outside_mesh, replicated
+from jaxmh.engine.cpu import rewriting
+from jaxmh.engine.cpu.vector_math import vectorised
 from jaxmh.engine.fingerprint import fingerprint
-from jaxmh.engine.vector_math import vectorised
 from jaxmh.model import Field
 
 T = TypeVar("T")

@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmh._support.pytrees import Pytree, replace, static
-from jaxmh.engine import components, kernels, long_vectors, memory, rewriting
+from jaxmh.engine import memory
 from jaxmh.engine.backend import Plan
+from jaxmh.engine.cpu import components, kernels, long_vectors, rewriting
 from jaxmh.engine.moments import of_block
 from jaxmh.engine.noise import NoiseLayout, stream_keys, threefry
 from jaxmh.engine.staging import Staged

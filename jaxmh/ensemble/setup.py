@@ -12,8 +12,9 @@ from jax.sharding import Mesh
 
 from jaxmh._support import checks
 from jaxmh._support.pytrees import is_traced, replace
-from jaxmh.engine import backend, noise, rewriting
+from jaxmh.engine import backend, noise
 from jaxmh.engine.contexts import mesh_of, outside_trace, replicated
+from jaxmh.engine.cpu import rewriting
 from jaxmh.engine.staging import Params, Staged, split_params
 from jaxmh.engine.task import Job
 from jaxmh.engine.walk import SCHEDULE_PROBES, Averaged, Recorder, Walk

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmh.engine.components import apart, by_components, together
-from jaxmh.engine.long_vectors import over_paths_last
+from jaxmh.engine.cpu.components import apart, by_components, together
+from jaxmh.engine.cpu.long_vectors import over_paths_last
 
 MATRIX = np.arange(6.0, dtype=np.float32).reshape(2, 3)
 FUNCTIONS = {

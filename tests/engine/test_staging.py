@@ -8,7 +8,8 @@ import pytest
 import jaxmh
 from jaxmh import Model
 from jaxmh._support import compiling
-from jaxmh.engine import components, staging
+from jaxmh.engine import staging
+from jaxmh.engine.cpu import components
 from tests.sampling import KEY
 
 

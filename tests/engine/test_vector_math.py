@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxmh.engine.cpu.vector_math import log2
 from jaxmh.engine.staging import Staged
-from jaxmh.engine.vector_math import log2
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -12,7 +12,7 @@ from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxmh._support.jaxprs import bare, bind, interpret
-from jaxmh.engine.components import ELEMENTWISE
+from jaxmh.engine.cpu.components import ELEMENTWISE
 
 _MOST_ROWS = 6
 

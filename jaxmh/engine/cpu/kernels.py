@@ -18,8 +18,8 @@ from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr, JaxprEqn, Var
 
 from jaxmh._support.jaxprs import all_equations, bare, inlined, with_inner_jaxprs
-from jaxmh.engine import rewriting
-from jaxmh.engine.rows import by_rows
+from jaxmh.engine.cpu import rewriting
+from jaxmh.engine.cpu.rows import by_rows
 
 T = TypeVar("T")
 

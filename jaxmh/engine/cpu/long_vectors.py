@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from jaxmh._support.jaxprs import bind, interpret
-from jaxmh.engine.components import ELEMENTWISE, REDUCING
+from jaxmh.engine.cpu.components import ELEMENTWISE, REDUCING
 
 _LONGEST_SUM = 64  # A sum of up to so many terms is written out.
 

@@ -1,0 +1,1 @@
+"""Rewrites of traced programs that make them faster on a CPU. None changes a result."""
