@@ -12,8 +12,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmh._support import checks
-from jaxmh._support.breakpoints import mark_breakpoints
 from jaxmh._support.derivatives import refuse_derivative
+from jaxmh._support.marks import mark_breakpoints
 from jaxmh._support.pytrees import is_traced
 
 __all__ = ["interpolate", "layers"]

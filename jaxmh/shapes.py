@@ -9,8 +9,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmh._support import checks, neighbours
-from jaxmh._support.breakpoints import mark_breakpoints
 from jaxmh._support.field import Point
+from jaxmh._support.marks import mark_breakpoints
 from jaxmh._support.pytrees import is_traced, tree_where
 from jaxmh.fields import count_at_or_below
 from jaxmh.surface import Place, Shape

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmh import breakpoints
 from jaxmh._support import checks
 from jaxmh._support.compiling import compiled, compiled_for_each
 from jaxmh._support.pytrees import Pytree, is_traced, tree_where
 from jaxmh.analysis import membranes
 from jaxmh.analysis.generator import Generator, finite_volumes
 from jaxmh.domain import contains, is_finite
-from jaxmh.engine import breakpoints
 from jaxmh.engine.staging import split_params, stage_fields
 from jaxmh.integrators.surface_checks import ON_MEMBRANE, check_line
 from jaxmh.model import Model, check_model, diffusivity_at, log_density_at

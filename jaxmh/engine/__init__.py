@@ -1,1 +1,1 @@
-"""Speed alone: noise, staging, rewritten operations, blocks of paths, threads and devices."""
+"""Speed alone: noise, staging, blocks of paths, threads and devices, and rewrites for the CPU."""

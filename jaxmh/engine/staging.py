@@ -17,8 +17,8 @@ from jax import Array
 from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from jaxmh._support.breakpoints import breakpoints_p
 from jaxmh._support.jaxprs import all_equations, without_constants
+from jaxmh._support.marks import breakpoints_p
 from jaxmh._support.pytrees import (
     Pytree,
     is_float,

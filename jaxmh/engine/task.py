@@ -1,7 +1,7 @@
 """What the engine runs: a task on blocks of paths, and what the host knows of its size."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from jax import Array
@@ -32,6 +32,17 @@ class Task(Pytree):
     def run_block(self, first: Array, plan: Plan) -> Output:
         """The output of the `plan.block_size` paths from number `first` on."""
         raise NotImplementedError
+
+
+@runtime_checkable
+class Resumable(Protocol):
+    """A task that can stop after any step of a block and go on from there, as a walk can."""
+
+    def block(self, first: Array, plan: Plan) -> Any: ...
+    def begin(self, block: Any) -> Any: ...
+    def advance(self, state: Any, block: Any, first: Any, last: Any) -> Any: ...
+    def is_over(self, state: Any) -> Array: ...
+    def finish(self, state: Any, block: Any) -> Output: ...
 
 
 class Job(NamedTuple):

@@ -16,8 +16,7 @@ from jaxmh._support.compiling import compiled
 from jaxmh.engine.backend import MIN_BLOCK, Plan, outermost_jit
 from jaxmh.engine.blocks import run_blocks
 from jaxmh.engine.moments import merge
-from jaxmh.engine.task import Job, Output, Task
-from jaxmh.engine.walk import State, Walk
+from jaxmh.engine.task import Job, Output, Resumable, Task
 
 # In path-steps. That is some 50 ms, which keeps the progress bar moving and Ctrl-C answered.
 _WORK_PER_CALL = 2**24
@@ -45,7 +44,7 @@ def run_in_threads(task: Task, job: Job) -> Output:
     # A long walk returns to Python now and then, for the progress bar and Ctrl-C. Its records are
     # copied at every pause, so large ones pause less often.
     pause_every = max(8 * _WORK_PER_CALL // step_work, 64 * job.path_bytes)
-    pauses = isinstance(task, Walk) and job.n_steps > pause_every
+    pauses = isinstance(task, Resumable) and job.n_steps > pause_every
     task, stop, bar = jax.device_put(task), threading.Event(), _progress_bar(job)
     x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # pyright: ignore
     xp = np if plan.platform == "cpu" else jnp  # NumPy joins the chunks with nothing to compile.
@@ -95,19 +94,19 @@ def run_in_threads(task: Task, job: Job) -> Output:
     return Output(jax.device_put(joined), total)
 
 
-def _begin(walk: Walk, first: Array, plan: Plan) -> State:
-    return walk.begin(walk.block(first, plan))
+def _begin(task: Resumable, first: Array, plan: Plan) -> Any:
+    return task.begin(task.block(first, plan))
 
 
 def _resume(
-    walk: Walk, state: State, first: Array, steps: tuple[Array, Array], plan: Plan
-) -> tuple[State, Any]:
-    state = walk.advance(state, walk.block(first, plan), *steps)
-    return state, walk.is_over(state)
+    task: Resumable, state: Any, first: Array, steps: tuple[Array, Array], plan: Plan
+) -> tuple[Any, Array]:
+    state = task.advance(state, task.block(first, plan), *steps)
+    return state, task.is_over(state)
 
 
-def _finish(walk: Walk, state: State, first: Array, plan: Plan) -> Output:
-    return walk.finish(state, walk.block(first, plan))
+def _finish(task: Resumable, state: Any, first: Array, plan: Plan) -> Output:
+    return task.finish(state, task.block(first, plan))
 
 
 def _in_order(work: Callable[[int], Output], items: range, threads: int) -> Iterator[Output]:

@@ -11,7 +11,7 @@ from jaxmh._support import tensors
 from jaxmh.domain import clip, fold
 from jaxmh.engine import noise
 from jaxmh.engine.staging import Staged
-from jaxmh.engine.walk import Event, Recorder, State, Walk, is_nan, over_paths
+from jaxmh.ensemble.walk import Event, Recorder, State, Walk, is_nan, over_paths
 from jaxmh.model import Point
 from jaxmh.schemes.proposal import Site
 from jaxmh.step.move import Move

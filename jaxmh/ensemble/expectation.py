@@ -15,17 +15,17 @@ from jaxmh._support.compiling import compiled, compiled_for_each
 from jaxmh._support.derivatives import refuse_derivative, with_derivative_rule
 from jaxmh._support.linear import linear_map
 from jaxmh._support.pytrees import is_float, take_leaves
-from jaxmh.engine.breakpoints import refuse_moving_breakpoints
+from jaxmh.breakpoints import refuse_moving_breakpoints
 from jaxmh.engine.moments import Moments
 from jaxmh.engine.run import run
 from jaxmh.engine.task import Job
-from jaxmh.engine.walk import Walk
 from jaxmh.ensemble.jacobian import estimate_jacobian, is_costly
 from jaxmh.ensemble.observing import Watched, averaging
 from jaxmh.ensemble.own_step import OwnStep
 from jaxmh.ensemble.rejections import check_acceptance
 from jaxmh.ensemble.setup import Schedule, Setup
 from jaxmh.ensemble.tails import warn_of_heavy_tail
+from jaxmh.ensemble.walk import Walk
 from jaxmh.integrators.step import Step, differentiable
 from jaxmh.step.estimators import ESTIMATORS
 

@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from jaxmh import domain
 from jaxmh._support.pytrees import static
-from jaxmh.engine.walk import Event, Recorder, State, Walk, over_paths
 from jaxmh.ensemble.arrival import Arrival
 from jaxmh.ensemble.recorders import Integral, Observable
+from jaxmh.ensemble.walk import Event, Recorder, State, Walk, over_paths
 from jaxmh.schemes.proposal import Site
 
 

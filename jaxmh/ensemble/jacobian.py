@@ -14,8 +14,8 @@ from jaxmh.engine.backend import Plan, largest_reverse_block
 from jaxmh.engine.moments import Moments
 from jaxmh.engine.run import run
 from jaxmh.engine.task import Job, Output, Task
-from jaxmh.engine.walk import Walk
 from jaxmh.ensemble.recorders import Observable
+from jaxmh.ensemble.walk import Walk
 from jaxmh.integrators.own_proposal import score_factor
 from jaxmh.integrators.starts import diffusion_of
 from jaxmh.step.estimators import ESTIMATORS

@@ -12,7 +12,6 @@ from jaxmh._support.pytrees import is_float, is_traced, map_nodes, replace
 from jaxmh.domain import reflects
 from jaxmh.engine.staging import Staged, has_jumps
 from jaxmh.engine.task import Job
-from jaxmh.engine.walk import Walk
 from jaxmh.ensemble.arrival import Arrival
 from jaxmh.ensemble.following import Following, ObservableInTime, PathState
 from jaxmh.ensemble.own_step import OwnStep
@@ -20,6 +19,7 @@ from jaxmh.ensemble.reaction import NAN_REACTION_WARNING, Reaction
 from jaxmh.ensemble.recorders import EndPoint, Integral, Observable
 from jaxmh.ensemble.rejections import Acceptance
 from jaxmh.ensemble.setup import Setup
+from jaxmh.ensemble.walk import Walk
 from jaxmh.integrators.starts import diffusion_of
 from jaxmh.step.across import AcrossSurface
 

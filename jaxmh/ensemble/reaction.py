@@ -15,8 +15,8 @@ from jax.lax import stop_gradient
 from jaxmh._support import tensors
 from jaxmh.domain import walls
 from jaxmh.engine.staging import Staged
-from jaxmh.engine.walk import Event, Walk, over_paths
 from jaxmh.ensemble.arrival import Arrival
+from jaxmh.ensemble.walk import Event, Walk, over_paths
 from jaxmh.integrators.starts import diffusion_of
 from jaxmh.model import Point
 from jaxmh.schemes.proposal import Medium, Proposal, Site

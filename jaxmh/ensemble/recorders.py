@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxmh._support.pytrees import static
 from jaxmh.engine.staging import Staged
-from jaxmh.engine.walk import Averaged, Event, Recorder, State, Walk, over_paths
+from jaxmh.ensemble.walk import Averaged, Event, Recorder, State, Walk, over_paths
 from jaxmh.schemes.proposal import Site
 
 

@@ -13,8 +13,8 @@ from jax import Array
 from jaxmh._support import checks
 from jaxmh._support.pytrees import is_traced
 from jaxmh.engine.task import Job
-from jaxmh.engine.walk import Event, Recorder, State, Walk
 from jaxmh.ensemble.own_step import OwnStep
+from jaxmh.ensemble.walk import Event, Recorder, State, Walk
 from jaxmh.integrators.own_proposal import inverse_error
 from jaxmh.integrators.starts import diffusion_of
 from jaxmh.schemes.proposal import Site

@@ -17,9 +17,9 @@ from jaxmh.engine.contexts import mesh_of, outside_trace, replicated
 from jaxmh.engine.cpu import rewriting
 from jaxmh.engine.staging import Params, Staged, split_params
 from jaxmh.engine.task import Job
-from jaxmh.engine.walk import SCHEDULE_PROBES, Averaged, Recorder, Walk
 from jaxmh.ensemble.hazards import warn_of_hazards
 from jaxmh.ensemble.own_step import OwnStep
+from jaxmh.ensemble.walk import SCHEDULE_PROBES, Averaged, Recorder, Walk
 from jaxmh.integrators.starts import check_params, check_starts
 from jaxmh.integrators.step import Step, stage
 from jaxmh.model import check_point

@@ -16,11 +16,11 @@ from jaxmh._support.refused_tangent import with_refused_tangent
 from jaxmh.engine.run import run
 from jaxmh.engine.staging import has_jumps
 from jaxmh.engine.task import Job
-from jaxmh.engine.walk import Recorder, Walk
 from jaxmh.ensemble.recorders import EndPoint, EstimatorFailure, Frames, Integral
 from jaxmh.ensemble.rejections import Acceptance, check_acceptance
 from jaxmh.ensemble.setup import Schedule, Setup
 from jaxmh.ensemble.tails import warn_of_heavy_tail
+from jaxmh.ensemble.walk import Recorder, Walk
 from jaxmh.integrators.step import Step, differentiable
 from jaxmh.step.estimators import Pathwise
 

@@ -19,7 +19,6 @@ from jax import Array
 from jaxmh._support import checks
 from jaxmh._support.pytrees import is_traced, nodes_of
 from jaxmh.engine.contexts import outside_trace
-from jaxmh.engine.walk import Walk
 from jaxmh.ensemble.arrival import Arrival
 from jaxmh.ensemble.hazards.jumps import jump_warnings
 from jaxmh.ensemble.hazards.narrow_box import integrand_in_box_warnings, model_in_box_warnings
@@ -30,6 +29,7 @@ from jaxmh.ensemble.hazards.thin_features import thin_feature_warnings
 from jaxmh.ensemble.hazards.transect import transects_through_starts
 from jaxmh.ensemble.hazards.walls import wall_warnings
 from jaxmh.ensemble.recorders import Integral
+from jaxmh.ensemble.walk import Walk
 from jaxmh.integrators.starts import diffusion_of
 from jaxmh.integrators.surface_checks import surface_warnings
 from jaxmh.step.transition import Diffusion

@@ -15,9 +15,9 @@ from jaxmh._support.compiling import compiled
 from jaxmh._support.point_sample import representatives
 from jaxmh._support.pytrees import replace
 from jaxmh.engine.staging import Staged
-from jaxmh.engine.walk import Walk
 from jaxmh.ensemble.hazards.probe import MOST_AXES, UNVISITED, Probe, Values
 from jaxmh.ensemble.hazards.targets import FEWEST_STEPS, SUGGESTED_STEPS
+from jaxmh.ensemble.walk import Walk
 
 _SHARES = (np.arange(64) + 0.5) / 64  # Where a line across the box is sampled.
 _HALVINGS = 3  # Eight of the starts get such lines.

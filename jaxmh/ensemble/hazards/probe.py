@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmh import breakpoints
 from jaxmh._support import tensors
-from jaxmh._support.breakpoints import breakpoints_p
 from jaxmh._support.compiling import compiled
+from jaxmh._support.marks import breakpoints_p
 from jaxmh._support.point_sample import sample_of
 from jaxmh._support.pytrees import nodes_of
-from jaxmh.engine import breakpoints
 from jaxmh.engine.staging import Staged, equations_of
 from jaxmh.model import Point
 from jaxmh.step.transition import Diffusion

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from jaxmh._support.breakpoints import breakpoints_p
 from jaxmh._support.derivatives import refuse_derivative, refuse_second_derivative
 from jaxmh._support.jaxprs import all_equations, bind, interpret
+from jaxmh._support.marks import breakpoints_p
 from jaxmh._support.pytrees import nodes_of
 from jaxmh.engine.staging import Staged
 
