@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxmh._support.compiling import compiled
+from jaxmh._support.pytrees import is_inside_trace
 from jaxmh.engine.cpu import rewriting
 
 _CPU_BLOCK = 2048  # Paths whose state and noise stay in a core's cache.
@@ -157,6 +158,32 @@ def outermost_jit(
 ) -> Any:
     """`function`, jitted with the platform's options. Inside another `jit`, pass no platform."""
     return compiled(function, static, compiler_options(platform) if platform else None)
+
+
+def compiled_quickly(function: Callable[..., Any], static: tuple[int, ...] = ()) -> Any:
+    """`compiled`, for a solver of many small kernels, which compiles for longer than it runs.
+
+    On the CPU, XLA's older emitters take half the time for such a program, and it runs no slower.
+    JAX takes that option only where nothing is traced.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        is_outermost = platform_of() == "cpu" and not is_inside_trace(arguments)
+        return compiled(function, static, _older_emitters() if is_outermost else None)(*arguments)
+
+    return call
+
+
+@functools.cache
+def _older_emitters() -> dict[str, Any]:
+    """The option that selects them, or none if this version of XLA does not know it."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
 
 
 def _device_bytes() -> float:
