@@ -12,8 +12,8 @@ import matplotlib
 import pytest
 
 import jaxmh
-from experiments.common import data_file
 from jaxmh.engine import backend
+from problems.data import data_file
 from tests import quick_compiling
 
 matplotlib.use("Agg")

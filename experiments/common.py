@@ -1,25 +1,11 @@
 """The command line and the output folder that all experiments share."""
 
 import argparse
-import contextlib
-import io
-import json
-import os
-import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from matplotlib.figure import Figure
-
-from jaxmh import cli
-
-
-def data_file(name: str) -> Path | None:
-    """A file of the public data sets in `JAXMH_DATA`, or `None` if it is not there."""
-    folder = os.environ.get("JAXMH_DATA")
-    return path if folder and (path := Path(folder, name)).exists() else None
 
 
 def panels(rows: int = 1, columns: int = 1, **options: Any) -> tuple[Figure, Any]:
@@ -45,20 +31,6 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     for row in (header, ["---"] * len(header), *rows):
         print("| " + " | ".join(f"{c:.4g}" if isinstance(c, float) else str(c) for c in row) + " |")
     print(flush=True)
-
-
-def mean_and_error(values: Any) -> tuple[float, float]:
-    values = np.asarray(values, float)
-    return float(values.mean()), float(values.std(ddof=1) / np.sqrt(values.size))
-
-
-def command(*words: Any) -> tuple[dict[str, Any], str, float]:
-    """What a `jaxmh` command gives and says, and its seconds."""
-    out, err, start = io.StringIO(), io.StringIO(), time.perf_counter()
-    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
-        status = cli.main([*map(str, words), "--json"])
-    assert status == 0, err.getvalue()
-    return json.loads(out.getvalue()), err.getvalue(), time.perf_counter() - start
 
 
 def main(run: Callable[[Path, bool], Any]) -> None:

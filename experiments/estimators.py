@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxmh
 from experiments import common
-from experiments.models import TRAP, TRAP_GRADIENT, TRAP_PARAMS
+from problems.models import TRAP, TRAP_GRADIENT, TRAP_PARAMS
 
 
 def run(out: Path, quick: bool) -> None:

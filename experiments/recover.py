@@ -14,7 +14,7 @@ from scipy.sparse.linalg import expm_multiply
 
 import jaxmh
 from experiments import common
-from experiments.models import TWO_LAYERS, moments
+from problems.models import TWO_LAYERS, moments
 
 TIME = 0.05
 

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from experiments.pages import ROOT, examples, run_page
+from problems.pages import ROOT, examples, run_page
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NUMBER = re.compile(r"-?\d+(?:\.(\d+))?(?:e([-+]\d+))?")

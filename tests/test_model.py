@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxmh
-from experiments.models import EXAMPLES
 from jaxmh import Box, Model
+from problems.models import EXAMPLES
 
 
 @pytest.mark.parametrize(

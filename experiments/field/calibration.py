@@ -14,6 +14,7 @@ import jaxmh
 from experiments import common, public_data
 from experiments.speed import cold
 from jaxmh import calibrate, io, plot
+from problems.data import data_file
 
 HEXADECANE, COLLOID = "hexadecane_water", "colloid_near_wall"
 WALL, RADIUS = 10.877, 1.516  # The colloid's z at contact, and its radius, in micrometres.
@@ -133,7 +134,7 @@ def large_file(n_rows: int) -> tuple[float, float]:
 
 def run(out: Path, quick: bool) -> None:
     """Fit the public data sets in JAXMH_DATA, and a large file."""
-    if (slab := common.data_file(HEXADECANE)) and (sphere := common.data_file(COLLOID)):
+    if (slab := data_file(HEXADECANE)) and (sphere := data_file(COLLOID)):
         rows = [[f"cosines, cells_per_bin={n}", *cosine_fit(slab, n)] for n in (1, None)]
         rows = [[name, f"{value:.1f}", *rest] for name, value, *rest in rows]
         figure, axes = common.panels(1, 2)

@@ -10,6 +10,8 @@ import numpy as np
 import jaxmh
 from experiments import common
 from jaxmh import io, plot
+from problems.data import data_file
+from problems.measures import mean_and_error
 
 KEY = jax.random.key(0)
 
@@ -22,7 +24,7 @@ class Check(NamedTuple):
 
 
 def check(name: str, samples: Any, exact: Any) -> Check:
-    return Check(name, *common.mean_and_error(samples), float(exact))
+    return Check(name, *mean_and_error(samples), float(exact))
 
 
 def rotated_tensor(ax: Any, n_paths: int) -> list[Check]:
@@ -101,7 +103,7 @@ def disk(ax: Any, n_paths: int) -> list[Check]:
 
 def slab(ax: Any, n_paths: int) -> list[Check]:
     """Oxygen across hexadecane, from the water on one side to that on the other."""
-    path = common.data_file("hexadecane_water/profile.csv")
+    path = data_file("hexadecane_water/profile.csv")
     if path is None:
         print("Skipping the slab: JAXMH_DATA does not hold hexadecane_water/profile.csv.")
         return []

@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxmh
 from experiments import common
-from experiments.models import VISSER, WATER_COLUMN
+from problems.models import VISSER, WATER_COLUMN
 
 BINS = 40
 LIMIT = stats.chi2.isf(1e-3, BINS - 1)  # A uniform sample exceeds it once in a thousand.

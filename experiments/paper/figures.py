@@ -8,8 +8,8 @@ import numpy as np
 
 import jaxmh
 from experiments import common
-from experiments.models import EXAMPLES, LAYERED_BOX, moments
 from jaxmh import analysis, plot
+from problems.models import EXAMPLES, LAYERED_BOX, moments
 
 PATHS = {1: 10**7, 2: 10**7, 3: 5 * 10**5, 4: 4 * 10**7}
 CLAIMED = {"metropolis": "1/2", "euler_maruyama": "1"}

@@ -10,8 +10,8 @@ from scipy import stats
 
 import jaxmh
 from experiments import common
-from experiments.models import EXAMPLES
 from jaxmh import analysis, plot
+from problems.models import EXAMPLES
 
 KEY = jax.random.key(0)
 

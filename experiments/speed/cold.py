@@ -1,25 +1,16 @@
 """The first call in a fresh process: its time, with compilation, and the process's peak memory."""
 
-import resource
 import subprocess
 import sys
 from pathlib import Path
 
 _SCRIPT = """
 import jax, jax.numpy as jnp, numpy as np, jaxmh
-from experiments.speed import cold, timing
+from experiments.speed import timing
+from problems.measures import peak_bytes
 {setup}
-print(timing.seconds(lambda: {call}), cold.peak_bytes())
+print(timing.seconds(lambda: {call}), peak_bytes())
 """
-
-
-def peak_bytes() -> int:
-    status = Path("/proc/self/status")
-    if status.exists():  # On Linux `ru_maxrss` starts from the parent's peak.
-        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
 
 
 def measure(setup: str, call: str) -> tuple[float, float]:

@@ -14,9 +14,9 @@ import numpy as np
 
 import jaxmh
 from experiments import common
-from experiments.models import PERMEABLE_SPHERE, SPHERES
 from experiments.speed import timing
 from experiments.speed.workloads import rational, workloads
+from problems.models import PERMEABLE_SPHERE, SPHERES
 
 KEY, DT, N_STEPS, N_PATHS, FEW_PATHS = jax.random.key(0), 1 / 128, 128, 2**19, 2**14
 PLAIN = jaxmh.metropolis(jaxmh.Model(lambda x, p: p * rational(x * x)), DT)

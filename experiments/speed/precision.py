@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmh
-from experiments import common, models
-from experiments.models import EXAMPLES, LAYERED_BOX
+from experiments import common
 from experiments.speed import peers, timing
 from experiments.speed.workloads import Workload
+from problems import models
+from problems.measures import mean_and_error
+from problems.models import EXAMPLES, LAYERED_BOX
 
 ADJUSTED = ("metropolis", "barker", "adjusted_milstein", "mala", "bou_rabee")
 NAMES = (*ADJUSTED, "euler_maruyama", "milstein", "labolle")
@@ -102,7 +104,7 @@ def diffrax(problem: Problem, n_steps: int) -> tuple[float, float, float]:
     x = np.concatenate([solve(seed) for seed in range(n_runs)])
     x = 1 - np.abs((x + 1) % 4 - 2) if model.domain else x
     with np.errstate(all="ignore"):
-        mean, stderr = common.mean_and_error(np.asarray(jax.vmap(problem.f)(x)))
+        mean, stderr = mean_and_error(np.asarray(jax.vmap(problem.f)(x)))
     seconds = timing.best_seconds({"": lambda: solve(0)}, 9 if n_steps < 256 else 3)[""]
     return seconds * TIMED / 2**16, abs(mean - float(problem.exact)), stderr
 

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmh
-from experiments import common, models
-from experiments.field.surfaces import KEY, sphere_errors
+from experiments import common
 from experiments.speed import timing
+from problems import models
+from problems.surfaces import KEY, sphere_errors
 
 TIMED = 2**18  # Times are for so many paths.
 LADDER = (2, 4, 6, 8, 12, 16, 24, 32, 48, 64)

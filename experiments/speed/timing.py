@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from experiments.common import mean_and_error
+from problems.measures import mean_and_error
 
 
 def seconds(call: Callable[[], Any]) -> float:

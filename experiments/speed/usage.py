@@ -15,9 +15,9 @@ import numpy as np
 
 import jaxmh
 from experiments import common
-from experiments.models import TRAP, TRAP_PARAMS
 from experiments.speed import cold, peers, timing
 from experiments.speed.workloads import Workload, rational
+from problems.models import TRAP, TRAP_PARAMS
 
 KEY = jax.random.key(0)
 STEP = jaxmh.metropolis(jaxmh.Model(lambda x, p: p * rational(x * x)), 1 / 128)

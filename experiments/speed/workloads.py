@@ -7,10 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from experiments.common import data_file
-from experiments.models import EXAMPLES
 from jaxmh import Box, Model, io
 from jaxmh.fields import interpolate, layers
+from problems.data import data_file
+from problems.models import EXAMPLES
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import jaxmh
-from experiments.models import EXAMPLES, LAYERED_BOX, moments
 from jaxmh import Box, Model, analysis
 from jaxmh.analysis import evolution
 from jaxmh.analysis.line import Line, lattice
+from problems.models import EXAMPLES, LAYERED_BOX, moments
 
 WIDE = Model(EXAMPLES[2].model.diffusivity, domain=Box(-15, 15))
 ROUGH = Model(  # Neither jump lies on a face.

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxmh
-from experiments.field.surfaces import SLOWEST_RATE
 from jaxmh import Box, Model, Surface, analysis, calibrate, shapes
+from problems.surfaces import SLOWEST_RATE
 from tests.sampling import KEY, misses
 
 

@@ -9,9 +9,9 @@ import pytest
 from scipy import stats
 
 import jaxmh
-from experiments.field import coverage, umbrella
 from jaxmh import AccuracyWarning, Box, Model, calibrate
 from jaxmh.calibrate import applied_force, bias
+from problems import coverage, umbrella
 
 pytestmark = pytest.mark.optimised
 

@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 
 import jaxmh
-from experiments.field import microscope
-from experiments.field.microscope import DT, NOISE, Sample
 from jaxmh import AccuracyWarning, Box, Model, calibrate
+from problems import microscope
+from problems.microscope import DT, NOISE, Sample
 from tests.sampling import KEY
 
 FREE = Model(lambda x, p: p)

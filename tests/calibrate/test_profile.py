@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import jaxmh
-from experiments.field import calibration, coverage
 from jaxmh import calibrate, io, plot
+from problems import coverage
 from tests.calibrate.test_fit import cut_counts, trapped
 
 
@@ -149,34 +149,3 @@ def test_the_check_exposes_noise_in_the_positions():
     check = calibrate.check_fit(doubled, calibrate.transitions(noisy, dt=dt))
     expected = (1 + dt / check.lag_times) / 2
     assert np.all(np.abs(check.factor - expected) < 4 * check.factor_stderr)
-
-
-@pytest.mark.slow
-def test_hexadecane_with_mcdiffs_basis_and_lattice(data):
-    log_likelihood, d_off, f_off, _ = calibration.cosine_fit(data("hexadecane_water"), 1)
-    assert log_likelihood == pytest.approx(-14025001.5, abs=0.1)
-    assert d_off < 0.01
-    assert f_off < 0.05
-
-
-def test_hexadecane_with_and_without_symmetry(data):
-    """mcdiff's profile is symmetric by construction. The counts are not, and F follows them."""
-    folder = data("hexadecane_water")
-    free, symmetric = calibration.hexadecane(folder, Figure().subplots(1, 2))
-    assert symmetric[1] < 0.15
-    visits = io.read_counts(folder / "transitions.merge.dat").counts[0].sum(axis=0)
-    assert 0.15 < free[1] < np.abs(np.log(visits / visits[::-1])).max() / 2 + 0.15
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:Successive steps are correlated by 0.0")  # A slight blur.
-def test_the_colloid(data):
-    difference, length, density, steps = calibration.colloid(
-        data("colloid_near_wall"), Figure().subplots(4)
-    ).values()
-    assert difference < 0.15
-    assert length == pytest.approx(0.53, rel=0.1)
-    assert max(density, steps) < 0.04
-    bulk = calibration.bulk_diffusivity(data("colloid_near_wall"))
-    assert bulk.converged
-    assert bulk.params["D0"] == pytest.approx(0.14, rel=0.1)

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from experiments import common
-from experiments.field import umbrella
 from jaxmh.calibrate import memory
 from jaxmh.cli import main
+from problems import umbrella
+from problems.commands import command
 
 pytestmark = pytest.mark.optimised
 
@@ -63,7 +63,7 @@ def test_half_a_membrane_with_every_convention_at_once(folder):
         "--windows runs/list --energy-unit kJ/mol --temperature 300 --spring-form amber "
         "--spring-per nm --spring-width 0.5 --symmetric-about 0 --plot fit.png"
     )
-    found, said, _ = common.command("fit", *words.split())
+    found, said, _ = command("fit", *words.split())
     x = np.array(found["x"])
     exact = 1 / np.trapezoid(np.exp(umbrella.energy(x)) / umbrella.diffusivity(x), x)
     assert said == ""
@@ -83,23 +83,6 @@ def test_hummers_estimate_in_a_spring():
 
 
 @pytest.mark.slow
-def test_a_torsion_agrees_with_mbar(data):
-    off, found, said, _ = umbrella.torsion(data("umbrella_chi").resolve())
-    assert off < 0.5
-    assert "uncorrelated" in said
-    assert found["permeability"] is None
-
-
-@pytest.mark.slow
-def test_methanol_has_memory(data):
-    found, said, _ = umbrella.methanol_window(data("amber_window").resolve())
-    assert "no plateau" in said
-    cuts, values = (found["windows"][0][name] for name in ("hummer_cuts", "hummer_by_cut"))
-    integrals = np.interp([1, 10, 50], cuts, values) * umbrella.IN_CM2_PER_S
-    np.testing.assert_allclose(integrals, [4.8e-5, 1.2e-5, 5.2e-6], rtol=0.03)
-
-
-@pytest.mark.slow
 def test_a_column_of_forces(folder):
     rng, x = np.random.default_rng(0), np.zeros(20_000)
     force = np.sign(np.sin(np.arange(len(x)) / 50))  # In kT per length, with D = 0.5 and F flat.
@@ -107,7 +90,7 @@ def test_a_column_of_forces(folder):
     rows = np.column_stack([10 * np.arange(len(x)), x % 8, force * umbrella.KT])
     np.savetxt(folder / "run.traj", rows, "%d %.6f %.6f", header="step z fa_z")
     words = "--force-column fa_z --energy-unit kJ/mol --temperature 300 --dt 0.1 --period 8"
-    found, said, _ = common.command("fit", "runs/run.traj", *words.split())
+    found, said, _ = command("fit", "runs/run.traj", *words.split())
     assert said == ""
     for name, exact in (("diffusivity", 0.5), ("free_energy", np.mean(found["free_energy"]))):
         assert np.all(

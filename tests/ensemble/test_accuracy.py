@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxmh
-from experiments.models import EXAMPLES, LAYERED_BOX, moments
 from jaxmh.ensemble.accuracy import _weights
+from problems.models import EXAMPLES, LAYERED_BOX, moments
 from tests import oracle
 from tests.sampling import KEY, misses
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxmh
-from experiments.models import EXAMPLES, TRAP, TRAP_GRADIENT, TRAP_PARAMS, TWO_LAYERS
 from jaxmh import Box, Estimate, Model, analysis
+from problems.models import EXAMPLES, TRAP, TRAP_GRADIENT, TRAP_PARAMS, TWO_LAYERS
 from tests import oracle
 from tests.sampling import KEY, misses, sample_misses
 

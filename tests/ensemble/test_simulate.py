@@ -141,7 +141,7 @@ def test_a_plain_step_function(key):
 def test_expectation_over_1e8_paths_stays_under_a_gigabyte():
     code = """
 import jax, jaxmh
-from experiments.speed.cold import peak_bytes
+from problems.measures import peak_bytes
 step = jaxmh.metropolis(jaxmh.Model(lambda x, p: 0.5), 1.0)
 e = jaxmh.expectation(lambda x: x * x, step, jax.random.key(0), 0, n_steps=1, n_paths=10**8)
 print(abs(e.mean - 1) / e.stderr, peak_bytes())

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxmh
-from experiments.models import EXAMPLES, TRAP, TRAP_PARAMS, moments
 from jaxmh import Model
+from problems.models import EXAMPLES, TRAP, TRAP_PARAMS, moments
 from tests import oracle
 from tests.sampling import KEY, misses
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxmh
-from experiments.models import EXAMPLES, moments
 from jaxmh.schemes.metropolis import Metropolis
+from problems.models import EXAMPLES, moments
 from tests import oracle
 from tests.sampling import KEY, fits, misses, piecewise_sample, sample_misses
 

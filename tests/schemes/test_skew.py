@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 import jaxmh
-from experiments.models import EXAMPLES, LAYERED_BOX, TWO_LAYERS, moments
 from jaxmh import Box, Model, analysis
 from jaxmh.fields import layers
+from problems.models import EXAMPLES, LAYERED_BOX, TWO_LAYERS, moments
 from tests.sampling import KEY, misses, sample_misses
 
 EDGES = [-0.5, 0.1, 0.6]

@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 
 import jaxmh
-from experiments import models
-from experiments.field import surfaces
 from jaxmh import Box, Model, Surface, shapes
 from jaxmh.surface import Place
+from problems import models, surfaces
 from tests import oracle
 from tests.sampling import KEY, fits, misses, sample_misses
 

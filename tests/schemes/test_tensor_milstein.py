@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import jaxmh
-from experiments.field.surfaces import tensor_errors
 from jaxmh import Box, Model
+from problems.surfaces import tensor_errors
 from tests.sampling import KEY, fits
 
 

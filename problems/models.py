@@ -1,4 +1,4 @@
-"""The models that experiments and tests share: the paper's four examples, and some more."""
+"""Models with known answers: the paper's four examples, and some more."""
 
 import math
 from typing import Any, NamedTuple

@@ -6,8 +6,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxmh
-from experiments.models import EXAMPLES
 from experiments.paper import figures, theorems
+from problems.models import EXAMPLES
 
 pytestmark = pytest.mark.slow
 
