@@ -1,11 +1,13 @@
 """Checks of user input that several public functions share."""
 
+import contextlib
+import contextvars
 import inspect
 import numbers
 import sys
 import textwrap
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -20,8 +22,34 @@ class AccuracyWarning(UserWarning):
     """The call ran, but its answer is likely to be poor. The message says what to change."""
 
 
+Finding = tuple[str, type[Warning]]  # The message and the category of a warning.
+
+_findings = contextvars.ContextVar[list[Finding] | None]("findings", default=None)
+is_command = contextvars.ContextVar("is_command", default=False)
+
+
+def in_users_terms(python: str, command: str) -> str:
+    """One of two wordings: for a caller in Python, or for a user of the command."""
+    return command if is_command.get() else python
+
+
+@contextlib.contextmanager
+def trial() -> Iterator[list[Finding]]:
+    """Make a run that the user did not ask for, whose checks report to the list that is yielded.
+
+    They would otherwise warn of a step or a size that was not the user's choice.
+    """
+    token = _findings.set(found := [])
+    try:
+        yield found
+    finally:
+        _findings.reset(token)
+
+
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Warn at the user's own line, so that Python shows the message once for that line."""
+    if (found := _findings.get()) is not None:
+        return found.append((message, category))
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("jaxmh", "jax"):
         frame, level = frame.f_back, level + 1

@@ -1,78 +1,34 @@
 """The parameters of any model, by maximum likelihood, with errors and a verdict."""
 
 import math
-import pickle
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxmh._support import checks
 from jaxmh._support.pytrees import is_traced
-from jaxmh.calibrate import camera
-from jaxmh.calibrate.data import Counted, Transitions, checked_data, is_noisy
-from jaxmh.calibrate.likelihood import (
-    Likelihood,
-    gaussian_likelihood,
-    likelihood_for,
-    screened_for,
-    without_jumps,
-)
-from jaxmh.calibrate.optimise import Expansion, Objective, float64_single_thread, maximise
-from jaxmh.calibrate.parameter_vector import Vector, flatten
-from jaxmh.calibrate.verdict import covariance_and_doubt
+from jaxmh.calibrate.bases.model import ModelBasis, total
+from jaxmh.calibrate.data.screening import Screened, data_for, screen
+from jaxmh.calibrate.data.transitions import Transitions, checked_data
+from jaxmh.calibrate.diagnostics import camera, examine
+from jaxmh.calibrate.doubts import Doubt, warn_of
+from jaxmh.calibrate.inference.optimise import float64_single_thread
+from jaxmh.calibrate.inference.parameters import best_parameters
+from jaxmh.calibrate.inference.verdict import covariance_and_doubts
+from jaxmh.calibrate.likelihoods import choice, gaussian
+from jaxmh.calibrate.results.fit import FATAL, Fit
+from jaxmh.engine.contexts import outside_trace
+from jaxmh.engine.staging import split_params, stage_fields
 from jaxmh.integrators.surface_checks import check_line
-from jaxmh.model import Model
+from jaxmh.model import Model, point_shape
 
-_SAMPLE = 2**13  # A sample of so many steps improves the first guess, and tests the Gaussian.
 # The first guess of the noise's variance, as a share of the median squared step.
 _FIRST_NOISE = 0.1
-_SEARCHES_FOR_JUMPS = 2
-_PLACES = 256  # So many positions show whether a parameter acts on D or on rho.
-
-
-class _FitFields(NamedTuple):
-    params: Any
-    stderr: Any
-    log_likelihood: float
-    converged: bool
-
-
-class Fit(_FitFields):
-    """The result of `fit`. It unpacks as `params, stderr, log_likelihood, converged`.
-
-    Attributes:
-        params: The best parameters, with float64 NumPy leaves.
-        stderr: Their standard errors, from the scatter between blocks of the data; `inf` for a
-            parameter that the data do not fix, and `None` for a leaf that is not a float.
-        log_likelihood: The log-likelihood at the best parameters.
-        converged: Whether this is a maximum that can be trusted, and fixes every parameter.
-        reason: Why the fit has not converged, or `None`. `fit` has also warned of it.
-        covariance: The covariance of the floats in `params`, in the order of `ravel_pytree`.
-        method: The likelihood: `"propagator"`, `"gaussian"` or `"filter"`.
-        noise: The standard deviation of a position's error, if it was given or fitted.
-        noise_stderr: Its standard error: 0 if it was given.
-        model: The model. A pickle leaves out one that cannot be pickled, as with a `lambda`.
-    """
-
-    reason: str | None = None
-    covariance: np.ndarray | None = None
-    method: str | None = None
-    model: Model | None = None
-    noise: float | None = None
-    noise_stderr: float | None = None
-
-    def _replace(self, **changes: Any) -> "Fit":  # pyright: ignore[reportIncompatibleMethodOverride]
-        changed = Fit(*super()._replace(**changes))
-        vars(changed).update(vars(self))
-        return changed
-
-    def __getstate__(self) -> dict[str, Any]:
-        try:
-            pickle.dumps(self.model)
-        except (pickle.PicklingError, AttributeError, TypeError):
-            return vars(self) | {"model": None}
-        return vars(self)
+_DISTRUST = "fit did not converge, so do not trust its numbers. "
 
 
 def fit(
@@ -106,7 +62,7 @@ def fit(
 
     Returns:
         The best parameters and their standard errors. If they cannot be trusted, `fit` warns,
-        `converged` is false, and `reason` says why.
+        `converged` is false, and `reason` says why. `doubts` holds all that it has warned of.
 
     Example:
         >>> track = jnp.cumsum(jax.random.normal(jax.random.key(0), (5000,)))
@@ -119,80 +75,95 @@ def fit(
         raise TypeError("fit cannot be traced: call it outside jit, vmap and grad.")
     if cells_per_bin is not None:
         cells_per_bin = checks.count("cells_per_bin", cells_per_bin, 1, 64)
-        if not isinstance(checked_data(data), Counted):
+        if checked_data(data).has_frames:
             raise ValueError("cells_per_bin is for counted data. Tracks get bins of their own.")
-    data, screened = screened_for(model, data)
-    likelihood = likelihood_for(model, data, screened, cells_per_bin, equilibrium)
-    sample = gaussian_likelihood(data, screened.pairs.thinned(_SAMPLE), screened.box)
-    fits_noise = is_noisy(data) and data.fits_noise
+    screened, doubts = _screened(model, data)
+    data, sample = screened.data, screened.thinned(gaussian.SAMPLE)
+    likelihood = choice.for_model(model, screened, cells_per_bin, equilibrium, shared=True)
+    rough = gaussian.likelihood(sample, model.log_density is None, shared=True)
+    first_variance = _FIRST_NOISE * float(np.median(sample.pairs.moves(sample.period) ** 2))
     with float64_single_thread():
-        first_variance = _FIRST_NOISE * np.median(sample.steps.moves**2) if fits_noise else None
-        vector = flatten(model, params, first_variance)
-        if model.surface is not None and not is_noisy(data):
-            check_line(
-                vector.model, vector.leaves(vector.theta), screened.pairs.thinned(_SAMPLE).start
-            )
-        objective, theta, local = _maximise_clear_of_jumps(likelihood, sample, vector)
-        places = screened.pairs.thinned(_PLACES).start
-        covariance, reason = covariance_and_doubt(objective, vector, theta, local, data.lag, places)
-        fitted = vector.model, vector.leaves(theta)
-        if reason is None and likelihood.method == "gaussian":
-            reason = sample.steps.doubt(*fitted, screened.box)
-        elif reason is None and likelihood.method == "filter":
-            reason = likelihood.steps.doubt(*fitted, objective.weights[: likelihood.n_step_terms])
-        elif reason is None:
-            likelihood.warn_of_unlikely_steps(objective.terms(theta))
-    if reason:
-        checks.warn(f"fit did not converge, so do not trust its numbers. {reason}")
-    reason = screened.doubt or reason or likelihood.doubt
+        basis = ModelBasis(model, params, first_variance if data.fits_noise else None)
+        if model.surface is not None and not data.is_noisy:
+            check_line(basis.model, basis.unpack(basis.first_guess)[0], sample.pairs.start)
+        likelihood, top = best_parameters(likelihood, rough, basis)
+        covariance, found = covariance_and_doubts(likelihood, basis, top)
+        found += likelihood.misfit(basis, top.theta)
+    reason = next((d.message for d in doubts + likelihood.doubts + found if d.code in FATAL), None)
+    doubts += likelihood.doubts + [Doubt(c, _DISTRUST * (c in FATAL) + text) for c, text in found]
+    warn_of(doubts, known=data.doubts)
     stderr = jax.tree.map(
         lambda leaf: leaf if isinstance(leaf, np.ndarray | np.floating) else None,
-        vector.params(np.sqrt(np.diag(covariance))),
+        basis.params(np.sqrt(np.diag(covariance))),
     )
-    result = Fit(vector.params(theta), stderr, local.value + likelihood.offset, reason is None)
-    own = slice(len(theta) - fits_noise)
-    result.reason, result.covariance = reason, covariance[own, own]
-    vars(result).update(camera.fitted_noise(data, theta[-1], math.sqrt(covariance[-1, -1])))
-    result.method, result.model = likelihood.method, model
-    return result
+    own = slice(len(top.theta) - data.fits_noise)
+    return Fit(basis.params(top.theta), stderr, top.value + likelihood.offset, not reason)._replace(
+        reason=reason,
+        doubts=tuple(doubts),
+        covariance=covariance[own, own],
+        method=likelihood.method,
+        model=model,
+        **camera.fitted_noise(data, top.theta[-1], math.sqrt(covariance[-1, -1])),
+    )
 
 
-def _maximise_clear_of_jumps(
-    likelihood: Likelihood, sample: Likelihood, vector: Vector
-) -> tuple[Objective, np.ndarray, Expansion]:
-    """Maximise the likelihood, leaving out the noisy steps that start near a jump of the model.
+def log_likelihood(
+    model: Model, data: Transitions, *, equilibrium: bool = False
+) -> Callable[..., Array]:
+    """Build the log-likelihood of the data, as a pure function of `params`.
 
-    A jump may appear only as the parameters are fitted, so the search for jumps is repeated.
+    This is what `fit` maximises: the log-probability of each transition's end given its start,
+    summed over the transitions. The data are screened once, in this call.
+
+    Transitions count as independent. With `lag` above 1 they overlap, and a posterior is then too
+    narrow, by up to `sqrt(lag)`: thin the tracks instead.
+
+    For noisy tracks, the steps near the model's walls and its surface are left out, so walls must
+    be declared. Unlike `fit`, this function does not look for other jumps in D or rho.
+
+    Args:
+        model: The model, with any walls that confine the tracks.
+        data: The result of `transitions`, `transitions_from_counts` or `io.read_counts`.
+        equilibrium: Whether each track starts as a draw from rho. The first frames then enter the
+            likelihood too.
+
+    Returns:
+        A function `f(params)`, or `f(params, noise)` for data with `noise="fit"`. It needs x64,
+        and works under `jit`, `grad`, `hessian` and `vmap`. Its value is -inf if D is not positive
+        or rho is 0 at some of the data.
+
+    Example:
+        >>> data = jaxmh.calibrate.transitions(np.cumsum(np.resize([1.0, 1, -1], 99)), dt=0.5)
+        >>> f = jaxmh.calibrate.log_likelihood(jaxmh.Model(lambda x, p: p["D"]), data)
+        >>> with jax.enable_x64(True):
+        ...     bool(f({"D": 1.0}) > f({"D": 2.0}))
+        True
     """
-    theta, is_filter = vector.theta, likelihood.method == "filter"
+    with outside_trace():  # The data are laid out at once, even under the user's `jit`.
+        screened, doubts = _screened(model, data)
+        likelihood = choice.for_model(model, screened, None, equilibrium, shared=False)
+    stacks, offset, fits_noise = likelihood.stacks, likelihood.offset, data.fits_noise
+    warn_of(doubts + likelihood.doubts, known=data.doubts)
 
-    def clearer(likelihood: Likelihood) -> Likelihood | None:
-        return without_jumps(likelihood, vector.model, vector.leaves(theta)) if is_filter else None
+    def of_params(params: Any, noise: Any = None) -> Array:
+        if jnp.result_type(float) != np.float64:
+            raise ValueError(
+                "log_likelihood needs float64, because float32 cannot resolve a sum over many "
+                "steps. Call jax.config.update('jax_enable_x64', True) first."
+            )
+        if (noise is not None) != fits_noise:
+            raise TypeError(
+                'The likelihood is f(params, noise) with noise="fit", and else f(params).'
+            )
+        split = split_params(params, np.float64)
+        variance = 0.0 if noise is None else jnp.asarray(noise, np.float64) ** 2
+        staged = stage_fields(model, np.zeros(point_shape(model)), split)
+        return total(stacks, staged, split.leaves, variance) + offset
 
-    def objective_of(likelihood: Likelihood) -> Objective:
-        return Objective(likelihood, vector.model, vector.leaves)
-
-    objective = objective_of(clearer(likelihood) or likelihood)
-    theta, local = maximise(objective, _first_guess(objective, objective_of(sample), theta))
-    for _ in range(_SEARCHES_FOR_JUMPS):
-        if (fewer := clearer(objective.likelihood)) is None:
-            break
-        theta, local = maximise(objective := objective_of(fewer), theta)
-    return objective, theta, local
+    return of_params
 
 
-def _first_guess(objective: Objective, rough: Objective, theta: np.ndarray) -> np.ndarray:
-    """Improve the user's guess by maximising `rough`, the Gaussian likelihood of a sample.
-
-    Far from its maximum the propagator's likelihood is flat. The Gaussian is not, and is cheap.
-    """
-    if (share := objective.share_below(theta, -np.inf)) > 0:
-        raise ValueError(
-            f"With the first guess of params, D is not positive or rho is 0 at {share:.1%} of "
-            "the data. Change params, or the model."
-        )
-    is_small = objective.likelihood.method == "gaussian" and len(objective.weights) < 8 * _SAMPLE
-    if is_small or rough.at(theta).value == -np.inf:
-        return theta
-    near = maximise(rough, theta)[0]
-    return near if objective.value(near) > objective.value(theta) else theta
+def _screened(model: Model, data: Transitions) -> tuple[Screened, list[Doubt]]:
+    data, box = data_for(model, data)
+    screened = screen(data, data.steps(), box)
+    return screened, examine(screened)[0]

@@ -1,12 +1,13 @@
 """The `jaxmh` command: it parses, calls the command's own module, and prints."""
 
+import contextvars
 import importlib
 import json
 import math
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TextIO
 
 from jaxmh.cli import arguments, cache, interrupt
@@ -52,7 +53,7 @@ def _run(words: Sequence[str], is_own_process: bool) -> int:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             warnings.simplefilter("ignore", DeprecationWarning)  # pyparsing's are both kinds.
-            report = command.run(options)
+            report = contextvars.copy_context().run(_as_command, command.run, options)
     except BrokenPipeError:
         raise
     except OSError as error:
@@ -72,6 +73,14 @@ def _run(words: Sequence[str], is_own_process: bool) -> int:
         # Here the name `map` may be that command's module.
         print("\n".join(printable(line) for line in report.lines))
     return 0
+
+
+def _as_command(run: Callable[[Any], Any], options: Any) -> Any:
+    """Run a command, with messages that name its options and not Python's arguments."""
+    from jaxmh._support import checks
+
+    checks.is_command.set(True)
+    return run(options)
 
 
 def _for_json(value: Any) -> Any:

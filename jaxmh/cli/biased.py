@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmh._support import checks
-from jaxmh.calibrate import memory
-from jaxmh.calibrate.data import shortest
+from jaxmh.calibrate.data.transitions import shortest
+from jaxmh.calibrate.diagnostics.hummer import Hummer, hummer
 from jaxmh.cli.output import Report, line
 from jaxmh.io import profile_units, units
 from jaxmh.io.tracks import TrackReading
@@ -28,7 +28,7 @@ class Umbrella(NamedTuple):
     spring: Spring
     stiffness: float
     x: np.ndarray  # Its frames, unwrapped about its centre.
-    hummer: memory.Hummer
+    hummer: Hummer
 
 
 def check_options(options: argparse.Namespace) -> None:
@@ -97,7 +97,7 @@ def umbrellas(
             x for x, origin in zip(read.tracks.positions, read.origins, strict=True) if origin == i
         )
         pieces = [spring.centre + shortest(x - spring.centre, period) for x in own]
-        x, estimate = np.concatenate(pieces), memory.hummer(pieces, read.tracks.dt)
+        x, estimate = np.concatenate(pieces), hummer(pieces, read.tracks.dt)
         estimate = estimate if spring.constant else estimate._replace(value=np.nan, stderr=np.nan)
         found.append(Umbrella(spring, factor * spring.constant, x[np.isfinite(x)], estimate))
     return found

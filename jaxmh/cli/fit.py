@@ -11,8 +11,12 @@ import numpy as np
 from jaxmh import calibrate, io
 from jaxmh._support import checks
 from jaxmh._support.labels import labelled, labelled_density
-from jaxmh.calibrate import FitCheck, Profile, rates, screening, smooth, validation
+from jaxmh.calibrate import FitCheck, Profile, validation
 from jaxmh.calibrate.data import Counted
+from jaxmh.calibrate.data.boxes import wrapped_into
+from jaxmh.calibrate.doubts import warn_of
+from jaxmh.calibrate.profile import profile_and_lags
+from jaxmh.calibrate.results import rates
 from jaxmh.cli import biased, noise, output
 from jaxmh.cli.output import Report, line, with_unit
 from jaxmh.io import counts, tracks
@@ -51,15 +55,21 @@ def run(options: argparse.Namespace) -> Report:
         symmetric = (
             options.symmetric if options.symmetric_about is None else options.symmetric_about
         )
-        profile, lags = smooth.profile_and_lags(read.data, None, symmetric, options.equilibrium)
-        profile = dataclasses.replace(
-            profile, length_unit=read.length_unit, time_unit=read.time_unit
-        )
+        profile, lags = profile_and_lags(read.data, None, symmetric, options.equilibrium)
         show("checking the fit")
         # Counts have a single lag, so only the plot would show anything of their check.
-        is_shown = options.plot or not isinstance(read.data, Counted)
+        is_shown = options.plot or read.data.has_frames
         can_check = is_shown and profile.diffusivity_bound is None
-        check = validation.compare(profile, read.data, lags=lags) if can_check else None
+        check, doubts = (
+            validation.compare(profile, read.data, lags=lags) if can_check else (None, [])
+        )
+        warn_of(doubts, known=profile.doubts)
+        profile = dataclasses.replace(
+            profile,
+            length_unit=read.length_unit,
+            time_unit=read.time_unit,
+            doubts=tuple(dict.fromkeys([*profile.doubts, *doubts])),
+        )
         kinetics = _kinetics(profile, options.reference)
     values = {name: getattr(profile, name) for name in (*_COLUMNS, "diffusivity_bound", "period")}
     values |= {"lag_time": read.data.lag_time, "errors": read.errors}
@@ -206,7 +216,7 @@ def _draw(
     if windows:
 
         def into_domain(x: np.ndarray) -> np.ndarray:
-            return screening.wrapped_into(profile.domain, x) if profile.period else x
+            return wrapped_into(profile.domain, x) if profile.period else x
 
         biased.draw_estimates(axes["D"], windows, into_domain)
         biased.draw_histograms(axes["windows"], windows, into_domain)

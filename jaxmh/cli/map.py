@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxmh import calibrate
 from jaxmh._support.labels import labelled
-from jaxmh.calibrate import Map, mapping
-from jaxmh.calibrate.profile import unit_of_diffusivity
+from jaxmh.calibrate import Map, maps
+from jaxmh.calibrate.results.profile import unit_of_diffusivity
 from jaxmh.cli import noise, output
 from jaxmh.cli.output import Report, line, with_unit
 from jaxmh.io import tracks
@@ -34,7 +34,7 @@ def run(options: argparse.Namespace) -> Report:
         read = tracks.read_with_report(options.files, [axes], *clocks, noise.column(options))
         data = calibrate.transitions(dt=read.tracks.dt, dim=2, **noise.keywords(options, read))
         passes = itertools.count(1)
-        found = mapping.mapped(
+        found = maps.mapped(
             data, None, options.equilibrium, lambda: show(f"fitting, pass {next(passes)}")
         )
     fitted = dataclasses.replace(found.map, length_unit=read.length_unit, time_unit=read.time_unit)
@@ -51,7 +51,7 @@ def _unit_of_d(fitted: Map) -> str | None:
     return unit_of_diffusivity(fitted.length_unit, fitted.time_unit or "time")
 
 
-def _summary(found: mapping.Mapped, equilibrium: bool) -> Report:
+def _summary(found: maps.Mapped, equilibrium: bool) -> Report:
     fitted, (mean, stderr) = found.map, found.mean_diffusivity
     known, unit = np.isfinite(fitted.diffusivity), _unit_of_d(fitted)
     low, high = np.quantile(fitted.diffusivity[known], [0.05, 0.95])
@@ -78,7 +78,7 @@ def _summary(found: mapping.Mapped, equilibrium: bool) -> Report:
     return Report(values | {"mean_diffusivity": mean, "mean_diffusivity_stderr": stderr}, lines)
 
 
-def _draw(figure: "Figure", found: mapping.Mapped) -> None:
+def _draw(figure: "Figure", found: maps.Mapped) -> None:
     fitted = found.map
     panels = {
         labelled("D", _unit_of_d(fitted)): fitted.diffusivity,

@@ -14,8 +14,8 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxmh.calibrate import Interval, Map, Profile
-from jaxmh.calibrate.profile import unit_of_diffusivity
-from jaxmh.calibrate.rates import Rate
+from jaxmh.calibrate.results.profile import unit_of_diffusivity
+from jaxmh.calibrate.results.rates import Rate
 from jaxmh.io import writing
 from jaxmh.io.tracks import TrackReading
 from jaxmh.io.units import ratio

@@ -2,7 +2,7 @@
 
 import argparse
 
-from jaxmh.calibrate import rates
+from jaxmh.calibrate.results import rates
 from jaxmh.cli import output
 from jaxmh.cli import profile as profile_input
 from jaxmh.cli.output import Report, line

@@ -178,7 +178,7 @@ def compiled_quickly(function: Callable[..., Any], static: tuple[int, ...] = ())
 @functools.cache
 def _older_emitters() -> dict[str, Any]:
     """The option that selects them, or none if this version of XLA does not know it."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: None).lower().compile(options)
     except jax.errors.JaxRuntimeError:

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -111,8 +110,7 @@ def extrapolate(
         )
     power = ladder.step(counts[0]).order if order is None else checks.positive("order", order)
     counts = [fewest * max(1, counts[0] ** 2 // counts[1] // fewest), *counts]
-    with warnings.catch_warnings():  # The extra run is meant to be poor.
-        warnings.simplefilter("ignore", checks.AccuracyWarning)
+    with checks.trial():  # The extra run is meant to be poor.
         runs = [ladder.run(counts[0], n_paths)]
     runs += [ladder.run(n, n_paths) for n in counts[1:]]
     fine, coarse = (
@@ -200,12 +198,11 @@ def refine(
     n_steps, n_paths, spent, means, result = fewest, _PILOT_PATHS, 0, [], None
     doubts, other_warnings, deviation = [], [], math.nan
     while spent + n_steps * n_paths <= budget and n_steps < 2**30:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", checks.AccuracyWarning)
+        with checks.trial() as findings:
             run = ladder.run(n_steps, n_paths, repeat=n_paths)
         spent += n_steps * n_paths
-        doubts = [d for d in caught if d.category is checks.AccuracyWarning]
-        other_warnings = [w for w in caught if w.category is not checks.AccuracyWarning]
+        doubts = [message for message, kind in findings if kind is checks.AccuracyWarning]
+        other_warnings = [each for each in findings if each[1] is not checks.AccuracyWarning]
         (mean, shaped), noise = ravel_pytree(run.mean), float(ravel_pytree(run.stderr)[0].max())
         # The paths that make the standard error a tenth of the tolerance. An f that never varied
         # may be a rare event, whose probability is then below 3 / n_paths (the rule of three).
@@ -234,15 +231,14 @@ def refine(
         n_paths = max(n_paths, math.ceil(wanted))
     assert result is not None
     for other in other_warnings:  # Those of the last run. A smaller dt would not mend their cause.
-        checks.warn(str(other.message), other.category)
+        checks.warn(*other)
     if not result.converged:
-        _warn_of_unmet(tolerance, budget, len(means) == 3, [str(each.message) for each in doubts])
+        _warn_of_unmet(tolerance, budget, len(means) == 3, doubts)
     return result
 
 
 def _check_single_start(ladder: Ladder, n_steps: int) -> None:
-    with warnings.catch_warnings():  # The runs report any doubt about their own steps.
-        warnings.simplefilter("ignore")
+    with checks.trial():  # The runs report any doubt about their own steps.
         step = ladder.step(n_steps)
     if isinstance(step, Step):
         remedy = ". refine starts all paths at one point: for many starts, use jaxmh.extrapolate"

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmh._support import checks
-from jaxmh.calibrate.profile import Profile
+from jaxmh.calibrate import Profile
 from jaxmh.io import files, profile_columns, profile_units, units
 from jaxmh.io.profiles import read_notes, read_table, rising_order
 from jaxmh.io.table import Column, Table, first_true, option

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmh._support import checks
-from jaxmh.calibrate.profile import Profile
+from jaxmh.calibrate import Profile
 from jaxmh.io import dialects, files, profile_columns, profile_units, writing
 from jaxmh.io import notes as stored_notes
 from jaxmh.io.table import Column, Table, first_true

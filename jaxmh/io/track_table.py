@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmh._support import checks
-from jaxmh.calibrate.data import MOST_MISSED
+from jaxmh.calibrate.data.transitions import MOST_MISSED
 from jaxmh.io import clock, track_columns, units
 from jaxmh.io.table import Column, Table, first_true, option
 from jaxmh.io.track_columns import Roles

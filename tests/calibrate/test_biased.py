@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxmh
 from jaxmh import AccuracyWarning, Box, Model, calibrate
-from jaxmh.calibrate import applied_force, bias
+from jaxmh.calibrate.data import applied_force, bias
 from problems import coverage, umbrella
 
 pytestmark = pytest.mark.optimised
@@ -178,7 +178,7 @@ def screened(centres=CENTRES, **known):
     [
         ({"bias": spring(3.0)}, "no factor 1/2, as in AMBER"),
         ({"bias": spring(6 / 4.184)}, "in kcal/mol, and not in kJ/mol"),
-        ({"bias": spring(6 * 0.2**2)}, "Colvars width of about 0.2 "),
+        ({"bias": spring(6 * 0.2**2)}, "Colvars width of about 0.2,"),
         ({"bias": spring(6.0, 4 * CENTRES), "centres": 4 * CENTRES}, "do not overlap from x = -7"),
         ({}, "as umbrella windows do"),
     ],

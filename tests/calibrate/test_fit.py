@@ -9,7 +9,7 @@ from scipy import signal, stats
 
 import jaxmh
 from jaxmh import Box, Model, calibrate
-from jaxmh.calibrate import propagated
+from jaxmh.calibrate.likelihoods import propagated
 from tests.sampling import misses
 
 FLAT = Model(lambda x, p: p)
@@ -283,7 +283,7 @@ def test_the_check_of_a_fit_exposes_noise_in_the_positions(dim):
     for noise in (0, 1):
         track = clean + np.random.default_rng(1).normal(0, noise, clean.shape)
         data = calibrate.transitions(track, dt=1, dim=dim)
-        warns = pytest.warns(jaxmh.AccuracyWarning, match="--noise fit")
+        warns = pytest.warns(jaxmh.AccuracyWarning, match='noise="fit"')
         with warns if noise else contextlib.nullcontext():
             check = calibrate.check_fit(calibrate.fit(model, 1.0, data), data)
         expected = (1 + noise / check.lag_times) / (1 + noise)

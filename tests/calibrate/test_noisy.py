@@ -68,8 +68,8 @@ def test_d_and_the_noise_are_fitted_together():
 @pytest.mark.parametrize(
     ("truth", "declared", "message"),
     [
-        ({"exposure": 0}, {}, r"noise of about 0.(2[89]|3[0-2]?) .*--noise fit"),
-        ({"noise": 0}, {}, r"exposure of at least (1\.0|0\.9).*--exposure"),
+        ({"exposure": 0}, {}, r"noise of about 0.(2[89]|3[0-2]?) .*noise=.fit"),
+        ({"noise": 0}, {}, r"exposure of at least (1\.0|0\.9).*exposure="),
         ({"noise": 0}, {"noise": "fit", "exposure": 0.3}, "exposure of at least.*not 0.3"),
         (
             {},

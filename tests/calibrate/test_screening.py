@@ -4,13 +4,14 @@ import pytest
 
 import jaxmh
 from jaxmh import Box, Model, calibrate
-from jaxmh.calibrate import screening
+from jaxmh.calibrate.data import outliers, screening
+from jaxmh.calibrate.diagnostics import correlations
 from tests.calibrate.test_fit import off, trapped, walk
 
 
 def refuse_seam(x):
     data = calibrate.transitions(x, dt=1)
-    screening.refuse_undeclared_seam(data, data.pairs())
+    outliers.refuse_undeclared_seam(data, data.pairs())
 
 
 def test_hops_between_two_states_are_no_seam():
@@ -34,8 +35,10 @@ def test_a_few_crossings_show_a_seam(n_crossings):
 
 def test_windows_about_different_centres_are_still_uncorrelated():
     data = calibrate.transitions(trapped(0, (2, 5000)) + np.array([[0], [2]]), dt=1)
-    with pytest.warns(jaxmh.AccuracyWarning, match="uncorrelated"):
-        assert screening.diffusivity_bound(data, data.pairs(), None) > 2
+    bound, (doubt,) = correlations.diffusivity_bound(
+        screening.screened_line(data, data.pairs(), None)
+    )
+    assert (bound > 2, doubt.code) == (True, "uncorrelated")
 
 
 @pytest.mark.parametrize("n_frames", [1, 3])
@@ -54,10 +57,10 @@ def test_a_stray_value_is_left_out_in_two_dimensions(n_frames, domain):
 def test_a_stray_value_is_found_among_few_steps_and_a_diffusion_is_left_whole(n_steps):
     for track in walk((200, n_steps + 1)):
         clean = calibrate.transitions(track, dt=1)
-        assert len(screening.drop_outlier_steps(clean, clean.pairs(), None).start) == n_steps
+        assert len(outliers.without_outliers(clean, clean.pairs(), None)[0].start) == n_steps
     track[5] = -9999
     data = calibrate.transitions(track, dt=1)
-    assert len(screening.drop_outlier_steps(data, data.pairs(), None, False).start) == n_steps - 2
+    assert len(outliers.without_outliers(data, data.pairs(), None)[0].start) == n_steps - 2
 
 
 def test_uncorrelated_frames_in_two_dimensions():

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from jaxmh.calibrate import memory
+from jaxmh.calibrate.diagnostics import hummer
 from jaxmh.cli import main
 from problems import umbrella
 from problems.commands import command
@@ -75,11 +75,11 @@ def test_half_a_membrane_with_every_convention_at_once(folder):
 def test_hummers_estimate_in_a_spring():
     rng, kept = np.random.default_rng(0), np.exp(-0.1)
     x = np.convolve(rng.normal(0, (1 - kept**2) ** 0.5, 10**5), kept ** np.arange(200), "valid")
-    found = memory.hummer(
+    found = hummer.hummer(
         [x[:500], np.where(rng.random(len(x) - 500) < 0.2, np.nan, x[500:])], 0.05
     )
     assert abs(found.value - 2) < 3 * found.stderr < 0.6
-    assert np.isnan(memory.hummer([x[::50]], 2.5).value)
+    assert np.isnan(hummer.hummer([x[::50]], 2.5).value)
 
 
 @pytest.mark.slow

@@ -1,0 +1,1 @@
+"""What turns parameters into the values of D and ln rho: a user's model, or splines."""

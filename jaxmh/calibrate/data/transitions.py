@@ -1,0 +1,212 @@
+"""What a fit sees: where each path was, and where it was one lag later."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import numpy as np
+
+from jaxmh.calibrate.doubts import Doubt
+
+MOST_MISSED = 4  # Frames in a row. After more, a tracker may well have found another particle.
+
+_BLOCKS = 100  # The scatter between so many blocks gives an error to 7%.
+_LAGS_IN_A_BLOCK = 10  # At least, so that the transitions of two blocks hardly overlap.
+_MANY_TRACKS = 15  # With so many, a block holds whole tracks, which may differ from each other.
+# Each umbrella window is cut into so many blocks. The fit adapts to each window, so the scatter
+# between whole windows would understate the errors.
+_BLOCKS_IN_A_WINDOW = 25
+
+
+class Pairs(NamedTuple):
+    """The start and end of every transition, with one row for each.
+
+    Positions are `(pairs,)` on a line, and `(pairs, dim)` in two dimensions or more.
+    """
+
+    start: np.ndarray
+    end: np.ndarray
+    weight: np.ndarray  # How often the pair was seen.
+    block: np.ndarray  # Blocks are taken to be independent of each other.
+    piece: np.ndarray  # The unbroken piece of track, or the replica.
+    first: np.ndarray  # The frames, or the bins, of the start
+    last: np.ndarray  # and of the end.
+
+    def take(self, index: Any) -> "Pairs":
+        return Pairs(*(column[index] for column in self))
+
+    def thinned(self, most: int) -> "Pairs":
+        """At most so many of the pairs, evenly spread."""
+        return self.take(slice(None, None, -(-len(self.start) // most)))
+
+    def moves(self, period: Any) -> np.ndarray:
+        return shortest(self.end - self.start, period)
+
+    @property
+    def points(self) -> np.ndarray:
+        """The starts as `(pairs, axes)`, also on a line."""
+        return self.start.reshape(len(self.start), -1)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Transitions:
+    """The data of a fit, from `transitions`, `transitions_from_counts` or `io.read_counts`.
+
+    Attributes:
+        lag_time: The time from the start of a transition to its end.
+        lag: That time in frames.
+        period: The period of the coordinate, or `None`.
+        dim: The number of coordinates of a position, or `None` for a scalar.
+    """
+
+    lag_time: float
+    lag: int
+    period: float | None
+    dim: int | None = None
+    bias: Callable[[Any, Any], Any] | None = None
+    force: np.ndarray | None = None  # Shaped like the frames.
+    noise: float | np.ndarray | Literal["fit"] | None = None  # An array has a row for each frame.
+    exposure: float = 0.0
+    cut: bool = False  # Whether paths could leave the bins of counts, and were then not counted.
+    screen: bool = True  # Whether a fit may leave out steps that look like errors of tracking.
+    doubts: tuple[Doubt, ...] = ()  # About what was declared. They have been warned of.
+
+    has_frames: ClassVar[bool]  # Whether the data show which step followed which.
+
+    def __repr__(self) -> str:
+        dim = f", dim={self.dim}" if self.dim else ""
+        return f"Transitions(lag_time={self.lag_time}, lag={self.lag}, period={self.period}{dim})"
+
+    @property
+    def is_noisy(self) -> bool:
+        return self.noise is not None or self.exposure > 0
+
+    @property
+    def fits_noise(self) -> bool:
+        return isinstance(self.noise, str)
+
+    @property
+    def is_biased(self) -> bool:
+        return self.bias is not None or self.force is not None
+
+    @property
+    def width(self) -> float:
+        """The width of the bins into which positions were sorted, or 0."""
+        return 0.0
+
+    def pairs(self, multiple: int = 1) -> Pairs:
+        """The transitions that last this multiple of the lag."""
+        raise NotImplementedError
+
+    def steps(self) -> Pairs:
+        """The transitions that a fit uses."""
+        return self.pairs()
+
+    def with_dim(self, dim: int) -> "Transitions":
+        """The data as a model in so many dimensions reads them."""
+        return self
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Tracked(Transitions):
+    """Positions, frame by frame."""
+
+    frames: np.ndarray  # All tracks in a row, with NaN after each. A single axis is left out.
+    track: np.ndarray  # The track to which each frame belongs.
+
+    has_frames = True
+
+    def pairs(self, multiple: int = 1) -> Pairs:
+        lag = multiple * self.lag
+        first, piece = unbroken_starts(self.frames, lag)
+        return self._pairs(first, first + lag, piece, lag)
+
+    def links(self) -> Pairs:
+        """The pairs of frames that follow each other in a track, across a few missed ones too."""
+        seen = np.flatnonzero(~np.isnan(self.frames).reshape(len(self.frames), -1).any(axis=1))
+        first, last = seen[:-1], seen[1:]
+        is_link = (self.track[first] == self.track[last]) & (last - first <= MOST_MISSED + 1)
+        return self._pairs(first[is_link], last[is_link], self.track[first[is_link]], 1)
+
+    def steps(self) -> Pairs:
+        return self.links() if self.is_noisy else self.pairs()
+
+    def _pairs(self, first: np.ndarray, last: np.ndarray, piece: np.ndarray, lag: int) -> Pairs:
+        """The pairs from frames `first` to frames `last`, divided into blocks for the errors.
+
+        A block holds a stretch of each of several umbrella windows, or whole tracks if there are
+        many, or else one stretch of consecutive pairs.
+        """
+        n, piece = len(first), np.cumsum(np.diff(piece, prepend=piece[:1]) > 0, dtype=np.int32)
+        sizes, long = np.bincount(piece), _BLOCKS_IN_A_WINDOW * _LAGS_IN_A_BLOCK * self.lag
+        if n and self.bias is not None and n >= long * len(sizes):
+            done = (np.arange(n) - (np.cumsum(sizes) - sizes)[piece]) / sizes[piece]
+            block = ((piece + done) * _BLOCKS_IN_A_WINDOW).astype(np.int32) % _BLOCKS
+        elif n and sizes.max() <= n / _MANY_TRACKS:
+            block = piece % _BLOCKS
+        else:
+            block = np.arange(n, dtype=np.int32) // max(_LAGS_IN_A_BLOCK * lag, -(-n // _BLOCKS))
+        ends = np.array([first, last], np.int32 if len(self.frames) < 2**31 else int)
+        start, end = self.frames[ends]
+        return Pairs(start, end, np.broadcast_to(1.0, n), block, piece, *ends)
+
+    def with_dim(self, dim: int) -> "Tracked":
+        """Reread the data as one track in `dim` dimensions, if they came as an array `(N, dim)`.
+
+        With no `dim` stated, `transitions` took such an array for N tracks of `dim` frames. Any
+        other data are returned as they are.
+        """
+        if (
+            self.dim is None
+            and dim > 1
+            and not (self.is_biased or isinstance(self.noise, np.ndarray))
+            and len(self.frames) % (dim + 1) == 0
+        ):
+            rows = self.frames.reshape(-1, dim + 1)
+            if np.isnan(rows[:, -1]).all():
+                track = np.zeros(len(rows), np.int32)
+                return dataclasses.replace(self, frames=rows[:, :-1], track=track, dim=dim)
+        return self
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Counted(Transitions):
+    """Transitions between equal bins."""
+
+    counts: np.ndarray  # [replica, end, start]
+    edges: np.ndarray
+
+    has_frames = False
+
+    @property
+    def width(self) -> float:
+        return float(self.edges[1] - self.edges[0])
+
+    def pairs(self, multiple: int = 1) -> Pairs:
+        """The transitions between the centres of the bins. There are none at a longer lag."""
+        replica, end, start = found = np.nonzero(self.counts * (multiple == 1))
+        centres = (self.edges[1:] + self.edges[:-1]) / 2
+        return Pairs(centres[start], centres[end], self.counts[found], replica, replica, start, end)
+
+
+def checked_data(data: Any) -> Transitions:
+    if not isinstance(data, Transitions):
+        raise TypeError(
+            f"data must come from calibrate.transitions, not be a {type(data).__name__}."
+        )
+    return data
+
+
+def unbroken_starts(frames: np.ndarray, lag: int) -> tuple[np.ndarray, np.ndarray]:
+    """The frames at which a pair starts, and the unbroken piece of track that holds each."""
+    missing = np.asarray(np.isnan(frames).reshape(len(frames), -1).any(axis=1))
+    piece = np.cumsum(missing, dtype=np.int32)
+    first = np.flatnonzero((piece[:-lag] == piece[lag:]) & ~missing[:-lag])
+    return first, piece[first]
+
+
+def shortest(moves: np.ndarray, period: Any) -> np.ndarray:
+    """Displacements by the shorter way round. A period of `None` or 0 leaves an axis alone."""
+    if period is None or not np.any(period):
+        return moves
+    return moves - period * np.round(moves / np.where(period, period, 1))

@@ -1,0 +1,163 @@
+"""Fit ln D and F as penalised splines, whose smoothness and number of pieces are fitted too."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmh.calibrate.bases.curves import CurveBasis
+from jaxmh.calibrate.bases.splines import Splines
+from jaxmh.calibrate.doubts import Doubt
+from jaxmh.calibrate.inference import smoothness
+from jaxmh.calibrate.inference.covariance import least_inflation
+from jaxmh.calibrate.inference.first_guess import PIECES, Guess
+from jaxmh.calibrate.inference.optimise import climb, distance_to_maximum
+from jaxmh.calibrate.inference.smoothness import Prior, Smoothness
+from jaxmh.calibrate.likelihoods.total import Expansion, Likelihood
+
+
+class _Rule(NamedTuple):
+    """How a curve is smoothed."""
+
+    order: int  # Of the derivative that is penalised: a straight ln D and a harmonic F are free.
+    roughest: float  # The largest plausible size of that derivative, over one piece.
+    spread: float  # The standard deviation of a vague prior, which only keeps the curve finite.
+    # The marginal likelihood favours a smoothness that suits the curve on average, which flattens
+    # the peaks that rates depend on. The roughness is therefore raised by this factor, chosen so
+    # that the intervals of rates cover the truth on synthetic data.
+    undersmoothing: float
+
+
+_RULES = _Rule(2, 1.0, 5.0, 2.0), _Rule(3, 5.0, 100.0, 3.0)  # For ln D, and for F.
+_FIRST_SIZE = 0.1  # The first guess of each roughness, in units of the largest plausible one.
+_SATURATED = 0.7  # If the data decide this share of a curve's coefficients, it needs more.
+_FINER = 2.5  # It then gets so many times as many.
+# Within so many standard errors of its maximum, the likelihood is quadratic enough to choose the
+# smoothness.
+_QUADRATIC = 5.0
+_TOLERANCE = 0.2  # A fit ends so near the maximum, in standard errors over all coefficients.
+_ROUNDS = 6  # Of choosing the smoothness, and fitting with it. Two or three are usual.
+
+
+class Curves:
+    """A fit, from which ln D and F follow at any points, with their errors."""
+
+    def __init__(self, basis: CurveBasis, smooth: Smoothness, local: Expansion) -> None:
+        self.basis, self.smooth, self.local, self.theta = basis, smooth, local, local.theta
+        self.coefficients = basis.rotation @ local.theta
+        self.distance = distance_to_maximum(local, smooth.penalty())
+
+    @functools.cached_property
+    def covariances(self) -> list[np.ndarray]:
+        """Of the coefficients: the posterior, and the sandwich."""
+        turn = self.basis.rotation
+        return [turn @ each @ turn.T for each in smoothness.covariances(self.local, self.smooth)]
+
+    def at(self, x: np.ndarray) -> np.ndarray:
+        """ln D and F at these points."""
+        log_d, energy = (design @ self.coefficients for design in self.basis.designs(x))
+        return np.stack([log_d + math.log(self.basis.scales.diffusivity), energy])
+
+    def errors(self, design: Any, origin: Any = 0.0) -> np.ndarray:
+        """The standard errors of `(design - origin) @ coefficients`, by each of the covariances.
+
+        `design` is sparse, and `origin` is one dense row. Report the larger of the two errors.
+        """
+        origin = origin + 0 * self.coefficients
+        variances = [
+            (design * (design @ each)).sum(axis=1)
+            - 2 * design @ (each @ origin)
+            + origin @ each @ origin
+            for each in self.covariances
+        ]
+        return np.sqrt(np.abs(variances))
+
+    @property
+    def noise_variance(self) -> float:
+        return self.coefficients[self.basis.noise_index] * self.basis.scales.noise_variance
+
+    @property
+    def noise_variance_stderr(self) -> float:
+        i = self.basis.noise_index
+        return math.sqrt(self.covariances[0][i, i]) * self.basis.scales.noise_variance
+
+    @property
+    def is_saturated(self) -> np.ndarray:
+        """Whether each curve needs more pieces."""
+        used = smoothness.degrees_of_freedom(self.local, self.smooth)
+        return used > _SATURATED * np.array([len(each.roughness) for each in self.basis.splines])
+
+    def as_guess(self, first: Guess) -> Guess:
+        return first._replace(curves=[self.at(first.x)], noise_variance=self.noise_variance)
+
+    def doubts(self, likelihood: Likelihood) -> list[Doubt]:
+        message = (
+            "The fit did not converge, so do not trust its curves. The data may be no diffusion "
+            "at this lag: try a longer one."
+        )
+        own = [] if self.distance < 3 * _TOLERANCE else [Doubt("not_converged", message)]
+        return likelihood.doubts + own + likelihood.misfit(self.basis, self.theta)
+
+
+def fit_curves(
+    likelihood: Likelihood,
+    guess: Guess,
+    centre: float | None = None,
+    on_progress: Callable[[], Any] = lambda: None,
+) -> Curves:
+    """Fit both curves, and refit with more pieces while the data determine most coefficients.
+
+    With `centre`, the curves are symmetric about it. `on_progress` is called after each pass over
+    the data.
+    """
+    box = likelihood.screened.box
+    lengths, totals = np.ravel(box.upper - box.lower), np.full(2, float(guess.n_pieces))
+    most = PIECES[len(lengths)][2]
+
+    def pieces(totals: np.ndarray) -> np.ndarray:
+        """For each curve, about so many square pieces, counted along each axis."""
+        sides = np.maximum((np.prod(lengths) / totals) ** (1 / len(lengths)), guess.shortest_pieces)
+        return np.clip(np.round(lengths / sides[:, None]), 3, most // 3 ** (len(lengths) - 1))
+
+    while True:
+        each = zip(pieces(totals).astype(int), _RULES, strict=True)
+        basis = CurveBasis([Splines(box, n, rule.order, centre) for n, rule in each], guess.scales)
+        fits = _better_fits(likelihood, basis, guess, on_progress)
+        curves = next(fits)
+        finer = np.where(curves.is_saturated, np.minimum(_FINER * totals, most), totals)
+        if np.array_equal(pieces(finer), pieces(totals)):
+            return [curves, *fits][-1]
+        totals, guess = finer, curves.as_guess(guess)
+
+
+def _better_fits(
+    likelihood: Likelihood, basis: CurveBasis, guess: Guess, on_progress: Callable[[], Any]
+) -> Iterator[Curves]:
+    """Yield successively better fits, by choosing the smoothness and the coefficients in turn."""
+
+    def expand(theta: np.ndarray) -> Expansion:
+        on_progress()
+        return likelihood.expansion(basis, theta)
+
+    least = least_inflation(likelihood.block_sizes, likelihood.screened.data.lag)
+    priors = list(map(_prior, basis.splines, basis.other_spreads, basis.parts, _RULES, least))
+    smooth = Smoothness(priors, [np.array([_FIRST_SIZE])] * 2, least)
+    theta, *others = (basis.nearest(guess.x, each, guess.noise_variance) for each in guess.curves)
+    theta = max(theta, *others, key=functools.partial(likelihood.value, basis)) if others else theta
+    local = climb(expand, expand(theta), _QUADRATIC, smooth.penalty())
+    for _ in range(_ROUNDS):
+        smooth = smoothness.updated(local, smooth)
+        yield (curves := Curves(basis, smooth, local))
+        if curves.distance < _TOLERANCE:
+            return
+        local = climb(expand, local, _TOLERANCE, smooth.penalty())
+
+
+def _prior(splines: Splines, spreads: np.ndarray, part: slice, rule: _Rule, least: float) -> Prior:
+    """The prior of one curve's coefficients, and of the others, whose `spreads` are given."""
+    n = len(splines.roughness)
+    vague = np.append(np.full(n, 1 / (n * rule.spread**2)), spreads**-2)
+    roughness = np.pad(splines.roughness / rule.roughest**2, (0, len(spreads)))
+    return Prior(part, roughness, vague, rule.undersmoothing, least)

@@ -1,0 +1,216 @@
+"""Noisy tracks under the likelihood of `filtering`, which holds away from walls and jumps."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxmh.calibrate.data.boxes import moved_into
+from jaxmh.calibrate.data.screening import Screened
+from jaxmh.calibrate.doubts import Doubt
+from jaxmh.calibrate.likelihoods import terms
+from jaxmh.calibrate.likelihoods.filtering import Chain, Innovation, chain_of, innovations
+from jaxmh.calibrate.likelihoods.gaussian import implausible_steps
+from jaxmh.calibrate.likelihoods.terms import Basis, Derivatives, Jacobian, Sites, Term, Values
+from jaxmh.calibrate.likelihoods.total import Likelihood, Part
+from jaxmh.engine.backend import compiled_quickly
+
+# In standard deviations of a step. From this far away, one step in 70 would cross a wall.
+_REACH = 2.2
+_FAST = 0.95  # The quantile of the steps that stands for the fastest place.
+_LEAST_SHARE_CLEAR, _FEWEST_CLEAR = 0.05, 30  # Of the steps, which must be clear of walls.
+# ln D or ln rho is taken to jump if its third difference across the reach of a step is larger. That
+# of a parabola is 0.
+_JUMP = 0.15
+_MOST_CORRECTION = 0.2  # Corrections of this size within a step leave an error of 2% in D.
+_ISOTROPIC = 0.1  # The logarithm of the largest ratio of the variances along two axes.
+_MOST_KURTOSIS = 3.5  # Two equal groups whose D differs by a factor of 2.4 give this.
+
+_innovations = compiled_quickly(innovations)
+
+
+class NoisySteps(Term):
+    """Some steps of the data, whose sites are their starts. Each axis of each is an outcome."""
+
+    chain: Chain
+    block: np.ndarray
+
+    def log_probabilities(self, values: Values) -> Float[Array, " axes*steps"]:
+        return _log_densities(values, *innovations(self.chain, values)[:2], jnp)
+
+    def innovations(self, values: Values) -> Innovation:
+        return jax.device_get(_innovations(self.chain, values))
+
+    def evaluated(self, values: Values, batch: int) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return _log_densities(values, *self.innovations(values)[:2], np)
+
+    def derivatives(self, values: Values, jacobian: Jacobian, counts: Any) -> Derivatives:
+        weights, n = counts.sum(axis=0).reshape(self.chain.moves.shape), len(self.block)
+        residual, variance, slopes, scores = jax.device_get(_slopes(self.chain, values, weights))
+        in_blocks = terms.count_matrix(1.0, self.block, np.arange(n), (counts.shape[0], n))
+        return Derivatives(
+            _log_densities(values, residual, variance, np),
+            in_blocks @ jacobian.pulled_back(slopes),
+            jacobian.gram(scores),
+        )
+
+
+def _log_densities(values: Values, residual: Any, variance: Any, xp: Any) -> Any:
+    found = -(residual**2 / variance + xp.log(2 * math.pi * variance)) / 2
+    return xp.where(xp.isfinite(values[:1]) & ~xp.isnan(found), found, -np.inf).ravel()
+
+
+@compiled_quickly
+def _slopes(chain: Chain, values: Array, weights: Array) -> tuple[Array, ...]:
+    """The innovations and their variances, the log-likelihood's slope in each value, and scores.
+
+    The outer products of the scores sum to the Fisher information. They are the derivatives of the
+    scaled innovations and of their log-variances, for a change of one row that is the same at the
+    few steps which enter a prediction.
+    """
+    (residual, variance), linear = jax.linearize(lambda v: innovations(chain, v)[:2], values)
+    pull = weights * residual / variance
+    by_variance = (pull * residual - weights) / (2 * variance)
+    (slopes,) = jax.linear_transpose(linear, values)((-pull, by_variance))
+    shifts = jnp.broadcast_to(jnp.eye(len(values))[..., None], (len(values), *values.shape))
+    of_residual, of_variance = jax.vmap(linear)(shifts)
+    scores = [
+        of_residual * (weights / jnp.sqrt(variance))[None],
+        of_variance * (weights / variance / math.sqrt(2))[None],
+    ]
+    return residual, variance, slopes, jnp.concatenate(scores, axis=1).T
+
+
+class Filtered(Likelihood):
+    """The filter's likelihood of the steps that are clear of walls."""
+
+    method = "filter"
+
+    def residuals(self, basis: Basis, theta: np.ndarray) -> tuple[np.ndarray, ...]:
+        """For each counted outcome: its innovation in standard deviations, correction and axis."""
+        columns = []
+        for part in self.steps:
+            steps: Any = part.term
+            residual, variance, correction = steps.innovations(basis.values(theta, steps.sites))
+            axis, step = np.nonzero(part.weights.reshape(residual.shape))
+            scaled = residual[axis, step] / np.sqrt(variance[axis, step])
+            columns.append((scaled, correction[axis, step], axis))
+        return tuple(map(np.concatenate, zip(*columns, strict=True)))
+
+    def misfit(self, basis: Basis, theta: np.ndarray) -> list[Doubt]:
+        residuals, correction, axis = self.residuals(basis, theta)
+        doubts = list(_uneven_residuals(residuals, axis))
+        if np.sqrt(np.mean(correction**2)) < _MOST_CORRECTION:
+            return doubts + implausible_steps(residuals)
+        message = (
+            "D or the force changes too much within a step for the likelihood of noisy tracks, "
+            "which biases D by several percent or more. Film at a higher rate."
+        )
+        return [Doubt("long_lag", message), *doubts]
+
+    def without_jumps(self, basis: Basis, theta: np.ndarray) -> Self:
+        """Without the steps that could have touched a jump or a mask of the fields."""
+        box, reach = self.screened.box, reach_of(self.screened)
+
+        def logs(x: np.ndarray) -> np.ndarray:
+            return basis.values(theta, Sites(moved_into(box, x), "logs"))
+
+        def clear_part(part: Part) -> Part:
+            x = part.term.sites.x
+            return part.without(np.tile(_is_near_a_jump(logs, x, reach), x.shape[1]))
+
+        steps = list(map(clear_part, self.steps))
+        # Noise may also have put a first frame on a mask.
+        first = [
+            p.without(~np.isfinite(self._evaluated(basis, theta, p))) for p in self.first_frames
+        ]
+        fewer = dataclasses.replace(self, steps=steps, first_frames=first)
+        if fewer.block_sizes.sum() == self.block_sizes.sum():
+            return self
+        before, after = (np.concatenate([p.weights for p in own]) for own in (self.steps, steps))
+        _require_enough(after[before > 0] > 0)
+        return fewer
+
+
+def _uneven_residuals(residuals: np.ndarray, axis: np.ndarray) -> Iterator[Doubt]:
+    """A doubt if what the fit leaves of the steps differs between the axes, or has heavy tails."""
+    squares, sizes = residuals**2, np.bincount(axis)
+    kurtosis, stderr = np.mean(squares**2) / np.mean(squares) ** 2, (24 / len(squares)) ** 0.5
+    by_axis = np.bincount(axis, squares)[sizes > 0] / sizes[sizes > 0]
+    ratio = by_axis[0] / by_axis[-1]
+    if abs(np.log(ratio)) - 4 * np.sqrt(2 * kurtosis / sizes[sizes > 0].min()) > _ISOTROPIC:
+        yield Doubt(
+            "anisotropy",
+            f"Against the fit, the steps' variance is {ratio:.2g} times as large along x as along "
+            f"{'y' if len(sizes) == 2 else 'the last axis'}. Check the size of a pixel, or fit a "
+            "diagonal D.",
+        )
+    elif kurtosis - 3 * stderr > _MOST_KURTOSIS:
+        yield Doubt(
+            "heavy_tails",
+            f"What the fit leaves of the steps has a kurtosis of {kurtosis:.1f}, and not 3. "
+            "Particles in one place move at different speeds, D changes within a few steps, or "
+            "some links are wrong. The fitted D is a mean over all that.",
+        )
+
+
+def likelihood(screened: Screened, is_clear: np.ndarray, shared: bool) -> Filtered:
+    """The filter's likelihood. `is_clear` says for each axis and step whether it counts."""
+    pairs, parts = screened.pairs, []
+    _require_enough(is_clear)
+    for rows, is_real in terms.chunks(len(pairs.start), shared):
+        sites, block = (
+            Sites(moved_into(screened.box, pairs.points[rows]), "curves"),
+            pairs.block[rows],
+        )
+        outcomes = np.flatnonzero(is_clear[:, rows] & is_real)
+        shape = screened.n_blocks, len(is_clear) * len(rows)
+        counts = terms.count_matrix(1.0, block[outcomes % len(rows)], outcomes, shape)
+        parts.append(Part(NoisySteps(sites, chain_of(screened, rows), block), counts))
+    return Filtered(screened, parts)
+
+
+def reach_of(screened: Screened) -> float:
+    """The distance from a wall or a jump beyond which a step hardly feels it."""
+    fast = np.quantile(np.abs(screened.pairs.moves(screened.period)), _FAST)
+    # 95% of a Gaussian lies within 1.96 deviations, and blur takes exposure / 3 off its variance.
+    return float(_REACH * fast / 1.96 / np.sqrt(1 - screened.data.exposure / 3))
+
+
+def clear_of(is_open: Callable[[np.ndarray], Any], screened: Screened, reach: float) -> np.ndarray:
+    """For each axis and start, whether the points within `reach` along that axis are all open.
+
+    A wall does not change the motion parallel to it, so that component of a step is still used.
+    """
+    x = screened.pairs.points
+    shifts = reach * np.eye(x.shape[1])[:, None] * np.array([-1, -0.5, 0.5, 1])[:, None]
+    return np.array([np.all([is_open(x + shift) for shift in own], axis=0) for own in shifts])
+
+
+def _require_enough(is_clear: np.ndarray) -> None:
+    if is_clear.mean() < _LEAST_SHARE_CLEAR or is_clear.sum() < _FEWEST_CLEAR:
+        raise ValueError(
+            f"Only {is_clear.mean():.0%} of steps are clear of walls, jumps and the data's rim, "
+            "where the likelihood of noisy tracks does not hold. Film at a higher rate, or fit the "
+            "one coordinate along which there is room."
+        )
+
+
+def _is_near_a_jump(logs: Callable[[np.ndarray], Values], x: np.ndarray, reach: float) -> Any:
+    """Which starts have a jump or a mask within reach, along an axis or a diagonal."""
+    n_axes, is_near = x.shape[1], ~np.isfinite(logs(x)[0])
+    diagonals = [(1, *signs) for signs in itertools.product((1, -1), repeat=min(n_axes, 3) - 1)]
+    diagonals = np.pad(diagonals, ((0, 0), (0, max(0, n_axes - 3)))) / np.sqrt(min(n_axes, 3))
+    for line in reach * np.unique(np.vstack([np.eye(n_axes), diagonals]), axis=0):
+        a, b, c, d = (logs(x + share * line) for share in (-1, -1 / 3, 1 / 3, 1))
+        with np.errstate(invalid="ignore"):
+            is_near |= ~np.all(np.abs(a - 3 * b + 3 * c - d) < _JUMP, axis=0)
+    return is_near

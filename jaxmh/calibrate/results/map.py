@@ -1,0 +1,68 @@
+"""D(x, y) and F(x, y) on a grid, and the model that they stand for."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxmh.calibrate.data.boxes import periods_of
+from jaxmh.calibrate.doubts import Doubt
+from jaxmh.domain import Box
+from jaxmh.fields import interpolate
+from jaxmh.model import Model
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Map:
+    """A two-dimensional model on equal pixels, interpolated linearly, and NaN beyond the data.
+
+    Attributes:
+        x: The centres of the pixels along the first axis.
+        y: The centres of the pixels along the second axis.
+        diffusivity: D in each pixel, indexed as `[x, y]`.
+        free_energy: `F = -ln rho`, in kT.
+        diffusivity_stderr: The standard error of D.
+        free_energy_stderr: The standard error of F less its mean over the data. It is infinite in
+            a part of the map that no data link to the rest.
+        noise: The standard deviation of a position's error, if it was given or fitted.
+        noise_stderr: Its standard error: 0 if it was given.
+        periodic: Whether each axis wraps around.
+        length_unit: The unit of x and y, if it is known.
+        time_unit: The unit of time, if it is known.
+        doubts: Why the fit may be wrong. It has warned of each, and a saved file keeps them.
+    """
+
+    x: np.ndarray
+    y: np.ndarray
+    diffusivity: np.ndarray
+    free_energy: np.ndarray
+    diffusivity_stderr: np.ndarray
+    free_energy_stderr: np.ndarray
+    noise: float | None = None
+    noise_stderr: float | None = None
+    periodic: tuple[bool, bool] = (False, False)
+    length_unit: str | None = None
+    time_unit: str | None = None
+    doubts: tuple[Doubt, ...] = ()
+
+    @property
+    def domain(self) -> Box:
+        """The box that the pixels fill."""
+        first, second, last = np.array([axis[[0, 1, -1]] for axis in (self.x, self.y)]).T
+        return Box(first - (second - first) / 2, last + (second - first) / 2, self.periodic)
+
+    @property
+    def model(self) -> Model:
+        """The model, to be used with `params`. Blank pixels are masked."""
+        axes, box = (self.x, self.y), self.domain
+        period = [float(each) or None for each in periods_of(box)]
+        return Model(
+            lambda x, p: interpolate(x, axes, p["diffusivity"], period=period),
+            lambda x, p: -interpolate(x, axes, p["free_energy"], period=period),
+            box,
+        )
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The tables of D and F, as `model` takes them."""
+        return {"diffusivity": self.diffusivity, "free_energy": self.free_energy}

@@ -1,0 +1,179 @@
+"""The rates of a profile, each with an interval, or with the reason why it is withheld."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmh import analysis
+from jaxmh._support import checks
+from jaxmh.calibrate.results.draws import Draws
+from jaxmh.engine.backend import in_float64
+
+if TYPE_CHECKING:
+    from jaxmh.calibrate.results.profile import Profile
+
+_Z95 = 1.96  # Half the width of a normal 95% interval, in standard errors.
+# The ratio of the ends of the widest interval. With less data the smoothing decides a rate.
+_WIDEST = 5
+_VAGUEST = 0.5  # In kT. With a larger typical error, the smoothing can hide a whole barrier.
+_BULK_DEPTH = 0.1  # The share of the domain, at either end, over which a bulk is flat.
+_FLAT = 1.0  # In kT. F is flat if it changes by less.
+
+
+class Interval(NamedTuple):
+    """A positive number with its 95% interval. All three are NaN if the data do not fix it.
+
+    Attributes:
+        value: The number.
+        low: The lower end of the interval, or NaN for a table that states no errors.
+        high: Its upper end.
+    """
+
+    value: float
+    low: float
+    high: float
+
+    @property
+    def stderr(self) -> float:
+        """The standard error that this interval stands for."""
+        return self.value * math.log(self.high / self.low) / (2 * _Z95) if self.low else math.nan
+
+
+class Rate(NamedTuple):
+    """A rate or a time with its interval, or the reason why the data do not give one."""
+
+    interval: Interval
+    withheld: str | None = None  # The reason, if it is.
+
+
+def _withheld(reason: str) -> Rate:
+    return Rate(Interval(math.nan, math.nan, math.nan), reason)
+
+
+def _data_needed(excess: float) -> str:
+    """Advice for an error that is `excess` times too large, and falls as the root of the data."""
+    if not math.isfinite(excess):
+        return ""
+    return f"; expect to need {math.ceil(excess**2):,} times as much, or more"
+
+
+def permeability(profile: "Profile", reference: float | None) -> Rate:
+    """The permeability, with the bulk at `reference`, or by default at the lower end.
+
+    By default it also warns if the lower end does not look like a bulk.
+    """
+    bulk = checks.real("reference", profile.domain.lower if reference is None else reference)
+    low, high = float(profile.domain.lower), float(profile.domain.upper)
+    slack = np.inf if profile.period else 1e-9 * (high - low)
+    if bulk.shape or not (np.isfinite(bulk) and low - slack <= bulk <= high + slack):
+        raise ValueError(f"reference = {reference} lies outside the domain, {profile.domain}.")
+    bulk = np.asarray(
+        np.clip(low + (bulk - low) % profile.period if profile.period else bulk, low, high)
+    )
+
+    def of_draws(draws: Draws) -> np.ndarray:
+        return 1 / draws.resistances(draws.at(bulk[None])[1]).sum(axis=1)
+
+    rate = _rate(profile, lambda *both: analysis.permeability(*both, reference=bulk), of_draws)
+    if reference is None and not rate.withheld:
+        end, inside, other_inside, other_end = _energy_near_the_ends(profile)
+        # Where the data end up a slope of F, the size of the sample sets the integral.
+        rises = max(end - inside, other_end - other_inside) > _FLAT
+        if rises and profile.period is None and _is_fitted(profile):
+            return _withheld("F rises at an end, which is then no bulk: give a reference")
+        if doubt := _doubt_about_bulk(profile):
+            checks.warn(
+                f"The permeability takes the lower end for the bulk, but {doubt}. Say where the "
+                "bulk is with reference, or --reference. If the data cover half of a symmetric "
+                "membrane, fit them with symmetric=, or --symmetric-about."
+            )
+    return rate
+
+
+def relaxation_time(profile: "Profile") -> Rate:
+    """The slowest relaxation time, one over the spectral gap."""
+    return _rate(profile, lambda *both: 1 / analysis.spectral_gap(*both), Draws.relaxation_times)
+
+
+def passage_time(profile: "Profile", start: float, end: float) -> Rate:
+    """The mean first passage time from `start` to `end`."""
+
+    def of_model(model: Any, params: Any) -> Any:
+        return analysis.mean_first_passage_time(model, start, params, target=end)
+
+    return _rate(profile, of_model, None)
+
+
+def _doubt_about_bulk(profile: "Profile") -> str | None:
+    """Why the lower end may not be the bulk, if the profile shows a reason."""
+    end, inside, _, other_end = _energy_near_the_ends(profile)
+    if abs(end - inside) > _FLAT:
+        return "F is not flat there"
+    if abs(end - other_end) > _FLAT:
+        return f"F differs by {abs(end - other_end):.2g} kT at the other end"
+    return None
+
+
+def _energy_near_the_ends(profile: "Profile") -> np.ndarray:
+    low, high = float(profile.domain.lower), float(profile.domain.upper)
+    places = low + (high - low) * np.array([0, _BULK_DEPTH, 1 - _BULK_DEPTH, 1])
+    energy = np.minimum(profile.params["free_energy"], 1e300)
+    return np.interp(places, profile.x, energy, period=profile.period)
+
+
+def _is_fitted(profile: "Profile") -> bool:
+    """Whether the profile comes straight from a fit, and so knows how its errors are correlated."""
+    return profile._deviations is not None and profile._deviations.shape[2] == len(profile.x)
+
+
+def _rate(
+    profile: "Profile", of_model: Callable[..., Any], of_draws: Callable[..., np.ndarray] | None
+) -> Rate:
+    """A rate with its interval, unless the profile is too uncertain to give one.
+
+    A fitted profile uses `of_draws`, which gives the rate of each plausible curve. Any other table,
+    or a rate with no `of_draws`, uses `of_model(model, params)` and the worst case of the errors.
+    """
+    if profile.diffusivity_bound is not None:
+        return _withheld("the frames are uncorrelated, so D is unknown")
+    errors = {"diffusivity": profile.diffusivity_stderr, "free_energy": profile.free_energy_stderr}
+    errors = {name: error for name, error in errors.items() if error is not None}
+    if errors and (unknown := np.isinf(list(errors.values())).any(axis=0)).any():
+        first = profile.x[unknown][0]
+        return _withheld(f"no data fix the profile in {unknown.sum()} rows, from x = {first:.4g}")
+    if (typical := float(np.median(errors.get("free_energy", 0)))) > _VAGUEST:
+        reason = f"the data are too few, so the error of F is mostly over {_VAGUEST} kT"
+        return _withheld(reason + _data_needed(typical / _VAGUEST))
+    if of_draws and _is_fitted(profile):
+        with np.errstate(all="ignore"):
+            values = of_draws(Draws(profile))
+            changes = np.nan_to_num(np.abs(np.log(values[1:] / values[0])), nan=np.inf)
+        value, half_width = float(values[0]), float(np.quantile(changes, 0.95, method="higher"))
+        widest = _WIDEST
+    else:
+        value, half_width = _with_worst_case(profile, of_model, errors)
+        widest = _WIDEST**2  # The worst case is about twice the true error.
+    if 2 * half_width > math.log(widest):
+        reason = f"the data are too few, so its interval spans over a factor of {widest}"
+        return _withheld(reason + _data_needed(2 * half_width / math.log(widest)))
+    return Rate(Interval(value, value * math.exp(-half_width), value * math.exp(half_width)))
+
+
+def _with_worst_case(
+    profile: "Profile", of_model: Callable[..., Any], errors: dict[str, Any]
+) -> tuple[float, float]:
+    """A table's rate, and the change of its logarithm if all rows err in the worst direction.
+
+    A table does not say how its rows are correlated, and no correlation gives more than this.
+    """
+    with in_float64():
+        value = float(of_model(profile.model, profile.params))
+        if not (errors and 0 < value < math.inf):
+            return value, math.nan
+        params = jax.tree.map(lambda column: np.asarray(column, float), profile.params)
+        slopes = jax.jit(jax.grad(lambda p: jnp.log(of_model(profile.model, p))))(params)
+        return value, _Z95 * sum(float(np.abs(slopes[name]) @ errors[name]) for name in errors)
