@@ -127,6 +127,13 @@ def units(fitted: Profile | Map) -> Report:
     return Report({"units": values}, [line("units", said)])
 
 
+def doubts(fitted: Profile | Map) -> Report:
+    """The doubts about a fit. Their messages have gone to standard error."""
+    codes = ", ".join(doubt.code for doubt in fitted.doubts)
+    values = {"doubts": [doubt._asdict() for doubt in fitted.doubts]}
+    return Report(values, [line("doubts", f"{codes}: see the warnings")] if codes else [])
+
+
 def refuse_repeats(names: list[str]) -> None:
     """Refuse a file that is named twice, whose data would count double."""
     if len({os.path.realpath(name) for name in names}) < len(names):

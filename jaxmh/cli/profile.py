@@ -42,13 +42,17 @@ def read(options: argparse.Namespace) -> tuple[Profile, Report]:
     if free is not None:
         profile, energy_unit = free_energy.combine(profile, free), free.energy_unit
         used |= free.columns
+    for doubt in profile.doubts:
+        checks.warn(f"The fit that made this table was in doubt. {doubt.message}")
     if "F" not in used:
         energy = "from rho" if "rho" in used else "none, so rho is uniform"
     elif options.temperature is not None:
         energy = f"read in {energy_unit}, at {options.temperature:g} K"
     else:
         energy = "read in kT" if energy_unit else "no unit stated, so read in kT"
-    about = Report({}, [output.line("F", energy), output.domain(profile)])
+    about = Report({}, [output.line("F", energy), output.domain(profile)]).then(
+        output.doubts(profile)
+    )
     return profile, output.columns(used).then(output.units(profile)).then(about)
 
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmh._support import checks
-from jaxmh.calibrate import Profile
-from jaxmh.io import files, profile_columns, profile_units, units
+from jaxmh.calibrate import Doubt, Profile
+from jaxmh.io import files, notes, profile_columns, profile_units, units
 from jaxmh.io.profiles import read_notes, read_table, rising_order
 from jaxmh.io.table import Column, Table, first_true, option
 
@@ -30,6 +30,7 @@ class FreeEnergy(NamedTuple):
     length_unit: str | None
     energy_unit: str | None
     columns: dict[str, list[str]]
+    doubts: tuple[Doubt, ...]  # Of the fit that wrote the file.
 
 
 def read_free_energy(
@@ -70,6 +71,7 @@ def read_free_energy(
         ),
         unit,
         {"F": [f"{table.label(chosen)} of {path}, against its {table.label(first)}"]},
+        notes.doubts(table.layout.preamble),
     )
 
 
@@ -170,4 +172,5 @@ def combine(profile: Profile, free: FreeEnergy) -> Profile:
         diffusivity_stderr=None,
         free_energy_stderr=None,
         length_unit=profile.length_unit or free.length_unit,
+        doubts=tuple(dict.fromkeys(profile.doubts + free.doubts)),
     )

@@ -47,6 +47,7 @@ def map_writer(path: files.PathLike, fitted: Map) -> writing.Writer:
         fitted.time_unit,
     )
     text = stored_notes.as_lines(dict(zip(_NAMES, notes, strict=True)))
+    text += stored_notes.lines_of_doubts(fitted.doubts)
     frame = pd.DataFrame({name: np.ravel(values) for name, values in columns.items()})
     text += "# F is in kT.\n" + frame.to_csv(index=False, lineterminator="\n", na_rep="nan")
     _parse(f"{path} (not written)", text.encode())  # What could not be read back is refused now.
@@ -60,7 +61,7 @@ def read_map(path: files.PathLike) -> Map:
         path: The file, which may be gzipped. Its rows may be in any order.
 
     Returns:
-        The map, with its errors, noise and units.
+        The map, with its errors, noise, units and doubts.
     """
     return _parse(path, files.as_text(path, files.read_bytes(path)))
 
@@ -97,6 +98,7 @@ def _parse(path: object, text: bytes) -> Map:
         periodic=("x" in periodic, "y" in periodic),
         length_unit=notes.get("length unit"),
         time_unit=notes.get("time unit"),
+        doubts=stored_notes.doubts(table.layout.preamble),
     )
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from jaxmh._support import checks
 from jaxmh.io import units
+from jaxmh.io.notes import remarks
 from jaxmh.io.profile_columns import NAMES
 from jaxmh.io.table import Table, option
 
@@ -34,7 +35,7 @@ def diffusivity_unit(
     is_remark = heading.unit_is_suffix or ((heading.unit or "").isalpha() and heading.kind is None)
     text = _agreed(table, column, None if is_remark else heading.unit, given)
     if text is None:
-        if noted := _DIFFUSIVITY_NOTE.search("\n".join(table.layout.preamble)):
+        if noted := _DIFFUSIVITY_NOTE.search(remarks(table.layout.preamble)):
             checks.warn(
                 f"{table.path}: a comment speaks of {noted[0]}, but no column has that unit, so "
                 f"nothing was converted. State it with {option('diffusivity_unit')}.",
@@ -71,7 +72,7 @@ def energy_unit(table: Table, column: int, given: str | None) -> str | None:
         aliases = [a for a in NAMES["F"] if heading.name.startswith(f"{a}_")]
         rest = heading.name.removeprefix(max(aliases, key=len) + "_") if aliases else None
         written = None if rest in NAMES["x"] or heading.name in NAMES["F"] else rest
-    notes = "\n".join(table.layout.preamble)
+    notes = remarks(table.layout.preamble)
     if not (given or written or table.program) and (noted := _ENERGY_NOTE.search(notes)):
         raise ValueError(
             f"{table.path}: a comment speaks of {noted[0]}, but {table.label(column)} has no unit. "

@@ -144,6 +144,7 @@ def read_with_report(
         time_unit=unit.time or notes.get("time unit"),
         noise=_noted_number(notes, "noise") if "jaxmh profile format" in notes else None,
         noise_stderr=_noted_number(notes, "noise stderr"),
+        doubts=stored_notes.doubts(table.layout.preamble),
     )
     used = {_ROLE_NAMES.get(role, role): [table.label(i)] for role, i in roles.items()}
     unused = [table.label(i) for i in range(table.width) if i not in roles.values()]
@@ -185,7 +186,7 @@ def profile_writer(path: files.PathLike, profile: Profile) -> writing.Writer:
     }
     frame = pd.DataFrame({k: np.asarray(v, float) for k, v in columns.items() if v is not None})
     text = f"# jaxmh profile format: {_FORMAT}\n# F is in kT.\n"
-    text += stored_notes.as_lines(notes)
+    text += stored_notes.as_lines(notes) + stored_notes.lines_of_doubts(profile.doubts)
     text += frame.to_csv(index=False, lineterminator="\n", na_rep="nan")
     # What could not be read back is refused now, while the profile is still in memory.
     table = Table(f"{path} (not written)", text.encode(), profile_columns.KNOWN)

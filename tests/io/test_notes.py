@@ -10,7 +10,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from jaxmh import io
-from jaxmh.calibrate import Profile
+from jaxmh.calibrate import Doubt, Profile
 
 X = np.arange(1.0, 4)
 MAP = io.read_map(Path(__file__).with_name("map-v1.csv"))
@@ -57,3 +57,18 @@ def test_a_unit_that_was_stored_without_encoding_is_read_as_it_stands(kind, unit
     write(path, dataclasses.replace(plain, length_unit="UNIT"))
     path.write_text(path.read_text().replace("UNIT", unit))
     assert read(path).length_unit == unit
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(text=st.lists(st.sampled_from(PIECES), max_size=6).map("".join))
+@example(text="k may be in kcal/mol, and not in kJ/mol (--energy-unit). D in cm^2/s.")
+@example(text="x D F")
+@example(text=" period: 3 ")
+def test_any_doubts_stay_text_and_read_back(kind, text, tmp_path_factory):
+    plain, write, read = KINDS[kind]
+    stored = dataclasses.replace(plain, doubts=(Doubt("memory", text), Doubt(text, "x = -1, -2")))
+    path = tmp_path_factory.getbasetemp() / "doubts.csv"
+    write(path, stored)
+    assert not FORMULA.search(path.read_text(encoding="utf-8").partition("\nx,")[0])
+    np.testing.assert_equal(vars(read(path)), vars(stored))
