@@ -74,6 +74,7 @@ def _tracks(command: argparse.ArgumentParser) -> None:
     add("--track-column", metavar="C", help="the number of the track, or none")
     add("--time-column", metavar="C", help="the time or the frame, or none")
     add("--dt", type=float, help="the time between saved frames, if the files do not fix it")
+    add("--no-screen", action="store_true", default=None, help="keep even the longest steps")
     add = command.add_argument_group("tracks from a microscope").add_argument
     add(
         "--noise", type=_noise, metavar="S|fit", help="the standard deviation of a position's error"

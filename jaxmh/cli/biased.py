@@ -1,34 +1,19 @@
 """What `jaxmh fit` adds for biased runs: springs, applied forces, and Hummer's estimates."""
 
 import argparse
-import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxmh._support import checks
-from jaxmh.calibrate.data.transitions import shortest
-from jaxmh.calibrate.diagnostics.hummer import Hummer, hummer
 from jaxmh.cli.output import Report, line
-from jaxmh.io import profile_units, units
-from jaxmh.io.tracks import TrackReading
-from jaxmh.io.windows import Spring
+from jaxmh.io import profile_units
+from jaxmh.io.umbrellas import Umbrella
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SPRING_OPTIONS = ("spring_form", "spring_per", "spring_width")
-
-
-class Umbrella(NamedTuple):
-    """One window, with its stiffness in kT per square length."""
-
-    spring: Spring
-    stiffness: float
-    x: np.ndarray  # Its frames, unwrapped about its centre.
-    hummer: Hummer
 
 
 def check_options(options: argparse.Namespace) -> None:
@@ -50,69 +35,6 @@ def check_options(options: argparse.Namespace) -> None:
 def to_kt(options: argparse.Namespace) -> float:
     """The factor that turns an energy in `--energy-unit` into kT."""
     return profile_units.to_kt("--energy-unit", options.energy_unit, options.temperature)
-
-
-def period_of(options: argparse.Namespace, springs: list[Spring], read: TrackReading) -> Any:
-    """The period of the windows' coordinate, or `None`.
-
-    If none is stated, an angle in degrees gets 360 when a frame lies nearly a whole turn from its
-    spring's centre, which shows that it was wrapped.
-    """
-    period = read.tracks.period if options.period is None else options.period
-    if period is None and _position_unit(options, read) == "deg":
-        pieces = zip(read.tracks.positions, read.origins, strict=True)
-        if any(np.any(np.abs(x - springs[i].centre) > 270) for x, i in pieces):
-            return 360.0
-    return period
-
-
-def _position_unit(options: argparse.Namespace, read: TrackReading) -> str | None:
-    """The unit of the positions, as the files state it or as `--spring-per radian` implies.
-
-    That option means an angle in degrees, unless the period is 2 pi.
-    """
-    is_angle = units.single_word(options.spring_per) == "rad"
-    is_in_radians = math.isclose(options.period or read.tracks.period or 0, math.tau, rel_tol=1e-3)
-    return read.length_unit or (("rad" if is_in_radians else "deg") if is_angle else None)
-
-
-def umbrellas(
-    options: argparse.Namespace, springs: list[Spring], read: TrackReading, period: float | None
-) -> list[Umbrella]:
-    """Each window, with its spring constant converted and with Hummer's estimate of D."""
-    factor = to_kt(options) * (2 if options.spring_form == "amber" else 1)
-    if options.spring_width is not None:
-        factor /= checks.positive("--spring-width", options.spring_width) ** 2
-    if options.spring_per is not None:
-        own = _position_unit(options, read)
-        if (ratio := own and units.ratio(own, options.spring_per)) is None:
-            raise ValueError(
-                f"--spring-per {options.spring_per} does not convert to the unit of the positions, "
-                f"which {f'is {own}' if own else 'the files do not state'}. Convert k yourself."
-            )
-        factor *= float(ratio) ** 2
-    found = []
-    for i, spring in enumerate(springs):
-        own = (
-            x for x, origin in zip(read.tracks.positions, read.origins, strict=True) if origin == i
-        )
-        pieces = [spring.centre + shortest(x - spring.centre, period) for x in own]
-        x, estimate = np.concatenate(pieces), hummer(pieces, read.tracks.dt)
-        estimate = estimate if spring.constant else estimate._replace(value=np.nan, stderr=np.nan)
-        found.append(Umbrella(spring, factor * spring.constant, x[np.isfinite(x)], estimate))
-    return found
-
-
-def bias_of(windows: list[Umbrella], origins: list[int], period: Any) -> Callable[[Any, Any], Any]:
-    """The function `bias(x, track)`. `origins` gives the window of each piece of track."""
-    table = np.array([[windows[i].spring.centre, windows[i].stiffness] for i in origins])
-
-    def bias(x: Any, track: Any) -> Any:
-        centre, stiffness = jnp.asarray(table)[track]
-        distance = (x - centre + period / 2) % period - period / 2 if period else x - centre
-        return stiffness * distance**2 / 2
-
-    return bias
 
 
 def report(options: argparse.Namespace, windows: list[Umbrella], dt: float) -> Report:

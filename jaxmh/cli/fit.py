@@ -22,6 +22,7 @@ from jaxmh.cli.output import Report, line, with_unit
 from jaxmh.io import counts, tracks
 from jaxmh.io.profiles import profile_writer
 from jaxmh.io.track_table import Extra
+from jaxmh.io.umbrellas import Umbrella, umbrellas
 from jaxmh.io.windows import Spring, read_springs
 
 if TYPE_CHECKING:
@@ -38,7 +39,7 @@ class _Input(NamedTuple):
     errors: str  # What the error bars rest on.
     length_unit: str | None = None
     time_unit: str | None = None
-    windows: Sequence[biased.Umbrella] = ()
+    windows: Sequence[Umbrella] = ()
 
 
 def run(options: argparse.Namespace) -> Report:
@@ -88,6 +89,7 @@ def run(options: argparse.Namespace) -> Report:
         report.then(noise.report(options, profile))
         .then(_lags(profile, read.data, check))
         .then(kinetics)
+        .then(output.doubts(profile))
         .then(Report({}, _table(profile)))
     )
 
@@ -110,19 +112,19 @@ def _tracks(options: argparse.Namespace, springs: list[Spring]) -> _Input:
     positions, dt, period = read.tracks
     period = period if options.period is None else options.period
     sizes = output.sizes(read)
-    windows, known = [], dict[str, Any](tracks=positions)
+    windows, known = [], dict[str, Any](tracks=positions, period=period)
     if springs:
-        period = biased.period_of(options, springs, read)
-        windows = biased.umbrellas(options, springs, read, period)
-        known["bias"] = biased.bias_of(windows, read.origins, period)
+        conventions = options.spring_form, options.spring_per, options.spring_width
+        windows, bias = umbrellas(springs, read, period, biased.to_kt(options), *conventions)
+        known |= bias
         sizes = sizes.then(biased.report(options, windows, dt))
     elif options.force_column:
         to_kt = biased.to_kt(options)
         known["force"] = [to_kt * piece for piece in read.extras]
     elif noise.is_declared(options):
-        known = noise.keywords(options, read)
+        known |= noise.keywords(options, read)
     return _Input(
-        calibrate.transitions(dt=dt, lag=lag, period=period, **known),
+        calibrate.transitions(dt=dt, lag=lag, screen=not options.no_screen, **known),
         output.columns(read.columns).then(sizes),
         "from the scatter between blocks of the data",
         read.length_unit,
@@ -143,6 +145,7 @@ def _counts(options: argparse.Namespace) -> _Input:
         "noise",
         "noise_column",
         "exposure",
+        "no_screen",
         *own,
     ):
         given, value = getattr(options, name), own.get(name)
@@ -204,7 +207,7 @@ def _table(profile: Profile) -> list[str]:
 
 
 def _draw(
-    figure: "Figure", profile: Profile, check: FitCheck | None, windows: Sequence[biased.Umbrella]
+    figure: "Figure", profile: Profile, check: FitCheck | None, windows: Sequence[Umbrella]
 ) -> None:
     from jaxmh import plot  # It imports Matplotlib.
 

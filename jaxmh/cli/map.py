@@ -32,7 +32,8 @@ def run(options: argparse.Namespace) -> Report:
         axes = [options.x or PlainAxis("x"), options.y or PlainAxis("y")]
         clocks = options.dt, options.track_column, options.time_column
         read = tracks.read_with_report(options.files, [axes], *clocks, noise.column(options))
-        data = calibrate.transitions(dt=read.tracks.dt, dim=2, **noise.keywords(options, read))
+        known = noise.keywords(options, read) | {"screen": not options.no_screen}
+        data = calibrate.transitions(dt=read.tracks.dt, dim=2, **known)
         passes = itertools.count(1)
         found = maps.mapped(
             data, None, options.equilibrium, lambda: show(f"fitting, pass {next(passes)}")
@@ -43,7 +44,8 @@ def run(options: argparse.Namespace) -> Report:
         options, lambda path: map_writer(path, fitted), lambda figure: _draw(figure, found)
     )
     head = output.columns(read.columns).then(output.sizes(read)).then(output.units(fitted))
-    return head.then(noise.report(options, fitted)).then(_summary(found, options.equilibrium))
+    summary = _summary(found, options.equilibrium).then(output.doubts(fitted))
+    return head.then(noise.report(options, fitted)).then(summary)
 
 
 def _unit_of_d(fitted: Map) -> str | None:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from jaxmh import io
 from jaxmh.calibrate.diagnostics import hummer
 from jaxmh.cli import main
 from problems import umbrella
@@ -96,3 +97,19 @@ def test_a_column_of_forces(folder):
         assert np.all(
             np.abs(np.subtract(found[name], exact)) < 4 * np.array(found[f"{name}_stderr"])
         )
+
+
+@pytest.mark.parametrize(
+    ("conventions", "stiffness"),
+    [
+        ({"energy_unit": "kT"}, 8),
+        ({"energy_unit": "kT", "spring_form": "amber", "spring_width": 4}, 1),
+        ({"energy_unit": "kJ/mol", "temperature": 300, "spring_per": "angstrom"}, 800 / 2.49434),
+    ],
+)
+def test_python_reads_windows_in_each_convention(folder, conventions, stiffness):
+    (folder / "b.dat").write_text("time(ps) z(nm)\n0.0 1.0\n0.1 1.5\n0.2 1.2\n")
+    (folder / "list").write_text("b.dat 1 8")
+    data = io.read_windows(folder / "list", lag=2, **conventions)
+    assert data.lag_time == pytest.approx(0.2)
+    assert float(data.bias(3.0, 0)) == pytest.approx(2 * stiffness, rel=1e-5)
