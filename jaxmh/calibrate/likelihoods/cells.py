@@ -10,7 +10,7 @@ from jaxmh.calibrate.data.boxes import moved_into
 from jaxmh.calibrate.data.outliers import left_out
 from jaxmh.calibrate.data.screening import Screened
 from jaxmh.calibrate.data.steps import REACH
-from jaxmh.calibrate.data.transitions import Counted, Pairs
+from jaxmh.calibrate.data.transitions import Counted, Pairs, shortest
 from jaxmh.calibrate.doubts import Doubt
 from jaxmh.calibrate.likelihoods.propagated import Grid, Propagated
 from jaxmh.calibrate.likelihoods.surfaces import edges_at_surface
@@ -24,6 +24,9 @@ POINTS_IN_A_CELL = (0.125, 0.375, 0.625, 0.875)
 _LEAST_CELLS = 100  # These resolve the model, however long a step is.
 MOST_CELLS = 4096  # The cost is the cells times the cells within reach, so both have a limit.
 MOST_STEPS_IN_REACH = 16  # That reach may span so many of the shortest typical steps.
+_LONGEST_REACH = 128  # In cells. That follows for equal cells, and is ample for unequal ones.
+_CELLS_IN_A_LONG_STEP = 16  # Where cells differ in width. That is about five in a typical step.
+_MOST_PLACES = 2**20  # At which their width is chosen.
 _FINEST_ROUNDING = 200  # With more rounded positions in a cell, one more or less does no harm.
 _SAMPLE = 10**4  # So many positions show their rounding.
 # Counted bins are divided into cells if a step spans so many of them. For wider bins, `binned_hops`
@@ -31,7 +34,7 @@ _SAMPLE = 10**4  # So many positions show their rounding.
 _DIVIDED = 1.5
 # Tracks on a line that differ in length are padded to one of these numbers of bins, and to this
 # reach, so that they share their compiled code.
-_SHARED_BINS, _SHARED_REACH = (512, 1024, 2048, MOST_CELLS), 96
+_SHARED_BINS, _SHARED_REACH = (1024, MOST_CELLS), 96
 
 
 def coarse_cells(
@@ -104,11 +107,16 @@ def grid_for(
         periodic=bool(box.periodic),
         is_counted=is_counted,
         bias=np.zeros_like(x),
-        reach=min(common_size(reach / width + 2), n_bins // 2),
+        reach=min(
+            common_size(reach / width + 2),
+            n_bins // 2,
+            _LONGEST_REACH if data.has_frames else n_bins,
+        ),
         per_bin=per_bin,
         plain=cells_per_bin is not None,
     )
-    return grid, doubts + coarse_cells(steps.share, grid.width / steps.size, steps.drift)
+    widths = np.interp(steps.centre, edges[1:], np.diff(edges)) / per_bin
+    return grid, doubts + coarse_cells(steps.share, widths / steps.size, steps.drift)
 
 
 def _padded(grid: Grid) -> Grid:
@@ -140,6 +148,8 @@ def _edges_for_tracks(screened: Screened, reach: float, per_step: float) -> np.n
         high = min(high, max(pairs.start.max(), pairs.end.max()) + reach)
     fine = steps.small / max(1, 1.5 * np.sum(steps.share * steps.drift))
     width = max(fine, min(reach, (high - low) / 3) / MOST_STEPS_IN_REACH) / per_step
+    if width > steps.small:
+        return _graded_edges(screened, low, high, fine / per_step, width)
     n_bins = common_size(np.clip((high - low) / width, _LEAST_CELLS, MOST_CELLS))
     width = (high - low) / n_bins
     spacing = rounding_of(pairs.start, width)
@@ -152,6 +162,33 @@ def _edges_for_tracks(screened: Screened, reach: float, per_step: float) -> np.n
     low, high = (first, first + high - low) if box.periodic else (low, high)
     sliver = min(width, spacing) / 4
     return np.r_[low, edges[(edges > low + sliver) & (edges < high - sliver)], high]
+
+
+def _graded_edges(
+    screened: Screened, low: float, high: float, finest: float, widest: float
+) -> np.ndarray:
+    """Edges for phases whose steps differ so much that no one width suits them all.
+
+    The width at each place follows from the longest step that passes over it.
+    """
+    pairs, n = screened.pairs, int(min((high - low) / finest, _MOST_PLACES))
+    moves, places = pairs.moves(screened.period), np.linspace(low, high, n + 1)
+    first = ((pairs.start + np.minimum(moves, 0) - low) / (high - low) * n).astype(int) % n
+    stop = first + np.ceil(np.abs(moves) / (high - low) * n).astype(int) + 1
+    widths = np.full(n, widest)
+    for width in np.geomspace(finest, widest, 8):
+        is_long = np.abs(moves) >= _CELLS_IN_A_LONG_STEP * width * (width > finest)
+        opened, closed = (np.bincount(each[is_long], minlength=2 * n + 2) for each in (first, stop))
+        widths[np.cumsum(opened - closed)[: 2 * n].reshape(2, n).any(axis=0)] = width
+    cells_below = np.append(0, np.cumsum(np.diff(places) / widths))
+    n_bins = common_size(np.clip(cells_below[-1], _LEAST_CELLS, MOST_CELLS))
+    edges = np.interp(np.linspace(0, cells_below[-1], n_bins + 1), cells_below, places)
+    if spacing := rounding_of(
+        pairs.start, finest
+    ):  # The edges must lie between the rounded values.
+        edges[1:-1] -= shortest(edges[1:-1] - pairs.start[0] - spacing / 2, spacing)
+        edges = edges.clip(low, high)
+    return edges[np.append(np.diff(edges) > finest / 100, True)]
 
 
 def rounding_of(x: np.ndarray, width: float) -> float | None:

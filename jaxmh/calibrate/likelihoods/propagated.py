@@ -27,7 +27,7 @@ _SOME_UNLIKELY, _MOST_UNLIKELY = 5e-4, 0.01
 
 
 class Grid(Term):
-    """Bins of about one width, divided into cells. A transition is a bin and a move in bins.
+    """Bins on a line or a ring, divided into cells. A transition is a bin and a move in bins.
 
     The sites are four points in each cell, or with `plain` its centre and its upper face.
     """
