@@ -306,3 +306,38 @@ def test_an_integer_among_the_parameters_is_said_to_be_fixed():
     with pytest.warns(UserWarning, match=r"params\[1\] = 2 is an integer"):
         result = calibrate.fit(Model(lambda x, p: p[0] * 2, dim=2), [1.0, 2], data)
     assert result.stderr[1] is None
+
+
+def test_one_axis_with_few_overlapping_steps():
+    data = calibrate.transitions(walk(300)[:, None], dt=1, lag=5, dim=1)
+    result = calibrate.fit(Model(lambda x, p: p[0] + 0 * x[0], dim=1), np.ones(1), data)
+    assert off(result, 0.5) < 4
+    # The variance of overlapping sums of m steps has the relative error sqrt(4 m / (3 n)).
+    assert result.stderr == pytest.approx(result.params * np.sqrt(20 / 900), rel=0.25)
+
+
+def test_the_errors_of_a_wrong_model_follow_the_curvature_that_is_observed():
+    """Steps of the variance 1 along one axis and 9 along the other, fitted as 2 e^p and 2 e^3p."""
+    moves = np.random.default_rng(0).normal(size=(20_000, 2)) * [1, 3]
+    model = Model(lambda x, p: jnp.exp(p * jnp.array([1.0, 3.0])), dim=2, anisotropy="diagonal")
+    data = calibrate.transitions(np.cumsum(moves, axis=0), dt=1, dim=2)
+    result, powers = calibrate.fit(model, 0.0, data), np.array([1, 3])
+    squares = moves[1:] ** 2 / (2 * np.exp(result.params * powers))
+    slopes = (squares - 1) @ powers / 2
+    assert abs(slopes.sum()) < 0.02 * np.linalg.norm(slopes)
+    blocks = np.append(slopes, 0).reshape(100, -1).sum(axis=1)
+    sandwich = blocks.std(ddof=1) * 10 / np.sum(squares @ powers**2 / 2)
+    assert result.stderr == pytest.approx(sandwich, rel=0.005)
+
+
+def test_many_parameters_get_the_errors_of_their_own_steps():
+    """Each of 14 strips has its own D."""
+    rng, truth = np.random.default_rng(0), np.log(np.linspace(0.5, 2, 14))
+    strip = rng.integers(0, 14, 14_000)
+    start = np.column_stack([100.0 * strip + 50, 0 * strip])
+    end = start + rng.normal(size=start.shape) * np.sqrt(2 * np.exp(truth[strip]))[:, None]
+    model = Model(lambda x, p: jnp.exp(p[(x[0] // 100).astype(int)]), dim=2)
+    data = calibrate.transitions(np.stack([start, end], axis=1), dt=1, dim=2)
+    result = calibrate.fit(model, np.zeros(14), data)
+    assert off(result, truth) < 4
+    np.testing.assert_allclose(result.stderr, np.bincount(strip) ** -0.5, rtol=4 * 0.07)

@@ -209,3 +209,69 @@ def test_a_map_needs_tracks_in_a_plane():
         calibrate.fit_map(calibrate.transitions(filmed(500), dt=1.0))
     with pytest.raises(TypeError, match="two axes"):
         calibrate.fit_map(microscope.as_data(np.ones((3, 3, 2))), Box([0, 0, 0], 1))
+
+
+def short_tracks(diffusivity, start, rng):
+    """Ten noisy frames from each start, with the D of that start, which must change slowly."""
+    moves = (
+        rng.normal(size=(len(start), 10, start.shape[1]))
+        * np.sqrt(2 * DT * diffusivity)[:, None, None]
+    )
+    return start[:, None] + np.cumsum(moves, axis=1)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_where_noise_hides_the_motion_the_error_of_d_still_holds_it():
+    rng, is_right = np.random.default_rng(0), np.arange(1000) % 2
+    x = short_tracks(np.where(is_right, 1e-4, 0.5), rng.uniform(0, 4, (1000, 2)), rng)
+    x = 4 - np.abs(4 - np.abs(x)) + is_right[:, None, None] * [4, 0] + rng.normal(0, 0.03, x.shape)
+    with pytest.warns(AccuracyWarning, match="noise hides the motion"):
+        found = calibrate.fit_map(calibrate.transitions(x, dt=DT, dim=2, noise="fit", exposure=0))
+    is_seen = np.isfinite(found.diffusivity)
+    slow, fast = is_seen & (found.x > 5)[:, None], is_seen & (np.abs(found.x - 2) < 1)[:, None]
+    assert np.all((np.abs(found.diffusivity - 1e-4) < 2 * found.diffusivity_stderr)[slow])
+    assert np.median(found.diffusivity_stderr[slow]) < 0.01
+    assert np.median(found.diffusivity_stderr[fast]) < 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_periodic_map():
+    def truth(x):
+        return 0.3 * np.exp(0.5 * np.sin(2 * np.pi * x / 30))
+
+    rng = np.random.default_rng(0)
+    start = rng.uniform(0, [30, 15], (4000, 2))
+    x = short_tracks(truth(start[:, 0]), start, rng) + rng.normal(0, 0.03, (4000, 10, 2))
+    x[..., 0] %= 30
+    data = calibrate.transitions(x, dt=DT, dim=2, noise=0.03, exposure=0)
+    found = calibrate.fit_map(data, Box([0, -np.inf], [30, np.inf], periodic=[True, False]))
+    assert list(found.periodic) == [True, False]
+    assert (found.domain.lower[0], found.domain.upper[0]) == pytest.approx((0, 30))
+    inner = np.abs(found.y - 7.5) < 7
+    d, stderr = found.diffusivity[:, inner], found.diffusivity_stderr[:, inner]
+    assert np.all(np.abs(d - truth(found.x)[:, None]) < 4 * stderr)
+    assert np.median(stderr / d) < 0.05
+    # At an open end the error would be half as large again as inside, and D would not join.
+    assert np.mean((stderr / d)[[0, -1]]) < 1.15 * np.mean(stderr / d)
+    across, beside = np.log(d[0] / d[-1]), np.log(d[1] / d[0])
+    np.testing.assert_allclose(across, beside, atol=0.002)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_noisy_symmetric_profile():
+    def truth(x):
+        return 0.3 * np.exp(0.5 * np.cos(2 * np.pi * (x - 12) / 30))
+
+    rng = np.random.default_rng(0)
+    start = rng.uniform(0, 30, (4000, 1))
+    x = short_tracks(truth(start[:, 0]), start, rng) + rng.normal(0, 0.03, (4000, 10, 1))
+    data = calibrate.transitions(x, dt=DT, dim=1, period=30, noise="fit", exposure=0)
+    free, folded = (calibrate.fit_profile(data, symmetric=centre) for centre in (False, 12))
+    mirrored = np.interp(24 - folded.x, folded.x, folded.diffusivity, period=30)
+    np.testing.assert_allclose(mirrored, folded.diffusivity, rtol=1e-9)
+    assert np.all(np.abs(folded.diffusivity - truth(folded.x)) < 4 * folded.diffusivity_stderr)
+    assert folded.diffusivity_stderr.mean() < 0.95 * free.diffusivity_stderr.mean()
+    assert abs(folded.noise - 0.03) < 4 * folded.noise_stderr < 0.01

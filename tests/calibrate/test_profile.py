@@ -8,7 +8,7 @@ from scipy import stats
 import jaxmh
 from jaxmh import calibrate, io, plot
 from problems import coverage
-from tests.calibrate.test_fit import cut_counts, trapped
+from tests.calibrate.test_fit import cut_counts, trapped, walk
 
 
 @pytest.mark.parametrize(
@@ -149,3 +149,12 @@ def test_the_check_exposes_noise_in_the_positions():
     check = calibrate.check_fit(doubled, calibrate.transitions(noisy, dt=dt))
     expected = (1 + dt / check.lag_times) / 2
     assert np.all(np.abs(check.factor - expected) < 4 * check.factor_stderr)
+
+
+def test_a_masked_profile_can_be_checked():
+    x, track = np.linspace(0, 10, 21), np.abs(walk(30_000, 0.3) % 18 - 9)
+    energy = np.where(x > 9.2, np.inf, 0.0)
+    truth = calibrate.Profile(x=x, diffusivity=0 * x + 0.045, free_energy=energy)
+    check = calibrate.check_fit(truth, calibrate.transitions(track, dt=1))
+    assert np.all(np.abs(check.factor - 1) < 4 * check.factor_stderr)
+    assert check.factor_stderr[0] < 0.02

@@ -112,3 +112,64 @@ def test_lost_frames_that_were_written_as_zero_draw_a_warning():
     x[::500] = 0
     with pytest.warns(jaxmh.AccuracyWarning, match="all but impossible|far longer"):
         calibrate.fit_profile(calibrate.transitions(x, dt=0.125))
+
+
+def two_phases(dim, n_fast=40):
+    """Tracks of 20 steps in two boxes. In the far one D is 1e4 times that in the near one, 1."""
+    rng = np.random.default_rng(0)
+    is_fast = (np.arange(5000 + n_fast) < n_fast)[:, None, None]
+    moves = rng.normal(size=(len(is_fast), 21, dim)) * np.where(is_fast, 100, 1) * 2**0.5
+    return np.where(is_fast, 5000, 0) + np.cumsum(moves, axis=1)
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+def test_a_rare_fast_phase_is_motion_and_a_stray_value_beside_it_is_not(dim):
+    tracks, truth = two_phases(dim), np.log([1, 1e4])
+    model = Model(lambda x, p: jnp.exp(jnp.where(x[0] < 1000, p[0], p[1])), dim=dim)
+    result = calibrate.fit(model, np.zeros(2), calibrate.transitions(tracks, dt=1, dim=dim))
+    assert off(result, truth) < 4
+    assert result.stderr[1] == pytest.approx(np.sqrt(2 / (800 * dim)), rel=0.4)
+    tracks[99, 5] = -99999
+    data = calibrate.transitions(tracks, dt=1, dim=dim)
+    kept, (doubt,) = outliers.without_outliers(data, data.pairs(), None)
+    assert (len(data.pairs().start) - len(kept.start), doubt.code) == (2, "steps_left_out")
+
+
+@pytest.mark.parametrize("lag", [1, 10])
+@pytest.mark.parametrize("kind", ["wrong links", "stray frames"])
+def test_many_errors_of_tracking_are_no_fast_phase(kind, lag):
+    track, errors = walk(100_000), np.zeros(100_000)
+    errors[1000::5000] = np.random.default_rng(1).uniform(1000, 2000, 20)
+    track += np.cumsum(errors) if kind == "wrong links" else errors
+    data = calibrate.transitions(track, dt=1, lag=lag)
+    kept = outliers.without_outliers(data, data.pairs(), None)[0]
+    assert len(data.pairs().start) - len(kept.start) == (20 * lag if kind == "wrong links" else 40)
+
+
+def test_lone_fast_steps_are_left_out_for_either_reason_unless_screening_is_off():
+    """Tracks of one step cannot show that a fast motion goes on."""
+    tracks = two_phases(2)[:, :2]
+    model = Model(lambda x, p: jnp.exp(jnp.where(x[0] < 1000, p[0], p[1])), dim=2)
+    data = calibrate.transitions(tracks, dt=1, dim=2)
+    with pytest.warns(jaxmh.AccuracyWarning, match="or a rare and much faster.*screen=False"):
+        calibrate.log_likelihood(model, data)
+    whole = calibrate.transitions(tracks, dt=1, dim=2, screen=False)
+    assert off(calibrate.fit(model, np.zeros(2), whole), np.log([1, 1e4])) < 4
+
+
+def test_with_screening_off_a_grid_reaches_the_longest_step():
+    track = walk(3000)
+    track[1000:] += 40
+    with pytest.warns(jaxmh.AccuracyWarning, match="1 steps are far longer"):
+        calibrate.log_likelihood(Model(lambda x, p: p), calibrate.transitions(track, dt=1))
+    calibrate.log_likelihood(
+        Model(lambda x, p: p), calibrate.transitions(track, dt=1, screen=False)
+    )
+
+
+def test_the_check_of_a_fit_says_when_it_leaves_steps_out():
+    track, x = walk(5000, 0.5), np.linspace(0, 10, 21)[:-1]
+    track[77] = 1e6
+    truth = calibrate.Profile(x=x, diffusivity=0 * x + 0.5, free_energy=0 * x, period=10)
+    with pytest.warns(jaxmh.AccuracyWarning, match="2 steps are far longer"):
+        calibrate.check_fit(truth, calibrate.transitions(track, dt=0.25))
