@@ -1,5 +1,6 @@
 """The density at a later time, by conservative finite volumes."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,10 +12,12 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxmh._support import checks
-from jaxmh._support.compiling import compiled
 from jaxmh._support.derivatives import refuse_derivative, refuse_second_derivative
 from jaxmh._support.pytrees import is_inside_trace, is_traced, replace
-from jaxmh.analysis.line import Line, checked_reactivity, equal_edges, lattice
+from jaxmh.analysis.arrays import as_float, constant, namespace, numpy_or_compiled
+from jaxmh.analysis.generator import from_halves
+from jaxmh.analysis.line import Line, checked_reactivity
+from jaxmh.analysis.quadrature import equal_edges, pieces
 from jaxmh.analysis.resolution import N_CELLS, WARN_ABOVE, cell_count, halved
 from jaxmh.analysis.solver import (
     N_STEPS,
@@ -24,6 +27,7 @@ from jaxmh.analysis.solver import (
     solve_controlled,
     width_in_cells,
 )
+from jaxmh.engine.backend import compiled_quickly
 from jaxmh.engine.staging import Staged
 from jaxmh.model import Model
 
@@ -46,16 +50,17 @@ class Density(NamedTuple):
 
     def expect(self, f: Callable[[Any], Any]) -> Any:
         """The mean of `f(x)` over the surviving paths. f takes one point, and returns a pytree."""
-        weights = self.pdf / jnp.sum(self.pdf)
+        values = jax.vmap(checks.function("f", f, "x"))(self.x)
+        return jax.tree.map(lambda leaf: _mean(self.pdf, leaf), values)
 
-        def mean(values: Array) -> Array:
-            with jax.numpy_dtype_promotion("standard"):  # f may give booleans or complex numbers.
-                dtype = jnp.result_type(weights, values)
-            values = values.astype(dtype)
-            shaped = weights.astype(dtype).reshape(-1, *[1] * (values.ndim - 1))
-            return jnp.sum(shaped * jnp.where((shaped == 0) & ~jnp.isfinite(values), 0, values), 0)
 
-        return jax.tree.map(mean, jax.vmap(checks.function("f", f, "x"))(self.x))
+@compiled_quickly
+def _mean(pdf: Array, values: Array) -> Array:
+    with jax.numpy_dtype_promotion("standard"):  # f may give booleans or complex numbers.
+        dtype = jnp.result_type(pdf, values)
+    values = values.astype(dtype)
+    weights = (pdf / jnp.sum(pdf)).astype(dtype).reshape(-1, *[1] * (values.ndim - 1))
+    return jnp.sum(weights * jnp.where((weights == 0) & ~jnp.isfinite(values), 0, values), 0)
 
 
 def fokker_planck(
@@ -97,16 +102,15 @@ def fokker_planck(
     line, time = _fixed_line("fokker_planck", model, params), checks.real("t", t)
     if time.shape != () or not (is_traced(time) or 0 <= time < np.inf):
         raise ValueError(f"t must be one finite time, 0 or later, not {t}. Sweep with jax.vmap.")
-    if reactivity is not None:
-        if line.periodic:
-            raise ValueError("reactivity is that of the Box's two walls, but a ring has none.")
-        line.reactivity = checked_reactivity(reactivity, (2,), "a pair for the two walls")
+    if reactivity is not None and line.periodic:
+        raise ValueError("reactivity is that of the Box's two walls, but a ring has none.")
+    rates = checked_reactivity(reactivity, (2,), "a pair for the two walls")
     start: Any = x0.pdf if isinstance(x0, Density) else x0
     given = None if callable(start) or np.ndim(start) == 0 else len(start)
     n_shown = cell_count((given or N_CELLS) if n_cells is None else n_cells)
     if callable(start):
         function = checks.function("x0", start, "x")
-        start = Staged("x0", lambda x: jnp.asarray(function(x), float), jnp.zeros(()))
+        start = Staged("x0", lambda x: jnp.asarray(function(x), float), as_float(0))
     elif given is None:
         start = refuse_second_derivative(
             line.start(start),
@@ -114,16 +118,16 @@ def fokker_planck(
             "x0. Start from a narrow density, or take finite differences of the gradient.",
         )
     elif np.shape(start) == (n_shown,):
-        start = jnp.asarray(checks.real("x0", start), float)
+        start = as_float(checks.real("x0", start))
     else:
         raise ValueError(
             f"x0 has shape {np.shape(start)}: give one point, or one value for each of {n_shown} "
             "cells."
         )
-    problem = Problem(line, start, jnp.asarray(time, float))
+    problem = Problem(line, start, as_float(time), rates)
     sizes = n_shown, N_STEPS if n_steps is None else checks.count("n_steps", n_steps, least=1)
     mass = solve_controlled(problem, sizes, (n_cells is None and given is None, n_steps is None))
-    result = _density(line.bounds, mass.reshape(n_shown, -1).sum(axis=1), reactivity is None)
+    result = jax.device_put(density_of(line.bounds, mass, n_shown, reactivity is None))
     if not same_cells(x0, result):
         raise ValueError(f"x0 is a Density on other cells than those of {model.domain}.")
     if given is None and not is_traced(time) and time > 0:
@@ -143,10 +147,13 @@ def equilibrium(model: Model, params: Any = None, *, n_cells: int = N_CELLS) -> 
         The mean of the normalised rho over each cell.
     """
     line, n_cells = _fixed_line("equilibrium", model, params), cell_count(n_cells)
-    mass = jax.nn.softmax(lattice(line, n_cells).generator.log_mass)
-    result = _density(line.bounds, mass)
+
+    def masses(n: int) -> Array:
+        return _shares(from_halves(pieces(line, *line.bounds, 2 * n), line.periodic).log_mass)
+
+    result = jax.device_put(density_of(line.bounds, mass := masses(n_cells), n_cells, True))
     if not is_inside_trace(line) and not _warn_if_narrow("equilibrium", result):
-        coarse = jax.nn.softmax(lattice(line, halved(n_cells)).generator.log_mass)
+        coarse = masses(halved(n_cells))
         if (change := discrepancy(mass, coarse)) > WARN_ABOVE:
             checks.warn(
                 f"equilibrium has not converged: it changes by {change:.1%} on half the cells, and "
@@ -154,15 +161,6 @@ def equilibrium(model: Model, params: Any = None, *, n_cells: int = N_CELLS) -> 
                 "rho is singular, and may have no finite integral."
             )
     return result
-
-
-def solve_at_sizes(
-    model: Model, x0: float, params: Any, t: float, n_cells: int, n_steps: int
-) -> Density:
-    """`fokker_planck` from a point, for a caller that judges the error itself."""
-    line = Line("fokker_planck", model, params)
-    problem = Problem(line, line.start(x0), jnp.asarray(t, float))
-    return _density(line.bounds, problem.solve(n_cells, n_steps))
 
 
 def _fixed_line(name: str, model: Model, params: Any) -> Line:
@@ -194,12 +192,19 @@ def same_cells(a: Any, b: Any) -> bool:
     return a.x.shape == b.x.shape and np.allclose(a.x, b.x, rtol=0, atol=1e-5 * np.ptp(a.x))
 
 
-@compiled
-def _density(bounds: tuple[Array, Array], mass: Array, is_conserved: bool = True) -> Density:
-    """The `Density` of these cell masses.
+@numpy_or_compiled
+def _shares(log_mass: Array) -> Array:
+    mass = namespace(log_mass).exp(log_mass - constant(log_mass).max())
+    return mass / mass.sum()
+
+
+@functools.partial(numpy_or_compiled, static=(2, 3))
+def density_of(bounds: tuple[Array, Array], mass: Array, n: int, is_conserved: bool) -> Density:
+    """The `Density` of these cell masses, merged into `n` cells.
 
     Negative masses are set to 0. They are rounding errors, or have already drawn a warning.
     """
-    (low, high), mass = bounds, jnp.where(mass < 0, 0, mass)
-    pdf = mass / jnp.where(is_conserved, jnp.sum(mass), 1) * len(mass) / (high - low)
-    return Density(equal_edges(low, high, 2 * len(mass))[1::2], pdf)
+    (low, high), mass = bounds, mass.reshape(n, -1).sum(axis=1)
+    mass = namespace(mass).where(mass < 0, 0, mass)
+    pdf = mass / (mass.sum() if is_conserved else 1) * n / (high - low)
+    return Density(equal_edges(low, high, 2 * n)[1::2], pdf)

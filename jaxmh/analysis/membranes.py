@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from jaxmh.analysis.arrays import namespace
 from jaxmh.domain import fold
 from jaxmh.model import Model, log_density_at, point_shape
 from jaxmh.surface import Surface
@@ -64,6 +65,7 @@ def log_resistances(
 
 def log_sum(a: Array, b: Array) -> Array:
     """`logaddexp`, with finite derivatives where a term is infinite."""
-    both = jnp.isfinite(a) & jnp.isfinite(b)
-    total = jnp.logaddexp(jnp.where(both, a, 0), jnp.where(both, b, 0))
-    return jnp.where(both, total, jnp.where((a > b) | jnp.isnan(a), a, b))
+    xp = namespace(a, b)
+    both = xp.isfinite(a) & xp.isfinite(b)
+    total = xp.logaddexp(xp.where(both, a, 0), xp.where(both, b, 0))
+    return xp.where(both, total, xp.where((a > b) | xp.isnan(a), a, b))

@@ -6,13 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmh._support import checks
-from jaxmh._support.compiling import compiled
 from jaxmh._support.pytrees import map_nodes, replace
+from jaxmh.analysis.arrays import as_float, constant, namespace, numpy_or_compiled
 from jaxmh.analysis.line import Line
+from jaxmh.analysis.quadrature import Nodes, place_nodes
 from jaxmh.fields import count_at_or_below
 from jaxmh.model import Field, Model, log_density_at
 
@@ -51,15 +52,11 @@ def with_settling(
         speed = jnp.asarray(checks.real("velocity", velocity), float)
         velocity = lambda x, params: speed  # noqa: E731
     field = Field("velocity", velocity, 0, "Return one number for one point.")
-    edges, nodes = _pieces(line)
-    speeds = jnp.vectorize(lambda x: field.at(x, params))(nodes.x)
-    is_open = jnp.isfinite(nodes.log_density)
-    slowness = jnp.exp(jnp.where(is_open, nodes.log_resistance + nodes.log_density, 0))
-    rises = (
-        jnp.where(is_open, speeds * slowness * nodes.weight, 0).reshape(-1, 2).sum(1) * line.length
-    )
-    table = jnp.append(jnp.zeros(1, rises.dtype), jnp.cumsum(rises))
-    table -= lax.stop_gradient(table[len(table) // 2])
+    low, high = line.bounds
+    near = (high - low) * as_float(_NEAR_WALL)
+    nodes = place_nodes(line, low, high, _PIECES, (low + near, high - near))
+    speeds = jnp.vectorize(lambda x: field.at(x, params))(jnp.asarray(nodes.x))
+    edges, table = map(jnp.asarray, _integral(nodes, speeds, line.length))
 
     def check_none(given: Any) -> None:
         if given is not None:
@@ -86,10 +83,13 @@ def with_settling(
     return Model(diffusivity, log_density, model.domain, surface=surface)
 
 
-@compiled
-def _pieces(line: Line) -> tuple[Array, Any]:
-    """The edges of the pieces between which `ln rho` is linear, and a quadrature on each."""
-    low, high = line.bounds
-    near = (high - low) * jnp.asarray(_NEAR_WALL, low.dtype)
-    nodes = line.nodes(low, high, _PIECES, jnp.concatenate([low + near, high - near]))
-    return nodes.edges, nodes
+@numpy_or_compiled
+def _integral(nodes: Nodes, speeds: Array, length: Array) -> tuple[Array, Array]:
+    """The ends and the cuts of all parts, and the integral of `v / D` from the middle to each."""
+    xp = namespace(speeds)
+    is_open = xp.isfinite(nodes.logs[0])
+    slowness = xp.exp(xp.where(is_open, nodes.logs.sum(axis=0), 0))
+    rises = xp.where(is_open, speeds * slowness * nodes.weight, 0).T.reshape(-1, 2).sum(axis=1)
+    table = xp.cumsum(xp.pad(rises * length, (1, 0)), dtype=float)
+    edges = xp.append(nodes.edges[:2].T, nodes.edges[-1, -1])
+    return edges, table - constant(table[len(table) // 2])

@@ -1,19 +1,23 @@
 """The Fokker-Planck equation on cells, with control of its error in space and in time."""
 
-import math
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmh._support import checks
-from jaxmh._support.compiling import compiled
 from jaxmh._support.pytrees import is_inside_trace, is_traced
-from jaxmh.analysis.evolution import evolve
-from jaxmh.analysis.line import Lattice, Line, Nodes, lattice
-from jaxmh.analysis.resolution import MOST_CELLS, NAN_ABOVE, REFINE_ABOVE, WARN_ABOVE, halved
+from jaxmh.analysis import quadrature
+from jaxmh.analysis.arrays import by_group, constant, namespace, numpy_or_compiled
+from jaxmh.analysis.evolution import Cells, evolve
+from jaxmh.analysis.generator import Generator, Pieces, from_halves
+from jaxmh.analysis.line import Line, log_wall_resistance
+from jaxmh.analysis.membranes import log_sum
+from jaxmh.analysis.resolution import MOST_CELLS, NAN_ABOVE, WARN_ABOVE, halved, refine
+from jaxmh.engine.backend import compiled_quickly
 from jaxmh.engine.staging import Staged
 
 N_STEPS = 200
@@ -27,66 +31,63 @@ class Problem(NamedTuple):
     line: Line
     start: Any  # A point, a mass for each cell, or a traced function.
     time: Array
+    reactivity: Array | None = None  # Of the lower and the upper wall, if either absorbs.
 
-    def solve(self, n_cells: int, n_steps: int) -> Array:
-        """The mass of each cell at the end."""
-        cells = lattice(self.line, n_cells)
-        if isinstance(self.start, Staged):
-            nodes = cells.nodes
-            values = jnp.where(
-                jnp.isfinite(nodes.log_density), jnp.vectorize(self.start)(nodes.x), 0
-            )
-            rows = jnp.sum(nodes.weight * values, axis=1)
-            mass = _normalised(jax.ops.segment_sum(rows, nodes.piece // 2, n_cells), cells)
-        elif self.start.ndim == 0:
-            mass = _point_mass(self.line, cells, self.start)
-        elif len(self.start) == n_cells:
-            mass = _normalised(self.start, cells)
+    def solver(self) -> Callable[[int, int], Array]:
+        """The final mass of each cell, for so many cells and steps. It does no work twice."""
+        on = functools.cache(self._on_cells)
+        return functools.cache(lambda n_cells, n_steps: evolve(*on(n_cells), self.time, n_steps))
+
+    def _on_cells(self, n: int) -> tuple[Cells, Array]:
+        """The cells, and their masses at the start."""
+        line, start, log_escape = self.line, self.start, None
+        nodes = quadrature.place_nodes(line, *line.bounds, 2 * n)
+        halves = quadrature.integrate(line, nodes)
+        generator = from_halves(halves, line.periodic)
+        if self.reactivity is not None:
+            walls = zip(line.bounds, line.bounds[::-1], self.reactivity, strict=True)
+            log_escape = _log_escape(halves, [log_wall_resistance(line, *each) for each in walls])
+        if isinstance(start, Staged):
+            mass = _normalised(_mass_of(nodes, _values_of(start, nodes.x)), generator)
+        elif start.ndim == 0:
+            mass = _point_mass(line, generator, start)
+        elif len(start) == n:
+            mass = _normalised(start, generator)
         else:
-            mass = jnp.diff(_cumulative(self.start / jnp.sum(self.start), n_cells))
-        return evolve(cells, mass, self.time, n_steps)
-
-    # Halving a size makes an error of second order four times as large, at best. So half of the
-    # change is a cautious estimate of the error.
-
-    def error_in_space(self, mass: Array, n_steps: int) -> Array:
-        change = discrepancy(mass, self.solve(halved(len(mass)), n_steps))
-        return jnp.where(self.time > 0, change / 2, 0)
-
-    def error_in_time(self, mass: Array, n_steps: int) -> Array:
-        change = discrepancy(mass, self.solve(len(mass), n_steps // 2 or 2))
-        return jnp.maximum(change / 2, -jnp.sum(jnp.minimum(mass, 0)))
+            mass = _rebinned(start / start.sum(), n)
+        return Cells(generator, line.length, log_escape), mass
 
 
 def solve_controlled(problem: Problem, sizes: tuple[int, int], free: tuple[bool, bool]) -> Array:
     """Solve for the cell masses, and warn if the estimated error is large.
 
     `sizes` holds the numbers of cells and of steps, and `free` says which of them may be raised.
+    Halving a size makes an error of second order four times as large, at best. So half of the
+    change is a cautious estimate of the error.
     """
-    (n_cells, n_steps), values = sizes, lax.stop_gradient(problem)
+    (n_cells, n_steps), values = sizes, constant(problem)
+    solve = values.solver()
     if is_inside_trace(values):
-        mass = problem.solve(n_cells, n_steps)
-        fixed = lax.stop_gradient(mass)
-        error = -jnp.sum(jnp.minimum(fixed, 0))
+        mass = problem.solver()(n_cells, n_steps)
+        error = _ringing(constant(mass))
         if all(free):
-            error = jnp.maximum(
-                error, discrepancy(fixed, values.solve(n_cells // 2, n_steps // 2)) / 2
-            )
+            coarse = solve(halved(n_cells), halved(n_steps))
+            error = jnp.maximum(error, discrepancy(constant(mass), coarse) / 2)
         return mass * jnp.where(error > NAN_ABOVE, jnp.nan, 1.0)
+
+    def error_in_time(n: int) -> Any:
+        mass = solve(n_cells, n)
+        return np.maximum(discrepancy(mass, solve(n_cells, halved(n, 1))) / 2, _ringing(mass))
+
+    def error_in_space(n: int) -> Any:
+        return discrepancy(solve(n, n_steps), solve(halved(n), n_steps)) / 2 if values.time else 0
+
     # Ringing in time hides the error in space, so time comes first.
-    mass = values.solve(n_cells, n_steps)
-    while (in_time := float(values.error_in_time(mass, n_steps))) > REFINE_ABOVE:
-        if not free[1] or n_cells * n_steps * _refinement(in_time) > _MOST_WORK:
-            break
-        n_steps *= _refinement(in_time)
-        mass = values.solve(n_cells, n_steps)
+    n_steps, in_time = refine(error_in_time, n_steps, _MOST_WORK / n_cells if free[1] else 0)
     # More cells do not help a density that is too narrow for those on which it is returned.
-    refines = free[0] and in_time < WARN_ABOVE and not width_in_cells(mass) < NARROWEST
-    while (in_space := float(values.error_in_space(mass, n_steps))) > REFINE_ABOVE and refines:
-        finer = n_cells * _refinement(in_space)
-        if finer > MOST_CELLS or finer * n_steps > _MOST_WORK:
-            break
-        n_cells, mass = finer, values.solve(finer, n_steps)
+    helps = in_time < WARN_ABOVE and not width_in_cells(solve(n_cells, n_steps)) < NARROWEST
+    most_cells = min(MOST_CELLS, _MOST_WORK / n_steps) if free[0] and helps else 0
+    n_cells, in_space = refine(error_in_space, n_cells, most_cells)
     for error, name, size in ((in_time, "n_steps", n_steps), (in_space, "n_cells", n_cells)):
         if error > WARN_ABOVE:
             checks.warn(
@@ -94,7 +95,7 @@ def solve_controlled(problem: Problem, sizes: tuple[int, int], free: tuple[bool,
                 f"{min(error, 1):.0%}. Raise {name}, or leave it out; or narrow the Box."
             )
             break
-    return problem.solve(n_cells, n_steps) if is_inside_trace(problem) else mass
+    return (problem.solver() if is_inside_trace(problem) else solve)(n_cells, n_steps)
 
 
 def width_in_cells(mass: Array) -> float:
@@ -105,59 +106,87 @@ def width_in_cells(mass: Array) -> float:
     return float(np.sqrt(np.cov(np.arange(len(weights)), aweights=weights, ddof=0)))
 
 
-def _refinement(error: float) -> int:
-    """The power of two that should bring an error of second order down far enough."""
-    return min(8, 2 ** math.ceil(math.log2(min(error, 1) / REFINE_ABOVE) / 2))
-
-
-def _cumulative(mass: Array, n_cells: int) -> Array:
-    """The mass below each edge of so many equal cells."""
-    edges, own = (jnp.linspace(0, 1, n + 1, dtype=mass.dtype) for n in (n_cells, len(mass)))
-    return jnp.interp(edges, own, jnp.cumsum(jnp.pad(mass, (1, 0))))
-
-
-@compiled
+@numpy_or_compiled
 def discrepancy(fine: Array, coarse: Array) -> Array:
     """How far two solutions differ: in their cumulative mass, or relatively in their variance.
 
     The result is the larger of the two. `fine` may have more cells than `coarse`.
     """
-    shares = jnp.diff(_cumulative(fine, len(coarse)))
-    x = jnp.linspace(0, 1, len(coarse), dtype=fine.dtype)
-    first, second = (jnp.sum(m * (x - jnp.sum(m * x)) ** 2) for m in (shares, coarse))
-    in_variance = jnp.abs(first - second) / (jnp.abs(first) + len(coarse) ** -2.0)
-    return jnp.maximum(jnp.max(jnp.abs(jnp.cumsum(shares - coarse))), in_variance)
+    xp, shares = namespace(fine, coarse), _rebinned(fine, len(coarse))
+    x = xp.linspace(0, 1, len(coarse), dtype=fine.dtype)
+    first, second = (xp.sum(m * (x - xp.sum(m * x)) ** 2) for m in (shares, coarse))
+    in_variance = xp.abs(first - second) / (xp.abs(first) + len(coarse) ** -2.0)
+    return xp.maximum(xp.max(xp.abs(xp.cumsum(shares - coarse))), in_variance)
 
 
-def _normalised(mass: Array, cells: Lattice) -> Array:
-    total = jnp.sum(mass)
-    sound = jnp.all(jnp.where(jnp.isinf(cells.generator.log_mass), mass == 0, mass >= 0))
-    sound &= (total > 0) & (total < jnp.inf)
+def _ringing(mass: Array) -> Array:
+    return -namespace(mass).minimum(mass, 0).sum()
+
+
+def _rebinned(mass: Array, n_cells: int) -> Array:
+    """The same mass on so many equal cells."""
+    xp = namespace(mass)
+    edges, own = (xp.linspace(0, 1, n + 1, dtype=float) for n in (n_cells, len(mass)))
+    below = xp.cumsum(xp.pad(mass, (1, 0)), dtype=float)
+    return xp.diff(xp.interp(edges, own, below)).astype(mass.dtype)
+
+
+@numpy_or_compiled
+def _log_escape(halves: Pieces, at_walls: list[Array]) -> Array:
+    xp, ends = namespace(*halves), np.array([0, -1])
+    log_resistance = log_sum(halves.log_resistance[ends], xp.stack(at_walls))
+    return xp.where(halves.impassable[ends], -np.inf, -log_resistance)
+
+
+@compiled_quickly
+def _values_of(function: Staged, x: Array) -> Array:
+    return jnp.vectorize(function)(x)
+
+
+@numpy_or_compiled
+def _mass_of(nodes: quadrature.Nodes, values: Array) -> Array:
+    xp = namespace(*nodes)
+    parts = xp.sum(nodes.weight * xp.where(xp.isfinite(nodes.logs[0]), values, 0), axis=0)
+    return by_group("add", parts, nodes.piece // 2, len(nodes.blocked) // 2)
+
+
+def _normalised(mass: Array, generator: Generator) -> Array:
+    xp = namespace(mass, log_mass := constant(generator.log_mass))
+    total = xp.sum(mass)
+    sound = xp.all(xp.where(xp.isinf(log_mass), mass == 0, mass >= 0))
+    sound &= (total > 0) & (total < np.inf)
     if not (is_traced(sound) or sound):
         raise ValueError(
             "As a density, x0 must be finite, not negative, 0 on every mask, and not 0 everywhere."
         )
-    return jnp.where(sound, mass / total, jnp.nan)
+    return xp.where(sound, mass / total, np.nan)
 
 
-@compiled
-def _point_mass(line: Line, cells: Lattice, x0: Array) -> Array:
+def _point_mass(line: Line, generator: Generator, x0: Array) -> Array:
     """The two nearest cells share a point, each by the chance that its centre is reached first."""
-    n, low = len(cells.generator.closed), lax.stop_gradient(line.bounds[0])
-    place = lax.stop_gradient((x0 - low) / line.length * n)
-    face = jnp.floor(place - 0.5)
-    centres = low + (face + jnp.array([0.5, 1.5])) * line.length / n
-    sides = jax.vmap(lambda centre: line.nodes(x0, centre, 1))(centres)
-    log_resistance = jax.vmap(Nodes.resistance)(sides)[:, 0]
-    resistance = jnp.exp(log_resistance - lax.stop_gradient(jnp.max(log_resistance)))
-    below = face.astype(int) % n
-    is_blocked = sides.blocked[:, 0]
-    is_above = jnp.where(is_blocked[0] != is_blocked[1], is_blocked[0], place >= face + 1)
-    side = jnp.where(is_above, 1.0, 0.0)
-    upper = jnp.where(cells.generator.closed[below], side, resistance[0] / resistance.sum())
+    n, (low, point) = len(generator.closed), constant((line.bounds[0], x0))
+    place = (point - low) / line.length * n
+    face = namespace(place).floor(place - 0.5)
+    centres = (low + (face + offset) * line.length / n for offset in (0.5, 1.5))
+    sides = [quadrature.pieces(line, x0, centre, 1) for centre in centres]
+    return _shared(sides, constant(generator), place, line.periodic)
+
+
+@numpy_or_compiled
+def _shared(sides: list[Pieces], generator: Generator, place: Array, periodic: bool) -> Array:
+    """The masses for a point that lies `place` cells up, between these ways to two centres."""
+    xp, n = namespace(*generator), len(generator.closed)
+    _, log_resistance, is_blocked, _ = map(xp.concatenate, zip(*sides, strict=True))
+    resistance = xp.exp(log_resistance - constant(log_resistance).max())
+    face = xp.floor(place - 0.5)
+    pair = (face.astype(int) + xp.arange(2)) % n
+    is_above = xp.where(is_blocked[0] != is_blocked[1], is_blocked[0], place >= face + 1)
+    side = is_above.astype(place.dtype)
+    upper = xp.where(generator.closed[pair[0]], side, resistance[0] / resistance.sum())
     # A start on a wall, or on the rim of a mask, belongs to the cell that is open.
-    is_open = jnp.isfinite(cells.generator.log_mass[jnp.array([below, (below + 1) % n])])
-    is_open &= jnp.array([face >= 0, face < n - 1]) | line.periodic
-    only = jnp.where(is_open[1], 1.0, jnp.where(is_open[0], 0.0, jnp.nan))
-    upper = jnp.where(is_open.all(), upper, only) + 0 * x0
-    return jnp.zeros(n).at[below].add(1 - upper).at[(below + 1) % n].add(upper)
+    is_open = xp.isfinite(generator.log_mass[pair]) & (
+        xp.stack([face >= 0, face < n - 1]) | periodic
+    )
+    only = xp.where(is_open.any(), is_open[1].astype(place.dtype), np.nan)
+    upper, index = xp.where(is_open.all(), upper, only) + 0 * place, xp.arange(n)
+    return xp.where(index == pair[0], 1 - upper, xp.where(index == pair[1], upper, 0))

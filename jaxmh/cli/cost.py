@@ -4,6 +4,7 @@ The estimates come from a nominal speed and not from a clock, so that a command 
 because the machine happens to be busy.
 """
 
+from jaxmh.analysis import step_choice
 from jaxmh.cli.messages import say
 from jaxmh.engine import backend
 from jaxmh.engine.noise import MAX_PATHS, MAX_STEPS
@@ -14,7 +15,7 @@ _MINUTE, _HOUR, _DAY, _YEAR = 60, 3600, 86_400, 365 * 86_400  # In seconds.
 _STEPS_PER_CORE_SECOND = 1e8
 # No accelerator was measured. The guess is generous, so that no feasible run is refused on one.
 _CORES_PER_ACCELERATOR = 500
-LONG = 10 * _MINUTE  # Longer work is announced, since nobody expects to wait for it.
+_LONG = 10 * _MINUTE  # Longer work is announced, since nobody expects to wait for it.
 # A run cannot be resumed, and this is still a month on cores that are three times as fast.
 _LONGEST = 100 * _DAY
 _BYTES_PER_PATH = 40  # With 1e8 paths, the command peaks at 30 each in float32 and 37 in float64.
@@ -64,8 +65,35 @@ def check_run(n_paths: int, n_steps: int, remedy: str) -> None:
 
 def announce_run(n_paths: int, n_steps: int) -> None:
     """Say what a long run will cost."""
-    if _run_seconds(n_paths, n_steps) > LONG:
+    if _run_seconds(n_paths, n_steps) > _LONG:
         say("note", f"{_forecast(n_paths, n_steps)}. Ctrl-C stops it.")
+
+
+def check_tolerance(tolerance: float, spread: float = 1.0) -> None:
+    """Refuse a tolerance that even a perfect step could not be shown to meet.
+
+    `spread` is that of `Exact`. It is at least 1, which serves until the equation is solved.
+    """
+    finest = step_choice.finest_tolerance(spread)
+    if tolerance < finest:
+        raise ValueError(
+            f"--tolerance {tolerance:g} cannot be met: the largest trial, of "
+            f"{step_choice.MOST_PATHS:.2g} paths, shows no error below {finest:.2g}, so the search "
+            f"for a step would take {in_words(seconds_for(step_choice.budget(tolerance)))} and "
+            "then fail. Raise --tolerance, or give --dt."
+        )
+
+
+def announce_search(tolerance: float) -> None:
+    """Say how long the search may take, if that is long."""
+    longest = seconds_for(step_choice.budget(tolerance))
+    if longest > _LONG:
+        say(
+            "note",
+            f"The search for a step that meets --tolerance {tolerance:g} may take up to "
+            f"{in_words(longest)} on this machine. Twice the tolerance takes a quarter of "
+            "that, and --dt needs no search.",
+        )
 
 
 def _run_seconds(n_paths: int, n_steps: int) -> float:

@@ -1,8 +1,10 @@
 """`jaxmh simulate`: paths in a profile, beside the Fokker-Planck answer."""
 
 import argparse
+import functools
 import math
 import sys
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -10,11 +12,12 @@ import numpy as np
 
 import jaxmh
 from jaxmh._support import checks
+from jaxmh.analysis import step_choice
+from jaxmh.analysis.step_choice import Exact
 from jaxmh.calibrate import Profile
-from jaxmh.cli import cost, output, step_choice
+from jaxmh.cli import cost, output
 from jaxmh.cli import profile as profile_input
 from jaxmh.cli.output import Report, line, with_unit
-from jaxmh.cli.step_choice import Exact
 from jaxmh.io.positions import positions_writer
 
 if TYPE_CHECKING:
@@ -36,11 +39,13 @@ def run(options: argparse.Namespace) -> Report:
     seed = checks.count("--seed", options.seed, 0, 2**32 - 1)
     cost.check_paths(n_paths)
     if dt is None:
-        step_choice.check_tolerance(tolerance)
+        cost.check_tolerance(tolerance)
     else:
         cost.check_run(n_paths, _steps_in(time, dt), "raise --dt")
     output.check_outputs(options, [name for name in (options.profile, options.free_energy) if name])
     profile, head = profile_input.read(options)
+    scales = float(np.median(profile.diffusivity)), float(np.abs(profile.x).max())
+    precision = functools.partial(step_choice.precision_for, *scales)
 
     with output.working("solving the Fokker-Planck equation"):
         exact = _exact(profile, options.x0, time, tolerance, needed=dt is None)
@@ -48,19 +53,13 @@ def run(options: argparse.Namespace) -> Report:
         scheme, n_steps = options.scheme or "metropolis", _steps_in(time, dt)
     else:
         assert exact is not None
-        step_choice.check_tolerance(tolerance, exact.spread)
-        step_choice.announce_search(tolerance)
-        schemes = [options.scheme] if options.scheme else list(step_choice.CANDIDATES)
-        with output.working("choosing a step") as show:
-            scheme, n_steps = step_choice.choose(
-                profile, options.x0, time, exact, tolerance, schemes, seed, n_paths, show
-            )
+        scheme, n_steps = _search(exact, tolerance, options.scheme, seed, n_paths, precision)
     chosen = "" if dt is not None else f", chosen for a tolerance of {tolerance:g}"
     if dt is not None and options.tolerance is not None:
         checks.warn("--tolerance did not choose the step, since --dt is given.", UserWarning)
     dt = time / n_steps
     cost.announce_run(n_paths, n_steps)
-    with step_choice.precision_for(profile, dt):
+    with precision(dt):
         paths = jaxmh.simulate(
             getattr(jaxmh, scheme)(profile.model, dt),
             jax.random.key(seed),
@@ -90,6 +89,29 @@ def run(options: argparse.Namespace) -> Report:
     return head.then(Report(values, lines)).then(_moments(x, exact, tolerance, bool(chosen)))
 
 
+def _search(
+    exact: Exact, tolerance: float, scheme: str | None, seed: int, n_paths: int, precision: Callable
+) -> tuple[str, int]:
+    """The scheme and its steps. The search ends at a step that the run could not afford."""
+    cost.check_tolerance(tolerance, exact.spread)
+    cost.announce_search(tolerance)
+
+    def before_trial(name: str, n_steps: int) -> None:
+        cost.check_run(n_paths, n_steps, "raise --tolerance")
+        show(f"trying {name} with {n_steps:,} steps")
+
+    key, schemes = jax.random.key(seed), [scheme] if scheme else list(step_choice.CANDIDATES)
+    with output.working("choosing a step") as show:
+        best = step_choice.choose(exact, tolerance, key, schemes, precision, before_trial)
+    if not best.error <= tolerance:
+        raise ValueError(
+            f"No step was found that meets the tolerance of {tolerance:g}. The best, {best.scheme} "
+            f"with dt = {exact.time / best.n_steps:.3g}, may be off by {best.error:.2g}. Raise "
+            "--tolerance, shorten --time, or give --dt."
+        )
+    return best.scheme, best.n_steps
+
+
 def _steps_in(time: float, dt: float) -> int:
     """The fewest equal steps that are no longer than `dt`, but for rounding."""
     return max(1, math.ceil(min(time / dt, sys.float_info.max) * (1 - 1e-9)))
@@ -100,7 +122,7 @@ def _exact(
 ) -> Exact | None:
     """The Fokker-Planck answer. With a step of the user's own, the run goes on without one."""
     try:
-        exact = step_choice.solve(profile, x0, time, tolerance)
+        exact = step_choice.solve(profile.model, x0, profile.params, time, tolerance)
         if not np.all(exact.errors < tolerance / 2 * exact.scales):
             raise ValueError(
                 "The Fokker-Planck equation did not converge, so nothing checks the time step. Cut "

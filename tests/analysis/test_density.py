@@ -6,7 +6,8 @@ import pytest
 import jaxmh
 from jaxmh import Box, Model, analysis
 from jaxmh.analysis import evolution
-from jaxmh.analysis.line import Line, lattice
+from jaxmh.analysis.line import Line
+from jaxmh.analysis.solver import Problem
 from problems.models import EXAMPLES, LAYERED_BOX, moments
 
 WIDE = Model(EXAMPLES[2].model.diffusivity, domain=Box(-15, 15))
@@ -27,10 +28,10 @@ def test_the_papers_examples(number, model):
 
 def test_the_scheme_itself_keeps_mass_and_sign(monkeypatch):
     """Before the result is clipped and rescaled. Without its damped start, a point rings."""
-    cells, point = lattice(Line("test", LAYERED_BOX, None), 400), jnp.zeros(400).at[200].set(1)
+    problem = Problem(Line("test", LAYERED_BOX, None), np.eye(400, dtype="f")[200], np.float32(0.1))
 
     def masses():
-        return jax.jit(lambda: evolution.evolve(cells, point, jnp.asarray(0.1), 50))()
+        return problem.solver()(400, 50)
 
     assert masses().sum() == pytest.approx(1, abs=1e-5)
     assert masses().min() > -1e-7

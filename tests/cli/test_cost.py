@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import jaxmh
-from jaxmh.cli import main, step_choice
+from jaxmh.analysis import step_choice
+from jaxmh.cli import main
 from jaxmh.engine import backend
 
 
@@ -85,7 +86,7 @@ def test_a_larger_machine_takes_a_larger_run(simulate, monkeypatch, capsys):
 def test_the_search_ends_at_a_step_that_the_run_could_not_afford(simulate, monkeypatch, capsys):
     tried = []
 
-    def failing_trial(profile, x0, time, exact, scheme, n_steps, n_paths, key):
+    def failing_trial(exact, scheme, n_steps, n_paths, key):
         tried.append(n_steps)
         return np.ones(2), np.zeros(2)
 

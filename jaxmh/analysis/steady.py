@@ -1,0 +1,157 @@
+"""Times and rates from masses and resistances. Sums run over logarithms, so no barrier overflows.
+
+`length` is the box's, which is the unit of the integrals.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jaxmh.analysis.arrays import constant, namespace, numpy_or_compiled, running_sum
+from jaxmh.analysis.generator import Generator, Pieces
+
+_LOG_ZERO = -1e30  # It stands in for -inf, which would put NaN into derivatives.
+# Of the subspace iteration. One mode is not enough, because those of a ring come in close pairs.
+_MODES, _MOST_SWEEPS = 4, 500
+
+
+@numpy_or_compiled
+def permeability(whole: Pieces, log_bulk_density: Array, length: Array) -> Array:
+    """One over the resistance, with rho = 1 in the bulk. It is 0 if no path crosses the box."""
+    xp = namespace(*whole)
+    value = xp.exp(-_log_total(whole.log_resistance) - log_bulk_density - xp.log(length))
+    return xp.where(whole.impassable.any(axis=-1), 0, value)
+
+
+@numpy_or_compiled
+def effective_diffusivity(whole: Pieces, period: Array) -> Array:
+    """The squared period over the mass and the resistance. It is 0 if no path crosses the box."""
+    xp = namespace(*whole)
+    value = xp.exp(-_log_total(whole.log_mass) - _log_total(whole.log_resistance))
+    return xp.where(whole.impassable.any(), 0, period**2 * value)
+
+
+@numpy_or_compiled
+def excursions(side: Pieces, log_end_resistance: Array) -> tuple[Array, Array]:
+    """The logarithms of the mass that is visited on one side of x0, and of the conductance.
+
+    The pieces lead from x0 to an end, whose own resistance is infinite if it reflects.
+    """
+    xp = namespace(*side)
+    absorbs = (log_end_resistance != np.inf) & ~side.impassable.any()
+    at_end = xp.where(xp.isinf(log_end_resistance), _LOG_ZERO, log_end_resistance)
+    beyond = _log_cumsum(xp.append(side.log_resistance, at_end)[::-1])[::-1]
+    # The chance of getting back to x0 before the end, from the middle of each piece.
+    back = xp.logaddexp(beyond[:-1], beyond[1:]) - math.log(2) - beyond[0]
+    back = xp.where(absorbs, back, xp.where(xp.cumsum(side.blocked) > 0, _LOG_ZERO, 0))
+    return _log_total(_floored(side.log_mass) + back), xp.where(absorbs, -beyond[0], _LOG_ZERO)
+
+
+@numpy_or_compiled
+def passage_time(sides: Any, has_arrived: Array, length: Array) -> Array:
+    """The mass that is visited over the conductance, each summed over both sides' `excursions`."""
+    xp = namespace(length)
+    visited, conductance = (xp.logaddexp(*both) for both in zip(*sides, strict=True))
+    return xp.where(has_arrived, 0, xp.exp(visited - conductance + 2 * xp.log(length)))
+
+
+class _Green(NamedTuple):
+    """The Green's function on faces, whose top eigenvalue is well conditioned.
+
+    Between walls it is `G[j, k] = sqrt(R[j] R[k]) below[j] above[k]` for `j <= k`, with R a
+    face's resistance and the shares of the mass on either side. A ring is cut at its hardest
+    face, and the flux that runs all the way round is projected out.
+    """
+
+    a: Array  # `G[j, k] = exp(log_scale + a[j] + b[k])`.
+    b: Array
+    loop: Array  # The flux round the ring, as a unit vector; 0 between walls.
+    log_scale: Array
+    is_severed: Array  # Whether a closed face has mass on both sides.
+
+    def times(self, rows: Array) -> Array:
+        """`G v` for each row v, in units of the scale."""
+        xp = namespace(rows, self.a)
+        a, b, loop = (each[..., None, :] for each in self[:3])
+        v = rows - loop * xp.sum(loop * rows, -1, keepdims=True)
+        scale, sums = running_sum(xp.stack([a, b[..., ::-1]]), xp.stack([v, v[..., ::-1]]))
+        lower, upper = xp.exp(xp.stack([b, a[..., ::-1]]) + scale) * sums
+        w = lower + upper[..., ::-1] - xp.exp(a + b) * v
+        return w - loop * xp.sum(loop * w, -1, keepdims=True)
+
+
+def gap(generator: Generator, length: Array) -> Array:
+    """The slowest rate of relaxation: one over the top eigenvalue of the Green's function."""
+    green = _green(generator)
+    return _rate_of(_top_mode(constant(green)), green, length)
+
+
+@numpy_or_compiled
+def _green(generator: Generator) -> _Green:
+    xp, n = namespace(*generator), generator.closed.shape[-1]
+    hardest = xp.argmax(xp.where(generator.closed, np.inf, generator.log_resistance), -1)
+    order = (xp.arange(n) + hardest[..., None] + 1) % n
+    mass, resistance, closed = (xp.take_along_axis(each, order, -1) for each in generator)
+    total = _log_total(mass)
+    shares = _floored(mass) - total[..., None]
+    below, above = _log_cumsum(xp.stack([shares, shares[..., ::-1]]))
+    above = xp.concatenate([above[..., -2::-1], xp.full_like(above[..., :1], _LOG_ZERO)], -1)
+    is_severed = xp.any(closed & (below > _LOG_ZERO / 2) & (above > _LOG_ZERO / 2), -1)
+    resistance = xp.where(closed, _LOG_ZERO, resistance)
+    scale = constant(resistance + below + above).max(axis=-1)
+    a, b = ((resistance - scale[..., None]) / 2 + share for share in (below, above))
+    loop = xp.exp((resistance - _log_total(resistance)[..., None]) / 2)
+    return _Green(a, b, xp.where(closed[..., -1:], 0, loop), scale + total, is_severed)
+
+
+@numpy_or_compiled
+def _top_mode(green: _Green) -> Array:
+    """The top eigenvector, as a single row, by subspace iteration."""
+    xp, (*models, n), dtype = namespace(*green), green.a.shape, green.a.dtype
+
+    def sweep(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        subspace, _, _, n_sweeps = state
+        basis = xp.linalg.qr(subspace.mT)[0].mT
+        image = green.times(basis)
+        with jax.default_matmul_precision("highest"):
+            values, vectors = xp.linalg.eigh(xp.nan_to_num(basis @ image.mT))  # NumPy would raise.
+            mode, mapped = (vectors[..., -1:].mT @ rows for rows in (basis, image))
+        # The eigenvalue's error is of the order of the residual's square.
+        error = xp.sum((mapped / values[..., -1:, None] - mode) ** 2, -1)
+        goes_on = xp.any(error > np.finfo(dtype).eps / 10) & (n_sweeps + 1 < _MOST_SWEEPS)
+        return image, mode, goes_on, n_sweeps + 1
+
+    start = np.random.default_rng(0).normal(size=(*[1] * len(models), min(_MODES, n), n))
+    state = start.astype(dtype), start[..., :1, :].astype(dtype), True, 0
+    if xp is not np:
+        return lax.while_loop(lambda state: state[2], sweep, state)[1]
+    while state[2]:
+        state = sweep(state)
+    return state[1]  # pyright: ignore[reportReturnType]
+
+
+@numpy_or_compiled
+def _rate_of(mode: Array, green: _Green, length: Array) -> Array:
+    """One over Rayleigh's quotient, whose first derivative needs none of the mode's."""
+    xp = namespace(*green)
+    quotient = xp.sum(mode * green.times(mode), (-2, -1)) / xp.sum(mode * mode, (-2, -1))
+    rate = xp.exp(-xp.log(quotient) - green.log_scale - 2 * xp.log(length))
+    return xp.where(green.is_severed, 0, rate)
+
+
+def _floored(logs: Array) -> Array:
+    return namespace(logs).where(logs == -np.inf, _LOG_ZERO, logs)
+
+
+def _log_total(logs: Array) -> Array:
+    xp, logs = namespace(logs), _floored(logs)
+    top = constant(logs).max(axis=-1)
+    return xp.log(xp.exp(logs - top[..., None]).sum(axis=-1)) + top
+
+
+def _log_cumsum(logs: Array) -> Array:
+    scale, sums = running_sum(_floored(logs))
+    return namespace(logs).log(sums) + scale
