@@ -2,19 +2,17 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmh import analysis
 from jaxmh._support import checks
-from jaxmh.calibrate.draws import Draws
+from jaxmh.analysis import steady
+from jaxmh.analysis.generator import Pieces, from_halves
+from jaxmh.calibrate.draws import Table, curves_at, half_cells
 from jaxmh.engine.backend import in_float64
-
-if TYPE_CHECKING:
-    from jaxmh.calibrate.profile import Profile
 
 _Z95 = 1.96  # Half the width of a normal 95% interval, in standard errors.
 # The ratio of the ends of the widest interval. With less data the smoothing decides a rate.
@@ -61,7 +59,7 @@ def _data_needed(excess: float) -> str:
     return f"; expect to need {math.ceil(excess**2):,} times as much, or more"
 
 
-def permeability(profile: "Profile", reference: float | None) -> Rate:
+def permeability(profile: Table, reference: float | None) -> Rate:
     """The permeability, with the bulk at `reference`, or by default at the lower end.
 
     By default it also warns if the lower end does not look like a bulk.
@@ -75,8 +73,8 @@ def permeability(profile: "Profile", reference: float | None) -> Rate:
         np.clip(low + (bulk - low) % profile.period if profile.period else bulk, low, high)
     )
 
-    def of_draws(draws: Draws) -> np.ndarray:
-        return 1 / draws.resistances(draws.at(bulk[None])[1]).sum(axis=1)
+    def of_draws(halves: Pieces) -> Any:
+        return steady.permeability(halves, -curves_at(profile, bulk[None])[1, :, 0], high - low)
 
     rate = _rate(profile, lambda *both: analysis.permeability(*both, reference=bulk), of_draws)
     if reference is None and not rate.withheld:
@@ -94,12 +92,17 @@ def permeability(profile: "Profile", reference: float | None) -> Rate:
     return rate
 
 
-def relaxation_time(profile: "Profile") -> Rate:
+def relaxation_time(profile: Table) -> Rate:
     """The slowest relaxation time, one over the spectral gap."""
-    return _rate(profile, lambda *both: 1 / analysis.spectral_gap(*both), Draws.relaxation_times)
+
+    def of_draws(halves: Pieces) -> Any:
+        length = profile.domain.upper - profile.domain.lower
+        return 1 / steady.gap(from_halves(halves, profile.period is not None), length)
+
+    return _rate(profile, lambda *both: 1 / analysis.spectral_gap(*both), of_draws)
 
 
-def passage_time(profile: "Profile", start: float, end: float) -> Rate:
+def passage_time(profile: Table, start: float, end: float) -> Rate:
     """The mean first passage time from `start` to `end`."""
 
     def of_model(model: Any, params: Any) -> Any:
@@ -108,7 +111,7 @@ def passage_time(profile: "Profile", start: float, end: float) -> Rate:
     return _rate(profile, of_model, None)
 
 
-def _doubt_about_bulk(profile: "Profile") -> str | None:
+def _doubt_about_bulk(profile: Table) -> str | None:
     """Why the lower end may not be the bulk, if the profile shows a reason."""
     end, inside, _, other_end = _energy_near_the_ends(profile)
     if abs(end - inside) > _FLAT:
@@ -118,20 +121,20 @@ def _doubt_about_bulk(profile: "Profile") -> str | None:
     return None
 
 
-def _energy_near_the_ends(profile: "Profile") -> np.ndarray:
+def _energy_near_the_ends(profile: Table) -> np.ndarray:
     low, high = float(profile.domain.lower), float(profile.domain.upper)
     places = low + (high - low) * np.array([0, _BULK_DEPTH, 1 - _BULK_DEPTH, 1])
     energy = np.minimum(profile.params["free_energy"], 1e300)
     return np.interp(places, profile.x, energy, period=profile.period)
 
 
-def _is_fitted(profile: "Profile") -> bool:
+def _is_fitted(profile: Table) -> bool:
     """Whether the profile comes straight from a fit, and so knows how its errors are correlated."""
     return profile._deviations is not None and profile._deviations.shape[2] == len(profile.x)
 
 
 def _rate(
-    profile: "Profile", of_model: Callable[..., Any], of_draws: Callable[..., np.ndarray] | None
+    profile: Table, of_model: Callable[..., Any], of_draws: Callable[[Pieces], Any] | None
 ) -> Rate:
     """A rate with its interval, unless the profile is too uncertain to give one.
 
@@ -150,7 +153,7 @@ def _rate(
         return _withheld(reason + _data_needed(typical / _VAGUEST))
     if of_draws and _is_fitted(profile):
         with np.errstate(all="ignore"):
-            values = of_draws(Draws(profile))
+            values = of_draws(half_cells(profile))
             changes = np.nan_to_num(np.abs(np.log(values[1:] / values[0])), nan=np.inf)
         value, half_width = float(values[0]), float(np.quantile(changes, 0.95, method="higher"))
         widest = _WIDEST
@@ -164,16 +167,18 @@ def _rate(
 
 
 def _with_worst_case(
-    profile: "Profile", of_model: Callable[..., Any], errors: dict[str, Any]
+    profile: Table, of_model: Callable[..., Any], errors: dict[str, Any]
 ) -> tuple[float, float]:
     """A table's rate, and the change of its logarithm if all rows err in the worst direction.
 
     A table does not say how its rows are correlated, and no correlation gives more than this.
     """
     with in_float64():
-        value = float(of_model(profile.model, profile.params))
-        if not (errors and 0 < value < math.inf):
-            return value, math.nan
         params = jax.tree.map(lambda column: np.asarray(column, float), profile.params)
-        slopes = jax.jit(jax.grad(lambda p: jnp.log(of_model(profile.model, p))))(params)
-        return value, _Z95 * sum(float(np.abs(slopes[name]) @ errors[name]) for name in errors)
+        if not errors:
+            return float(of_model(profile.model, params)), math.nan
+        value, slopes = jax.device_get(jax.value_and_grad(of_model, 1)(profile.model, params))
+    if not 0 < value < math.inf:
+        return float(value), math.nan
+    change = sum(np.abs(slopes[name]) @ errors[name] for name in errors)
+    return float(value), float(_Z95 * change / value)
