@@ -76,16 +76,15 @@ def _take_steps(system: _System, factors: Any, mass: Array, n_halves: Any, n_sol
         return system.stay * p + (flux - jnp.roll(flux, 1))
 
     def solve(_: Any, b: Array) -> Array:
-        return _solve(*factors, b[None])[0]
+        return _solve(*factors, b)
 
     def transposed(_: Any, b: Array) -> Array:
         return jax.linear_transpose(lambda b: solve(None, b), b)(b)[0]
 
     def step(number: Array, mass: Array) -> Array:
-        middle = jnp.where(
-            system.stay == 0, 0, lax.custom_linear_solve(times, mass, solve, transposed)
-        )
-        return jnp.where(number < n_halves, middle, 2 * middle - mass)
+        middle = lax.custom_linear_solve(times, mass, solve, transposed)
+        moved = jnp.where(number < n_halves, middle, 2 * middle - mass)
+        return jnp.where(system.stay == 0, 0, moved)  # A spare cell holds nothing.
 
     return lax.fori_loop(0, n_solves, step, mass)
 
@@ -116,12 +115,13 @@ def _factors(system: _System) -> tuple[list[Any], Array]:
 
 
 def _solve(levels: list[Any], inverse: Array, b: Array) -> Array:
-    """The solution for each row of b."""
-    xp, n = namespace(inverse, b), b.shape[1]
+    """The solution for b, or for each of its rows."""
+    xp, (*rows, n) = namespace(inverse, b), b.shape
     if not levels:
-        return xp.sum(inverse[None] * b[:, None], axis=2)
-    down, up, downs, ups, total = (each[None] for each in levels[0])
-    odd = xp.pad(b[:, 1::2], ((0, 0), (0, n % 2)))
-    even = _solve(levels[1:], inverse, b[:, ::2] + downs * odd + xp.roll(ups * odd, 1, 1))
-    odd = (odd + up * even + xp.roll(down * even, -1, 1)) / total
-    return xp.stack([even, odd], axis=2).reshape(len(b), -1)[:, :n]
+        with jax.default_matmul_precision("highest"):
+            return (inverse @ b.T).T
+    down, up, downs, ups, total = (each.reshape(*[1] * len(rows), -1) for each in levels[0])
+    odd = xp.concatenate([b[..., 1::2], xp.zeros((*rows, n % 2), b.dtype)], -1)
+    even = _solve(levels[1:], inverse, b[..., ::2] + downs * odd + xp.roll(ups * odd, 1, -1))
+    odd = (odd + up * even + xp.roll(down * even, -1, -1)) / total
+    return xp.stack([even, odd], -1).reshape(*rows, -1)[..., :n]
