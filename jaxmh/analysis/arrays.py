@@ -16,6 +16,7 @@ from jax.core import Tracer
 
 from jaxmh._support.compiling import compiled
 from jaxmh._support.pytrees import is_inside_trace, is_traced
+from jaxmh.analysis.quick_derivatives import differentiable
 
 T = TypeVar("T")
 
@@ -30,16 +31,16 @@ def numpy_or_compiled(function: Callable[..., T], static: tuple[int, ...] = ()) 
 
     @functools.wraps(function)
     def call(*arguments: Any) -> T:
-        if is_inside_trace(arguments):
+        leaves, tree = jax.tree.flatten(arguments)
+        known = list(map(_known, leaves))
+        if is_inside_trace(known):
             return compiled(function, static)(*arguments)
+        if is_traced(leaves):
+            return differentiable(call, function, static, *arguments)
         with np.errstate(all="ignore"):  # As in JAX, an infinity or a NaN is a value.
-            return function(*jax.tree.map(_on_host, arguments))
+            return function(*tree.unflatten(known))
 
     return call
-
-
-def _on_host(leaf: Any) -> Any:
-    return np.asarray(leaf) if isinstance(leaf, Array) and not isinstance(leaf, Tracer) else leaf
 
 
 def as_float(value: Any) -> Array:
@@ -49,7 +50,12 @@ def as_float(value: Any) -> Array:
 
 def constant(tree: T) -> T:
     """`stop_gradient`, after which what is known is NumPy's."""
-    return jax.tree.map(_on_host, lax.stop_gradient(tree)) if is_traced(tree) else tree
+    return jax.tree.map(_known, tree)
+
+
+def _known(leaf: Any) -> Any:
+    leaf = lax.stop_gradient(leaf) if isinstance(leaf, Tracer) else leaf
+    return np.asarray(leaf) if isinstance(leaf, Array) and not isinstance(leaf, Tracer) else leaf
 
 
 def running_max(values: Array) -> Array:

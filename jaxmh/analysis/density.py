@@ -54,6 +54,7 @@ class Density(NamedTuple):
         return jax.tree.map(lambda leaf: _mean(self.pdf, leaf), values)
 
 
+@numpy_or_compiled
 @compiled_quickly
 def _mean(pdf: Array, values: Array) -> Array:
     with jax.numpy_dtype_promotion("standard"):  # f may give booleans or complex numbers.
@@ -127,7 +128,7 @@ def fokker_planck(
     problem = Problem(line, start, as_float(time), rates)
     sizes = n_shown, N_STEPS if n_steps is None else checks.count("n_steps", n_steps, least=1)
     mass = solve_controlled(problem, sizes, (n_cells is None and given is None, n_steps is None))
-    result = jax.device_put(density_of(line.bounds, mass, n_shown, reactivity is None))
+    result = jax.device_put(density_of(line, mass, n_shown, reactivity is None))
     if not same_cells(x0, result):
         raise ValueError(f"x0 is a Density on other cells than those of {model.domain}.")
     if given is None and not is_traced(time) and time > 0:
@@ -151,7 +152,7 @@ def equilibrium(model: Model, params: Any = None, *, n_cells: int = N_CELLS) -> 
     def masses(n: int) -> Array:
         return _shares(from_halves(pieces(line, *line.bounds, 2 * n), line.periodic).log_mass)
 
-    result = jax.device_put(density_of(line.bounds, mass := masses(n_cells), n_cells, True))
+    result = jax.device_put(density_of(line, mass := masses(n_cells), n_cells))
     if not is_inside_trace(line) and not _warn_if_narrow("equilibrium", result):
         coarse = masses(halved(n_cells))
         if (change := discrepancy(mass, coarse)) > WARN_ABOVE:
@@ -198,13 +199,15 @@ def _shares(log_mass: Array) -> Array:
     return mass / mass.sum()
 
 
-@functools.partial(numpy_or_compiled, static=(2, 3))
-def density_of(bounds: tuple[Array, Array], mass: Array, n: int, is_conserved: bool) -> Density:
-    """The `Density` of these cell masses, merged into `n` cells.
+def density_of(line: Line, mass: Array, n: int, is_conserved: bool = True) -> Density:
+    """The `Density` of these cell masses, merged into `n` cells."""
+    centres = equal_edges(*line.bounds, 2 * n)[1::2]
+    return Density(centres, _pdf(mass, line.length, n, is_conserved))
 
-    Negative masses are set to 0. They are rounding errors, or have already drawn a warning.
-    """
-    (low, high), mass = bounds, mass.reshape(n, -1).sum(axis=1)
+
+@functools.partial(numpy_or_compiled, static=(2, 3))
+def _pdf(mass: Array, length: Array, n: int, is_conserved: bool) -> Array:
+    """Negative masses are set to 0. They are rounding errors, or have already drawn a warning."""
+    mass = mass.reshape(n, -1).sum(axis=1)
     mass = namespace(mass).where(mass < 0, 0, mass)
-    pdf = mass / (mass.sum() if is_conserved else 1) * n / (high - low)
-    return Density(equal_edges(low, high, 2 * n)[1::2], pdf)
+    return mass / (mass.sum() if is_conserved else 1) * n / length

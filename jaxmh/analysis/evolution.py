@@ -1,5 +1,6 @@
 """The masses of finite volumes through time, by Crank-Nicolson."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmh._support.compiling import compiled
 from jaxmh._support.pytrees import is_inside_trace
 from jaxmh.analysis.arrays import constant, namespace, numpy_or_compiled
 from jaxmh.analysis.generator import Generator, hops
@@ -39,9 +39,14 @@ class _System(NamedTuple):
 def evolve(cells: Cells, mass: Array, time: Array, n_steps: int) -> Array:
     """Advance the cell masses by `time`. The result is neither clipped at 0 nor renormalised."""
     system, n_damped = _half_step(cells, time / n_steps), min(DAMPED_STEPS, n_steps)
-    counts = 2 * n_damped, n_steps + n_damped
-    if is_inside_trace((system, mass)):  # Reverse mode needs a fixed number of steps.
-        return compiled(_take_steps, (3, 4))(system, _factors(constant(system)), mass, *counts)
+    factors = _factors(constant(system)) if is_inside_trace((system, mass)) else None
+    return _advanced(system, factors, mass, 2 * n_damped, n_steps + n_damped)
+
+
+@functools.partial(numpy_or_compiled, static=(3, 4))  # Reverse mode needs fixed numbers of steps.
+def _advanced(system: _System, factors: Any, mass: Array, *counts: int) -> Array:
+    if namespace(mass, *system) is not np:
+        return _take_steps(system, factors, mass, *counts)
     # Sizes are padded to 2, 3 or 4 times a power of two, so that few are compiled. The spare cells
     # hold nothing. They divide the seam into equal resistances, each of which is so much smaller.
     n_spare = -len(mass) % max(_MOST_DENSE_CELLS, 2 ** len(mass).bit_length() // 4)

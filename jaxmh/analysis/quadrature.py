@@ -13,7 +13,6 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxmh import breakpoints
-from jaxmh._support.compiling import compiled
 from jaxmh._support.pytrees import is_traced, tree_where
 from jaxmh.analysis import membranes
 from jaxmh.analysis.arrays import by_group, constant, namespace, numpy_or_compiled, running_max
@@ -50,22 +49,12 @@ class Nodes(NamedTuple):
 
 def pieces(line: Line, start: Array, end: Array, n: int) -> Pieces:
     """The model's integrals over `n` equal pieces, from `start` to `end`."""
-    return integrate(line, place_nodes(line, start, end, n))
+    return integrate(line, start, end, place_nodes(line, start, end, n))
 
 
 def place_nodes(line: Line, start: Array, end: Array, n: int, extra_edges: Any = ()) -> Nodes:
     """The quadrature on `n` equal pieces, which `extra_edges` divide as breakpoints do."""
-    nodes = _fixed_nodes(*constant((line, start, end, extra_edges)), n)
-    return _with_derivatives(line, start, end, nodes) if is_traced((line, start, end)) else nodes
-
-
-def integrate(line: Line, nodes: Nodes) -> Pieces:
-    """Sum the nodes of each piece, and add the resistance of its membranes."""
-    log_membranes, edges = None, constant(nodes.edges)
-    if line.model.surface is not None and line.model.surface.kind != "jump":
-        edges = namespace(edges).append(edges[0], edges[-1, -1])
-        log_membranes = _log_membranes(line, edges, line.length / len(nodes.blocked))
-    return _summed(nodes, log_membranes)
+    return _placed(*constant((line, start, end, extra_edges)), n)
 
 
 def equal_edges(start: Array, end: Array, n: int) -> Array:
@@ -75,8 +64,9 @@ def equal_edges(start: Array, end: Array, n: int) -> Array:
 
 
 @numpy_or_compiled
-def _summed(nodes: Nodes, log_membranes: Array | None) -> Pieces:
-    xp, n = namespace(*nodes), len(nodes.blocked)
+def integrate(line: Line, start: Array, end: Array, nodes: Nodes) -> Pieces:
+    """Sum the nodes of each piece, and add the resistance of its membranes."""
+    xp, n, nodes = namespace(*nodes), len(nodes.blocked), with_derivatives(line, start, end, nodes)
 
     def log_integral(logs: Array, weight: Any) -> Array:
         top = by_group("max", constant(logs).max(axis=-2), nodes.piece, n)
@@ -86,8 +76,10 @@ def _summed(nodes: Nodes, log_membranes: Array | None) -> Pieces:
         return xp.where(total <= 0, -np.inf, xp.log(xp.where(total <= 0, 1, total)) + top)
 
     logs = log_integral(nodes.logs, nodes.weight[None])
-    if log_membranes is None:
+    if line.model.surface is None or line.model.surface.kind == "jump":
         return Pieces(logs[0], logs[1], nodes.blocked, nodes.impassable)
+    edges = constant(xp.append(nodes.edges[0], end))
+    log_membranes = xp.asarray(_log_membranes(line, edges, line.length / n))
     mass, bulk = xp.where(xp.isnan(log_membranes).any(), np.nan, logs)
     is_wall = log_membranes == np.inf
     resistance = log_integral(xp.where(is_wall, -np.inf, log_membranes)[None], 1.0)
@@ -102,7 +94,7 @@ def _any_in_piece(flags: Array, piece: Array, n: int) -> Array:
 
 
 @functools.partial(numpy_or_compiled, static=(4,))
-def _fixed_nodes(line: Line, start: Array, end: Array, extra_edges: Any, n: int) -> Nodes:
+def _placed(line: Line, start: Array, end: Array, extra_edges: Any, n: int) -> Nodes:
     xp = namespace(start, end)
     span, inner, piece = xp.stack([start, end]), equal_edges(start, end, n)[1:-1], xp.arange(n)
     known = xp.concatenate([xp.asarray(_breakpoints(line, span)), *extra_edges])
@@ -154,15 +146,16 @@ def _survey(line: Line, span: Array, ends: Float[Array, "2 parts"]) -> tuple[Any
     return edges, x, weight, logs, (has_room, *_divergences(line, span, ends))
 
 
-@compiled
-def _with_derivatives(line: Line, start: Array, end: Array, nodes: Nodes) -> Nodes:
+def with_derivatives(line: Line, start: Array, end: Array, nodes: Nodes) -> Nodes:
     """The same nodes, as a function of the parameters and of the edges.
 
     Only the two ends carry a derivative: a cut that moved with them would drag its jump along.
     """
+    if not is_traced((line, start, end)):
+        return nodes
     ordinary = line.bounds[0] + _GAUSS[0] * line.length
     zero = breakpoints.refuse_moving_breakpoints(line.model, ordinary, line.params)
-    edges = nodes.edges.at[0, 0].set(start).at[-1, -1].set(end)
+    edges = jnp.asarray(nodes.edges).at[0, 0].set(start).at[-1, -1].set(end)
     x, weight = _gauss_rule(line, jnp.stack([start, end]), edges)
     x = nodes.x + (x - lax.stop_gradient(x))  # Rounded anew, a node might land on a mask.
     # The model is evaluated at no masked point, whose NaN would spread to the gradient.

@@ -13,7 +13,7 @@ from jaxmh._support import checks
 from jaxmh._support.pytrees import map_nodes, replace
 from jaxmh.analysis.arrays import as_float, constant, namespace, numpy_or_compiled
 from jaxmh.analysis.line import Line
-from jaxmh.analysis.quadrature import Nodes, place_nodes
+from jaxmh.analysis.quadrature import Nodes, place_nodes, with_derivatives
 from jaxmh.fields import count_at_or_below
 from jaxmh.model import Field, Model, log_density_at
 
@@ -55,6 +55,7 @@ def with_settling(
     low, high = line.bounds
     near = (high - low) * as_float(_NEAR_WALL)
     nodes = place_nodes(line, low, high, _PIECES, (low + near, high - near))
+    nodes = numpy_or_compiled(with_derivatives)(line, low, high, nodes)
     speeds = jnp.vectorize(lambda x: field.at(x, params))(jnp.asarray(nodes.x))
     edges, table = map(jnp.asarray, _integral(nodes, speeds, line.length))
 

@@ -42,7 +42,7 @@ class Problem(NamedTuple):
         """The cells, and their masses at the start."""
         line, start, log_escape = self.line, self.start, None
         nodes = quadrature.place_nodes(line, *line.bounds, 2 * n)
-        halves = quadrature.integrate(line, nodes)
+        halves = quadrature.integrate(line, *line.bounds, nodes)
         generator = from_halves(halves, line.periodic)
         if self.reactivity is not None:
             walls = zip(line.bounds, line.bounds[::-1], self.reactivity, strict=True)

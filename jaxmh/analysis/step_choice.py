@@ -77,7 +77,7 @@ def solve(model: Model, x0: float, params: Any, time: float, tolerance: float) -
     @functools.cache
     def at(refinement: int) -> Exact:
         mass = masses(n_cells := _CELLS * refinement**2, _STEPS * refinement)
-        x, pdf = density = density_of(line.bounds, mass, n_cells, True)
+        x, pdf = density = density_of(line, mass, n_cells)
         moments = np.average([x, x * x], axis=1, weights=pdf)
         deviation = math.sqrt(np.average((x - moments[0]) ** 2, weights=pdf))
         errors = np.abs(moments - (at(refinement // 2).moments if refinement > 1 else np.inf))
