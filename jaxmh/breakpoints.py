@@ -10,10 +10,10 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from jaxmh._support.derivatives import refuse_derivative, refuse_second_derivative
-from jaxmh._support.jaxprs import all_equations, bind, interpret
+from jaxmh._support.jaxprs import bind, interpret
 from jaxmh._support.marks import breakpoints_p
 from jaxmh._support.pytrees import nodes_of
-from jaxmh.engine.staging import Staged
+from jaxmh.engine.staging import Staged, equations_of
 
 # A call with more coordinates looks a table up at fixed points, and says nothing about x.
 _MOST_COORDINATES = 8
@@ -29,6 +29,10 @@ class Mark(NamedTuple):
     jumps: bool
 
 
+def has_marks(tree: Any) -> bool:
+    return any(eqn.primitive is breakpoints_p for eqn in equations_of(tree))
+
+
 def marks(tree: Any, x: Array, params: list[Array]) -> list[Mark]:
     """The marks of all traced functions of `(x, params)` in `tree`, at one point."""
     found = []
@@ -41,9 +45,8 @@ def marks(tree: Any, x: Array, params: list[Array]) -> list[Mark]:
         return bind(eqn, *operands)
 
     for staged in nodes_of(Staged, tree):
-        jaxpr = staged.program.jaxpr
-        if any(eqn.primitive is breakpoints_p for eqn in all_equations(jaxpr)):
-            interpret(jaxpr, [*staged.closure, x, *params], apply)
+        if has_marks(staged):
+            interpret(staged.program.jaxpr, [*staged.closure, x, *params], apply)
     return found
 
 

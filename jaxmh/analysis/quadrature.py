@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxmh import breakpoints
-from jaxmh._support.pytrees import is_traced, tree_where
+from jaxmh._support.pytrees import is_traced
 from jaxmh.analysis import membranes
 from jaxmh.analysis.arrays import by_group, constant, namespace, numpy_or_compiled, running_max
 from jaxmh.analysis.generator import Pieces
@@ -97,9 +97,9 @@ def _any_in_piece(flags: Array, piece: Array, n: int) -> Array:
 def _placed(line: Line, start: Array, end: Array, extra_edges: Any, n: int) -> Nodes:
     xp = namespace(start, end)
     span, inner, piece = xp.stack([start, end]), equal_edges(start, end, n)[1:-1], xp.arange(n)
-    known = xp.concatenate([xp.asarray(_breakpoints(line, span)), *extra_edges])
-    if known.size:
-        inner = xp.concatenate([inner, known])
+    known = [_breakpoints(line, span)] if breakpoints.has_marks(line.model) else []
+    if known or extra_edges:
+        inner = xp.concatenate([inner, *known, *extra_edges])
         order = xp.argsort(xp.where(end < start, -inner, inner), stable=True)
         inner, piece = inner[order], xp.cumsum(xp.append(False, order < n - 1))
     edges = xp.hstack([start, inner, end])
@@ -222,12 +222,14 @@ def _cuts(line: Line, start: Array, end: Array) -> Array:
     In a smooth part the result is arbitrary, and any cut serves as well as another.
     """
 
-    def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        x = equal_edges(*ends, 4)
-        f = jnp.stack(line.at(x))
-        f = jnp.where(jnp.isfinite(f), f, _MASKED_LOG)
-        bend = jnp.sum(jnp.abs(f[:, 0:3:2] - 2 * f[:, 1:4:2] + f[:, 2:5:2]), axis=0)
-        return tree_where(bend[0] > bend[1], (x[0], x[2]), (x[2], x[4]))
+    def with_logs(x: Array) -> Float[Array, "points 3 parts"]:
+        logs = (jnp.where(jnp.isfinite(each), each, _MASKED_LOG) for each in line.at(x))
+        return jnp.stack([x, *logs], axis=1)
 
-    low, high = lax.fori_loop(0, _BISECTIONS, halve, (start, end))
-    return (low + high) / 2
+    def halve(_: Any, known: Array) -> Array:
+        (first, middle, last), (left, right) = known, with_logs((known[:2, 0] + known[1:, 0]) / 2)
+        bends = (jnp.abs(first - 2 * left + middle) - jnp.abs(middle - 2 * right + last))[1:]
+        halves = jnp.stack([first, left, middle]), jnp.stack([middle, right, last])
+        return jnp.where((bends[0] + bends[1] > 0)[None, None], *halves)
+
+    return lax.fori_loop(0, _BISECTIONS, halve, with_logs(equal_edges(start, end, 2)))[1, 0]
