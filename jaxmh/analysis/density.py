@@ -17,7 +17,7 @@ from jaxmh._support.pytrees import is_inside_trace, is_traced, replace
 from jaxmh.analysis.arrays import as_float, constant, namespace, numpy_or_compiled
 from jaxmh.analysis.generator import from_halves
 from jaxmh.analysis.line import Line, checked_reactivity
-from jaxmh.analysis.quadrature import equal_edges, pieces
+from jaxmh.analysis.quadrature import equal_edges, whole
 from jaxmh.analysis.resolution import N_CELLS, WARN_ABOVE, cell_count, halved
 from jaxmh.analysis.solver import (
     N_STEPS,
@@ -150,7 +150,7 @@ def equilibrium(model: Model, params: Any = None, *, n_cells: int = N_CELLS) -> 
     line, n_cells = _fixed_line("equilibrium", model, params), cell_count(n_cells)
 
     def masses(n: int) -> Array:
-        return _shares(from_halves(pieces(line, *line.bounds, 2 * n), line.periodic).log_mass)
+        return _shares(from_halves(whole(line, 2 * n), line.periodic).log_mass)
 
     result = jax.device_put(density_of(line, mass := masses(n_cells), n_cells))
     if not is_inside_trace(line) and not _warn_if_narrow("equilibrium", result):

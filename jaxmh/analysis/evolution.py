@@ -102,7 +102,7 @@ def _factors(system: _System) -> tuple[list[Any], Array]:
     a general tridiagonal solver has none left in float32.
     """
     xp, (stay, down, up), large, small = namespace(*system), system, [], []
-    while (n := len(stay)) > 1:
+    while (n := len(stay)) > (1 if xp is np else _MOST_DENSE_CELLS):
         total = (stay + down + up)[1::2]
         # If n is odd, one link has no cell to remove: everything passes through.
         stays, downs, ups, total = (
@@ -115,8 +115,29 @@ def _factors(system: _System) -> tuple[list[Any], Array]:
         (large if n > _MOST_DENSE_CELLS else small).append((down, up, downs, ups, total))
         stay = stay + up * stays + down * xp.roll(stays, 1)
         down, up = down * xp.roll(downs, 1), up * ups
+    if xp is not np:
+        return large, _inverse(stay, down, up)
     identity = xp.eye(len(large[-1][0] if large else system.stay), dtype=stay.dtype)
     return large, _solve(small, 1 / stay[None], identity).T
+
+
+def _inverse(stay: Array, down: Array, up: Array) -> Array:
+    """The inverse by Gauss-Jordan without subtraction, which compiles as one short loop."""
+    index, identity = jnp.arange(len(stay)), jnp.eye(len(stay), dtype=stay.dtype)
+
+    def eliminate(state: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], Array]:
+        links, stay, sources = state  # links[j, i] leads from cell i to cell j.
+        total = stay[k] + jnp.sum(jnp.where(index > k, links[:, k], 0))
+        share, row = (
+            jnp.where(index == k, 0, links[:, k] / total),
+            jnp.where(index > k, links[k], 0),
+        )
+        changes = jnp.outer(share, row), row * (stay[k] / total), jnp.outer(share, sources[k])
+        return tuple(map(jnp.add, state, changes)), total
+
+    links = jnp.roll(jnp.diag(up), 1, axis=0) + jnp.roll(jnp.diag(down), -1, axis=0)
+    (*_, sources), totals = lax.scan(eliminate, (links, stay, identity), index)
+    return sources / totals[:, None]
 
 
 def _solve(levels: list[Any], inverse: Array, b: Array) -> Array:

@@ -10,7 +10,7 @@ from jaxmh.analysis import steady
 from jaxmh.analysis.arrays import namespace
 from jaxmh.analysis.generator import from_halves
 from jaxmh.analysis.line import Line, checked_reactivity, log_wall_resistance
-from jaxmh.analysis.quadrature import pieces
+from jaxmh.analysis.quadrature import pieces, whole
 from jaxmh.analysis.resolution import converged
 from jaxmh.engine.backend import compiled_quickly
 from jaxmh.model import Model
@@ -126,17 +126,16 @@ def spectral_gap(model: Model, params: Any = None, *, n_cells: int | None = None
 
 def _permeability(inputs: tuple[Line, Array], n: int) -> Array:
     line, bulk = inputs
-    whole = pieces(line, *line.bounds, n)
-    return steady.permeability(whole, _logs_at(line, bulk)[0], line.length) + 0 * bulk
+    return steady.permeability(whole(line, n), _logs_at(line, bulk)[0], line.length) + 0 * bulk
 
 
 def _effective(line: Line, n: int) -> Array:
     low, high = line.bounds
-    return steady.effective_diffusivity(pieces(line, low, high, n), (high - low) / line.length)
+    return steady.effective_diffusivity(whole(line, n), (high - low) / line.length)
 
 
 def _gap(line: Line, n: int) -> Array:
-    return steady.gap(from_halves(pieces(line, *line.bounds, 2 * n), line.periodic), line.length)
+    return steady.gap(from_halves(whole(line, 2 * n), line.periodic), line.length)
 
 
 def _passage_time(inputs: tuple[Line, Array, Array, Array | None], n: int) -> Array:
@@ -148,12 +147,12 @@ def _passage_time(inputs: tuple[Line, Array, Array, Array | None], n: int) -> Ar
     else:
         behind = xp.where((target > x0) | (x0 == target) & (x0 == high), low, high)
 
-    def side(end: Array, absorbs: bool) -> tuple[Array, Array]:
-        at_end = -xp.inf if absorbs else xp.inf
-        if absorbs and reactivity is not None:
-            at_end = log_wall_resistance(line, end, xp.where(end == x0, behind, x0), reactivity)
-        return steady.excursions(pieces(line, x0, end, n), at_end)
+    def end_resistance(end: Array) -> Any:
+        if reactivity is None:
+            return -xp.inf
+        return log_wall_resistance(line, end, xp.where(end == x0, behind, x0), reactivity)
 
-    sides = side(target, True), side(behind, line.periodic)
+    sides = pieces(line, (x0, target, n), (x0, behind, n))
+    at_ends = end_resistance(target), end_resistance(behind) if line.periodic else xp.inf
     has_arrived = (x0 == target) & (reactivity is None)
-    return steady.passage_time(sides, has_arrived, line.length) + 0 * (x0 + target)
+    return steady.passage_time(sides, at_ends, has_arrived, line.length) + 0 * (x0 + target)

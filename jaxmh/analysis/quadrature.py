@@ -6,7 +6,6 @@ The nodes are placed first, with no derivative. Only what evaluates the model is
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -29,6 +28,8 @@ _MASKED_LOG = -1e4  # It stands for ln rho or ln D on a mask, whose rim then loo
 _BRACKETS = 8000  # The search for breakpoints tells apart turns of a coordinate that are so dense.
 _BLOCK = 2048  # Parts that are surveyed in one call, so that all resolutions share its code.
 
+Stretch = tuple[Array, Array, int]  # Its start, its end, and its number of equal pieces.
+
 
 class Nodes(NamedTuple):
     """A quadrature rule on a line, with the model's values at its nodes.
@@ -47,14 +48,21 @@ class Nodes(NamedTuple):
     impassable: Bool[Array, " pieces"]
 
 
-def pieces(line: Line, start: Array, end: Array, n: int) -> Pieces:
-    """The model's integrals over `n` equal pieces, from `start` to `end`."""
-    return integrate(line, start, end, place_nodes(line, start, end, n))
+def pieces(line: Line, *stretches: Stretch) -> list[Pieces]:
+    """The model's integrals over the pieces of each stretch."""
+    each = zip(stretches, place_nodes(line, *stretches), strict=True)
+    return [integrate(line, start, end, nodes) for (start, end, _), nodes in each]
 
 
-def place_nodes(line: Line, start: Array, end: Array, n: int, extra_edges: Any = ()) -> Nodes:
-    """The quadrature on `n` equal pieces, which `extra_edges` divide as breakpoints do."""
-    return _placed(*constant((line, start, end, extra_edges)), n)
+def whole(line: Line, n: int) -> Pieces:
+    """The model's integrals over `n` equal pieces of its box."""
+    return pieces(line, (*line.bounds, n))[0]
+
+
+def place_nodes(line: Line, *stretches: Stretch, extra_edges: Any = ()) -> list[Nodes]:
+    """The quadrature on each stretch, which `extra_edges` divide as breakpoints do."""
+    spans, counts = [each[:2] for each in stretches], tuple(each[2] for each in stretches)
+    return _placed(*constant((line, spans, extra_edges)), counts)
 
 
 def equal_edges(start: Array, end: Array, n: int) -> Array:
@@ -93,25 +101,43 @@ def _any_in_piece(flags: Array, piece: Array, n: int) -> Array:
     return by_group("max", flags.astype(np.int32), piece, n) > 0
 
 
-@functools.partial(numpy_or_compiled, static=(4,))
-def _placed(line: Line, start: Array, end: Array, extra_edges: Any, n: int) -> Nodes:
+@functools.partial(numpy_or_compiled, static=(3,))
+def _placed(line: Line, spans: list[Any], extra_edges: Any, counts: tuple[int, ...]) -> list[Nodes]:
+    """The stretches are surveyed together, so that a short one costs no call or code of its own."""
+    xp = namespace(*spans[0])
+    parts = [_parts(line, *span, extra_edges, n) for span, n in zip(spans, counts, strict=True)]
+    rows = xp.concatenate([ends for ends, _ in parts], axis=1)
+    padded = xp.pad(rows, ((0, 0), (0, -rows.shape[1] % _BLOCK)), mode="edge")
+    blocks = padded.reshape(4, -1, _BLOCK).swapaxes(0, 1)
+    if xp is np:
+        found = zip(*[_survey(line, block) for block in blocks], strict=True)
+    else:
+        found = lax.map(functools.partial(_survey, line), blocks)
+    found = [xp.concatenate(each, -1) for each in found]
+    cuts = np.cumsum([len(piece) for _, piece in parts])
+    own = zip(*(xp.split(each, cuts, -1)[:-1] for each in found), strict=True)
+    return [
+        _with_masks(*each) for each in zip(own, (piece for _, piece in parts), counts, strict=True)
+    ]
+
+
+def _parts(line: Line, start: Array, end: Array, extra_edges: Any, n: int) -> tuple[Array, Array]:
+    """For each part, the ends of its stretch and then its own; and the piece that holds it."""
     xp = namespace(start, end)
-    span, inner, piece = xp.stack([start, end]), equal_edges(start, end, n)[1:-1], xp.arange(n)
-    known = [_breakpoints(line, span)] if breakpoints.has_marks(line.model) else []
+    inner, piece = equal_edges(start, end, n)[1:-1], xp.arange(n)
+    known = [_breakpoints(line, start, end)] if breakpoints.has_marks(line.model) else []
     if known or extra_edges:
         inner = xp.concatenate([inner, *known, *extra_edges])
         order = xp.argsort(xp.where(end < start, -inner, inner), stable=True)
         inner, piece = inner[order], xp.cumsum(xp.append(False, order < n - 1))
     edges = xp.hstack([start, inner, end])
-    ends = xp.stack([edges[:-1], edges[1:]])
-    if xp is np:
-        padded = np.pad(ends, ((0, 0), (0, -len(piece) % _BLOCK)), mode="edge")
-        blocks = [_survey(line, span, b) for b in np.hsplit(padded, padded.shape[1] // _BLOCK)]
-        found = jax.tree.map(lambda *each: np.concatenate(each, -1)[..., : len(piece)], *blocks)
-    else:
-        found = _survey(line, span, ends)
-    *rule, (has_room, diverges, splits_line) = found
-    first, last = xp.abs(ends - start)
+    return xp.stack(xp.broadcast_arrays(start, end, edges[:-1], edges[1:])), piece
+
+
+def _with_masks(found: tuple[Array, ...], piece: Array, n: int) -> Nodes:
+    """The nodes of a `_survey`, with the pieces that no path crosses."""
+    xp, (edges, x, weight, logs, (has_room, diverges, splits_line)) = namespace(*found), found
+    first, last = xp.abs(edges[::2] - edges[0, 0])
     has_width = last > first
     has_room = has_room & has_width
     # A thin mask lies between open parts. The rim of a wide one leaves its piece open.
@@ -121,29 +147,30 @@ def _placed(line: Line, start: Array, end: Array, extra_edges: Any, n: int) -> N
     flags = xp.stack([has_width, has_room, is_thin_mask | splits_line, diverges])
     has_width, has_room, is_split, diverges = _any_in_piece(flags, piece, n)
     blocked = has_width & ~has_room | is_split
-    return Nodes._make([*rule, piece, blocked, blocked | diverges])
+    return Nodes(edges, x, weight, logs, piece, blocked, blocked | diverges)
 
 
 @compiled_quickly
-def _breakpoints(line: Line, span: Array) -> Array:
-    grid = jnp.hstack([span[0], equal_edges(span[0], span[1], _BRACKETS)[1:-1], span[1]])
+def _breakpoints(line: Line, start: Array, end: Array) -> Array:
+    grid = jnp.hstack([start, equal_edges(start, end, _BRACKETS)[1:-1], end])
     return breakpoints.locate(
         lambda x: breakpoints.marks(line.model, line.wrapped(x), line.params), grid
     )
 
 
 @compiled_quickly
-def _survey(line: Line, span: Array, ends: Float[Array, "2 parts"]) -> tuple[Any, ...]:
+def _survey(line: Line, rows: Float[Array, "4 parts"]) -> tuple[Array, ...]:
     """The first four fields of `Nodes`, and whether each part is open and has `_divergences`."""
+    span, ends = rows[:2], rows[2:]
     edges = jnp.stack([ends[0], _cuts(line, *ends), ends[1]])
     x, weight = _gauss_rule(line, span, edges)
     logs = _logs_at(line, x)
     is_open = jnp.isfinite(logs[1])
     # A cut beside the rim of a mask leaves a sliver, whose points round onto the rim.
     has_room = jnp.sum(jnp.where(is_open, weight, 0), axis=0) > _SLIVER * weight.sum(axis=0)
-    is_open &= (has_room | jnp.equal(*jnp.abs(ends - span[0])))[None]
+    is_open &= (has_room | jnp.equal(*jnp.abs(ends - span[:1])))[None]
     logs = jnp.where(is_open[None], logs, -jnp.inf)
-    return edges, x, weight, logs, (has_room, *_divergences(line, span, ends))
+    return edges, x, weight, logs, jnp.stack([has_room, *_divergences(line, span, ends)])
 
 
 def with_derivatives(line: Line, start: Array, end: Array, nodes: Nodes) -> Nodes:
@@ -156,7 +183,7 @@ def with_derivatives(line: Line, start: Array, end: Array, nodes: Nodes) -> Node
     ordinary = line.bounds[0] + _GAUSS[0] * line.length
     zero = breakpoints.refuse_moving_breakpoints(line.model, ordinary, line.params)
     edges = jnp.asarray(nodes.edges).at[0, 0].set(start).at[-1, -1].set(end)
-    x, weight = _gauss_rule(line, jnp.stack([start, end]), edges)
+    x, weight = _gauss_rule(line, jnp.stack([start, end])[:, None], edges)
     x = nodes.x + (x - lax.stop_gradient(x))  # Rounded anew, a node might land on a mask.
     # The model is evaluated at no masked point, whose NaN would spread to the gradient.
     is_open = jnp.isfinite(nodes.logs[0])
@@ -168,7 +195,7 @@ def with_derivatives(line: Line, start: Array, end: Array, nodes: Nodes) -> Node
 def _gauss_rule(line: Line, span: Array, edges: Array) -> tuple[Array, Array]:
     """The nodes and the weights on both sides of each cut."""
     first, width = (jnp.repeat(a, 2, axis=0) for a in (edges[:-1], jnp.diff(edges, axis=0)))
-    unit = jnp.where(span[1] < span[0], -0.5, 0.5) / line.length
+    unit = jnp.where(span[1:] < span[:1], -0.5, 0.5) / line.length
     return first + width * jnp.array(2 * _GAUSS)[:, None], width * unit
 
 
@@ -210,7 +237,7 @@ def _divergences(line: Line, span: Array, ends: Array) -> tuple[Array, Array]:
     is_as_large = at_end + jnp.log(rounding) > near + jnp.log(distances[0])
     # Unless it stays so beyond the end: then a steep slope has merely reached a low plateau.
     is_as_large &= ~((beyond == just_beyond) & (beyond >= at_end) & jnp.isfinite(beyond))
-    is_zero = ~jnp.isfinite(at_end) | is_as_large & (ends != span[0]) & (ends != span[1])
+    is_zero = ~jnp.isfinite(at_end) | is_as_large & (ends != span[:1]) & (ends != span[1:])
     diverges = is_zero & (power > _DIVERGENT) & (power < jnp.inf) & (distances[0] > 8 * rounding)
     is_inside = line.periodic | (line.wrapped(points[3]) == points[3])
     return diverges.any(axis=0), (diverges & jnp.isfinite(beyond) & is_inside).any(axis=0)

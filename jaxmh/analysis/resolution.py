@@ -62,27 +62,27 @@ def converged(
     """
     first = N_CELLS if n_cells is None else cell_count(n_cells)
     values = constant(inputs)  # Under `grad` alone these are concrete.
+    answer = functools.cache(functools.partial(compute, inputs))
+
+    @functools.cache
+    def both(n: int) -> tuple[Array, Array]:
+        """An integral that diverges slowly shows best over the whole stride of a refinement."""
+        coarse = compute(values, halved(n)) if n == first else answer(n // _MOST_GROWTH)
+        return constant((answer(n), coarse))
+
     if is_inside_trace(values):
-        value = compute(inputs, first)
-        if n_cells is not None:
-            return value
-        change = _change(constant(value), compute(values, halved(first)))
-        return value * jnp.where(change > NAN_ABOVE, jnp.nan, 1.0)
-    on = functools.cache(functools.partial(compute, values))
-
-    def before(n: int) -> int:
-        """An integral that diverges slowly shows only over a long stride, so none is halved."""
-        return halved(n) if n == first else n // _MOST_GROWTH
-
+        is_poor = n_cells is None and _change(*both(first)) > NAN_ABOVE
+        return answer(first) * jnp.where(is_poor, jnp.nan, 1.0)
     most = MOST_CELLS if n_cells is None else first
-    n, change = refine(lambda n: _change(on(n), on(before(n))), first, most, _MOST_GROWTH)
+    n, change = refine(lambda n: _change(*both(n)), first, most, _MOST_GROWTH)
     if change > WARN_ABOVE:
+        fine, coarse = both(n)
         checks.warn(
-            f"{name} has not converged: it is {on(n):.4g} on {n} cells, and {on(before(n)):.4g} on "
-            f"{before(n)}. Raise n_cells, or narrow the Box. If that does not settle it, D or rho "
-            "falls to 0 somewhere, and the integral may diverge."
+            f"{name} has not converged: it is {fine:.4g} on {n} cells, and {coarse:.4g} on fewer. "
+            "Raise n_cells, or narrow the Box. If that does not settle it, D or rho falls to 0 "
+            "somewhere, and the integral may diverge."
         )
-    return compute(inputs, n) if is_inside_trace(inputs) else jnp.asarray(on(n), float)
+    return jnp.asarray(answer(n), float)
 
 
 @numpy_or_compiled

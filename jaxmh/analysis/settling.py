@@ -54,7 +54,7 @@ def with_settling(
     field = Field("velocity", velocity, 0, "Return one number for one point.")
     low, high = line.bounds
     near = (high - low) * as_float(_NEAR_WALL)
-    nodes = place_nodes(line, low, high, _PIECES, (low + near, high - near))
+    (nodes,) = place_nodes(line, (low, high, _PIECES), extra_edges=(low + near, high - near))
     nodes = numpy_or_compiled(with_derivatives)(line, low, high, nodes)
     speeds = jnp.vectorize(lambda x: field.at(x, params))(jnp.asarray(nodes.x))
     edges, table = map(jnp.asarray, _integral(nodes, speeds, line.length))

@@ -41,16 +41,18 @@ class Problem(NamedTuple):
     def _on_cells(self, n: int) -> tuple[Cells, Array]:
         """The cells, and their masses at the start."""
         line, start, log_escape = self.line, self.start, None
-        nodes = quadrature.place_nodes(line, *line.bounds, 2 * n)
-        halves = quadrature.integrate(line, *line.bounds, nodes)
+        is_point = not isinstance(start, Staged) and start.ndim == 0
+        place, ways = _ways_to_centres(line, start, n) if is_point else (None, [])
+        halves, *sides = quadrature.pieces(line, box := (*line.bounds, 2 * n), *ways)
         generator = from_halves(halves, line.periodic)
         if self.reactivity is not None:
             walls = zip(line.bounds, line.bounds[::-1], self.reactivity, strict=True)
             log_escape = _log_escape(halves, [log_wall_resistance(line, *each) for each in walls])
-        if isinstance(start, Staged):
+        if is_point:
+            mass = _point_mass(sides, constant(generator), place, line.periodic)
+        elif isinstance(start, Staged):
+            (nodes,) = quadrature.place_nodes(line, box)
             mass = _normalised(_mass_of(nodes, _values_of(start, nodes.x)), generator)
-        elif start.ndim == 0:
-            mass = _point_mass(line, generator, start)
         elif len(start) == n:
             mass = _normalised(start, generator)
         else:
@@ -65,22 +67,23 @@ def solve_controlled(problem: Problem, sizes: tuple[int, int], free: tuple[bool,
     Halving a size makes an error of second order four times as large, at best. So half of the
     change is a cautious estimate of the error.
     """
-    (n_cells, n_steps), values = sizes, constant(problem)
-    solve = values.solver()
+    (n_cells, n_steps), values = sizes, constant(problem)  # Under `grad` alone these are concrete.
+    solve, compare = problem.solver(), values.solver()
     if is_inside_trace(values):
-        mass = problem.solver()(n_cells, n_steps)
+        mass = solve(n_cells, n_steps)
         error = _ringing(constant(mass))
         if all(free):
-            coarse = solve(halved(n_cells), halved(n_steps))
+            coarse = compare(halved(n_cells), halved(n_steps))
             error = jnp.maximum(error, discrepancy(constant(mass), coarse) / 2)
         return mass * jnp.where(error > NAN_ABOVE, jnp.nan, 1.0)
 
     def error_in_time(n: int) -> Any:
-        mass = solve(n_cells, n)
-        return np.maximum(discrepancy(mass, solve(n_cells, halved(n, 1))) / 2, _ringing(mass))
+        mass, coarse = constant((solve(n_cells, n), solve(n_cells, halved(n, 1))))
+        return np.maximum(discrepancy(mass, coarse) / 2, _ringing(mass))
 
     def error_in_space(n: int) -> Any:
-        return discrepancy(solve(n, n_steps), solve(halved(n), n_steps)) / 2 if values.time else 0
+        mass = constant(solve(n, n_steps))
+        return discrepancy(mass, compare(halved(n), n_steps)) / 2 if values.time else 0
 
     # Ringing in time hides the error in space, so time comes first.
     n_steps, in_time = refine(error_in_time, n_steps, _MOST_WORK / n_cells if free[1] else 0)
@@ -95,12 +98,12 @@ def solve_controlled(problem: Problem, sizes: tuple[int, int], free: tuple[bool,
                 f"{min(error, 1):.0%}. Raise {name}, or leave it out; or narrow the Box."
             )
             break
-    return (problem.solver() if is_inside_trace(problem) else solve)(n_cells, n_steps)
+    return solve(n_cells, n_steps)
 
 
 def width_in_cells(mass: Array) -> float:
     """The standard deviation of a density that is not traced, in cell widths."""
-    weights = np.maximum(np.asarray(mass, float), 0)
+    weights = np.maximum(np.asarray(constant(mass), float), 0)
     if not weights.sum() > 0:
         return np.nan
     return float(np.sqrt(np.cov(np.arange(len(weights)), aweights=weights, ddof=0)))
@@ -162,19 +165,17 @@ def _normalised(mass: Array, generator: Generator) -> Array:
     return xp.where(sound, mass / total, np.nan)
 
 
-def _point_mass(line: Line, generator: Generator, x0: Array) -> Array:
-    """The two nearest cells share a point, each by the chance that its centre is reached first."""
-    n, (low, point) = len(generator.closed), constant((line.bounds[0], x0))
+def _ways_to_centres(line: Line, x0: Array, n: int) -> tuple[Array, list[quadrature.Stretch]]:
+    """How many of `n` cells lie below x0, and the stretches from x0 to the two nearest centres."""
+    low, point = constant((line.bounds[0], x0))
     place = (point - low) / line.length * n
     face = namespace(place).floor(place - 0.5)
-    centres = (low + (face + offset) * line.length / n for offset in (0.5, 1.5))
-    sides = [quadrature.pieces(line, x0, centre, 1) for centre in centres]
-    return _shared(sides, constant(generator), place, line.periodic)
+    return place, [(x0, low + (face + offset) * line.length / n, 1) for offset in (0.5, 1.5)]
 
 
 @numpy_or_compiled
-def _shared(sides: list[Pieces], generator: Generator, place: Array, periodic: bool) -> Array:
-    """The masses for a point that lies `place` cells up, between these ways to two centres."""
+def _point_mass(sides: list[Pieces], generator: Generator, place: Array, periodic: bool) -> Array:
+    """The two nearest cells share a point, each by the chance that its centre is reached first."""
     xp, n = namespace(*generator), len(generator.closed)
     _, log_resistance, is_blocked, _ = map(xp.concatenate, zip(*sides, strict=True))
     resistance = xp.exp(log_resistance - constant(log_resistance).max())

@@ -35,26 +35,23 @@ def effective_diffusivity(whole: Pieces, period: Array) -> Array:
 
 
 @numpy_or_compiled
-def excursions(side: Pieces, log_end_resistance: Array) -> tuple[Array, Array]:
-    """The logarithms of the mass that is visited on one side of x0, and of the conductance.
+def passage_time(sides: list[Pieces], at_ends: Any, has_arrived: Array, length: Array) -> Array:
+    """The mean time: the mass that is visited, over the conductance from x0 to the target.
 
-    The pieces lead from x0 to an end, whose own resistance is infinite if it reflects.
+    Both are summed over the two sides, whose pieces lead from x0 to an end. `at_ends` holds the
+    logarithm of each end's own resistance, which is infinite if it reflects.
     """
-    xp = namespace(*side)
-    absorbs = (log_end_resistance != np.inf) & ~side.impassable.any()
-    at_end = xp.where(xp.isinf(log_end_resistance), _LOG_ZERO, log_end_resistance)
-    beyond = _log_cumsum(xp.append(side.log_resistance, at_end)[::-1])[::-1]
+    xp = namespace(*sides[0])
+    mass, resistance, blocked, impassable = map(xp.stack, zip(*sides, strict=True))
+    at_end = xp.asarray(at_ends, mass.dtype)[:, None]
+    absorbs = (at_end != np.inf) & ~impassable.any(axis=1, keepdims=True)
+    resistance = xp.hstack([resistance, xp.where(xp.isinf(at_end), _LOG_ZERO, at_end)])
+    beyond = _log_cumsum(resistance[:, ::-1])[:, ::-1]
     # The chance of getting back to x0 before the end, from the middle of each piece.
-    back = xp.logaddexp(beyond[:-1], beyond[1:]) - math.log(2) - beyond[0]
-    back = xp.where(absorbs, back, xp.where(xp.cumsum(side.blocked) > 0, _LOG_ZERO, 0))
-    return _log_total(_floored(side.log_mass) + back), xp.where(absorbs, -beyond[0], _LOG_ZERO)
-
-
-@numpy_or_compiled
-def passage_time(sides: Any, has_arrived: Array, length: Array) -> Array:
-    """The mass that is visited over the conductance, each summed over both sides' `excursions`."""
-    xp = namespace(length)
-    visited, conductance = (xp.logaddexp(*both) for both in zip(*sides, strict=True))
+    back = xp.logaddexp(beyond[:, :-1], beyond[:, 1:]) - math.log(2) - beyond[:, :1]
+    back = xp.where(absorbs, back, xp.where(xp.cumsum(blocked, 1) > 0, _LOG_ZERO, 0))
+    visited = _log_total((_floored(mass) + back).ravel())
+    conductance = _log_total(xp.where(absorbs, -beyond[:, :1], _LOG_ZERO).ravel())
     return xp.where(has_arrived, 0, xp.exp(visited - conductance + 2 * xp.log(length)))
 
 

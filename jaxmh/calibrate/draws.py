@@ -42,5 +42,6 @@ def half_cells(profile: Table) -> Pieces:
     n = 2 * _CELLS
     middles = np.linspace(profile.domain.lower, profile.domain.upper, 2 * n + 1)[1::2]
     diffusivity, energy = curves_at(profile, middles)
-    logs = np.array([-energy, energy - np.log(diffusivity)]) - np.log(n)
+    # Logarithms need no more than float32, in which the slowest mode takes half the sweeps.
+    logs = (np.array([-energy, energy - np.log(diffusivity)]) - np.log(n)).astype(np.float32)
     return Pieces._make([*logs, *np.zeros(logs.shape, bool)])
