@@ -180,12 +180,18 @@ class Table:
     def numbers(self, columns: Sequence[int]) -> list[np.ndarray]:
         """Columns as floats, with NaN for an empty cell."""
         # pandas' quick parser can be one bit off, which matters to a small table that is read back.
-        frame = self.cells(columns)
-        trusted = "iuf" if frame.size > 5 * 10**4 else "iu"
-        return [
-            frame[c].to_numpy(float) if frame[c].dtype.kind in trusted else self._from_text(c)
-            for c in columns
-        ]
+        is_small = len(self.lines) * len(set(columns)) <= 5 * 10**4
+        frame = self.cells(columns, float_precision="round_trip" if is_small else None)
+
+        def parsed(column: int) -> np.ndarray:
+            """In a small table, pandas is trusted with plain numbers only."""
+            if (kind := frame[column].dtype.kind) not in "iuf":
+                return self._from_text(column)
+            values = frame[column].to_numpy(float)
+            is_plain = np.isfinite(values).all() and (kind != "f" or self.layout.decimal == ".")
+            return values if is_plain or not is_small else self._from_text(column)
+
+        return list(map(parsed, columns))
 
     def check_ungrouped(self, columns: Sequence[int], least: int) -> None:
         """Refuse whole numbers that seem to have a point between their thousands, as in `1.200`.
