@@ -179,17 +179,16 @@ class Table:
 
     def numbers(self, columns: Sequence[int]) -> list[np.ndarray]:
         """Columns as floats, with NaN for an empty cell."""
-        # pandas' quick parser can be one bit off, which matters to a small table that is read back.
-        is_small = len(self.lines) * len(set(columns)) <= 5 * 10**4
-        frame = self.cells(columns, float_precision="round_trip" if is_small else None)
+        frame = self.cells(columns)
 
         def parsed(column: int) -> np.ndarray:
-            """In a small table, pandas is trusted with plain numbers only."""
-            if (kind := frame[column].dtype.kind) not in "iuf":
-                return self._from_text(column)
-            values = frame[column].to_numpy(float)
-            is_plain = np.isfinite(values).all() and (kind != "f" or self.layout.decimal == ".")
-            return values if is_plain or not is_small else self._from_text(column)
+            kind = frame[column].dtype.kind
+            if kind in "iu" or (kind == "f" and frame.size > 5 * 10**4):
+                return frame[column].to_numpy(float)
+            # pandas can be one bit off, which matters to a small table that is read back.
+            if kind == "f" and self.layout.decimal == "." and np.isfinite(frame[column]).all():
+                return self.column(column, dtype=str).to_numpy(object).astype(float)
+            return self._from_text(column)
 
         return list(map(parsed, columns))
 
