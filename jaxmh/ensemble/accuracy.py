@@ -110,9 +110,9 @@ def extrapolate(
         )
     power = ladder.step(counts[0]).order if order is None else checks.positive("order", order)
     counts = [fewest * max(1, counts[0] ** 2 // counts[1] // fewest), *counts]
+    runs = [ladder.run(n, n_paths) for n in counts[1:]]
     with checks.trial():  # The extra run is meant to be poor.
-        runs = [ladder.run(counts[0], n_paths)]
-    runs += [ladder.run(n, n_paths) for n in counts[1:]]
+        runs.insert(0, ladder.run(counts[0], n_paths))
     fine, coarse = (
         np.append(0, _weights(counts[1:], power)),
         np.append(_weights(counts[:-1], power), 0),
