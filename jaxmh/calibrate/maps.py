@@ -1,5 +1,6 @@
 """`fit_map`: from tracks in a plane to maps of D and F, with errors."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ from jaxmh.calibrate.data.outline import Outline, outline_of
 from jaxmh.calibrate.data.screening import Screened, screen
 from jaxmh.calibrate.data.transitions import Tracked, Transitions, checked_data
 from jaxmh.calibrate.diagnostics import camera, examine
-from jaxmh.calibrate.doubts import Doubt, warn_of
+from jaxmh.calibrate.doubts import warn_of
 from jaxmh.calibrate.inference import first_guess, tables
 from jaxmh.calibrate.inference.curves import Curves, fit_curves
 from jaxmh.calibrate.inference.optimise import float64_single_thread
@@ -76,9 +77,11 @@ def mapped(
         curves = fit_curves(likelihood, first_guess.for_noisy_steps(screened), None, on_progress)
         doubts += curves.doubts(likelihood)
         residuals = likelihood.residuals(curves.basis, curves.theta)[0]
-        found = _on_pixels(curves, screened, outline, equilibrium, doubts)
-    warn_of(found.map.doubts, known=data.doubts)
-    return found._replace(residuals=residuals)
+        visits = outline.visits(screened.pairs.start)
+        found, mean = _on_pixels(curves, screened, outline, visits, equilibrium)
+    doubts += found.doubts
+    warn_of(doubts, known=data.doubts)
+    return Mapped(dataclasses.replace(found, doubts=tuple(doubts)), visits, residuals, mean)
 
 
 def _checked(data: Transitions, domain: Box | None) -> tuple[Tracked, Box]:
@@ -87,32 +90,26 @@ def _checked(data: Transitions, domain: Box | None) -> tuple[Tracked, Box]:
         raise ValueError("fit_map needs tracks in a plane: pass dim=2 to calibrate.transitions.")
     if data.is_biased or data.lag != 1:
         raise ValueError("fit_map takes tracks with no bias, at a lag of one frame.")
-    if not isinstance(domain, Box | None) or np.shape(domain.lower if domain else 0) not in (
-        (),
-        (2,),
-    ):
+    if not isinstance(domain, Box | None) or (domain and np.shape(domain.lower) not in ((), (2,))):
         raise TypeError(f"domain must be a jaxmh.Box of two axes, not {domain!r}.")
     return data, domain or Box(-np.inf, np.inf)
 
 
 def _on_pixels(
-    curves: Curves, screened: Screened, outline: Outline, equilibrium: bool, doubts: list[Doubt]
-) -> Mapped:
-    """The map, with the visits to its pixels and its mean D, but no residuals."""
+    curves: Curves, screened: Screened, outline: Outline, visits: np.ndarray, equilibrium: bool
+) -> tuple[Map, tuple[float, float]]:
+    """The map, and the mean of D over the steps with its standard error."""
     from scipy import sparse
 
-    visits, is_inside = outline.visits(screened.pairs.start), outline.is_inside
+    is_inside = outline.is_inside
     x, shares = outline.centres[is_inside.ravel()], visits[is_inside] / visits.sum()
-    table, images = (
-        tables.tabulated(curves, screened, x, (x, shares)),
-        np.full((4, *visits.shape), np.nan),
-    )
+    table = tables.tabulated(curves, screened, x, (x, shares))
+    images = np.full((4, *visits.shape), np.nan)
     images[:, is_inside] = table[:4]
     if not equilibrium:  # Steps say nothing of F in one part against another.
         parts = outline.parts()
-        images[3, is_inside & (parts != np.argmax(np.bincount(parts.ravel(), visits.ravel())))] = (
-            np.inf
-        )
+        largest = np.argmax(np.bincount(parts.ravel(), visits.ravel()))
+        images[3, is_inside & (parts != largest)] = np.inf
     result = Map(
         x=outline.axes[0],
         y=outline.axes[1],
@@ -121,9 +118,9 @@ def _on_pixels(
         diffusivity_stderr=images[2],
         free_energy_stderr=images[3],
         periodic=outline.box.periodic,  # pyright: ignore[reportArgumentType]
-        doubts=(*doubts, *table.doubts),
+        doubts=tuple(table.doubts),
         **table.noise,
     )
     weights = shares * table.diffusivity
     stderr = curves.errors(sparse.csr_array(weights[None]) @ curves.basis.designs(x)[0]).max()
-    return Mapped(result, visits, np.zeros(0), (float(weights.sum()), float(stderr)))
+    return result, (float(weights.sum()), float(stderr))

@@ -99,9 +99,8 @@ def _rows(screened: Screened, domain: Box | None, centre: float | None) -> np.nd
         return np.linspace(bounds[0], bounds[1], 2 * _ROWS + 1)[1::2]
     if screened.data.is_biased:
         if screened.data.force is None:
-            ends = np.ravel(
-                [np.quantile(w.pairs.start, [_TAIL, 1 - _TAIL]) for w in screened.windows]
-            )
+            starts = (window.pairs.start for window in screened.windows)
+            ends = np.ravel([np.quantile(x, [_TAIL, 1 - _TAIL]) for x in starts])
         else:
             places, starts = _histogram(screened, screened.pairs.start)
             nearby = np.convolve(starts, np.ones(len(starts) // 100), "same")

@@ -82,15 +82,16 @@ def test_padding_changes_no_probability(x64):
     assert result.log_likelihood == pytest.approx(float(tight), abs=1e-6)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("dim", [None, 2])
 def test_tracks_of_other_lengths_compile_nothing(dim, compiles):
     model, rng, counts = Model(FLAT.diffusivity, dim=dim), np.random.default_rng(0), []
-    for n_frames in rng.permutation(np.arange(200, 1200, 25)):
+    for n_frames in rng.permutation(np.geomspace(100, 2000, 12).astype(int)):
         track = np.cumsum(rng.normal(size=(n_frames, dim) if dim else n_frames), axis=0)
         result = calibrate.fit(model, 1.0, calibrate.transitions(track, dt=1, dim=dim))
         assert abs(result.params - 0.5) < 4.5 * 0.5 * np.sqrt(2 / track.size)
         counts.append(len(compiles))
-    assert counts[4] == counts[-1]
+    assert counts[1] == counts[-1]
 
 
 def test_another_model_compiles_no_solver(compiles):

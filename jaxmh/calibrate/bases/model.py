@@ -46,11 +46,11 @@ class ModelBasis:
             for index in np.ndindex(leaf.shape)
         ] + ["the noise"] * len(noise)
         self.model = stage_fields(model, np.zeros(point_shape(model)), split)
-        self.unpack = Staged(
-            "params",
-            lambda theta: (self._leaves(theta), theta[-1] if noise else 0.0),
-            self.first_guess,
-        )
+
+        def unpack(theta: Array) -> tuple[list[Any], Any]:
+            return self._leaves(theta), theta[-1] if noise else 0.0
+
+        self.unpack = Staged("params", unpack, self.first_guess)
 
     def _leaves(self, theta: Any) -> list[Any]:
         ends = np.cumsum([leaf.size for leaf in self._floats])
@@ -91,9 +91,7 @@ def _along(model: Model, unpack: Staged, theta: Array, direction: Array, sites: 
 @compiled
 def total(stacks: list[Stack], model: Model, params: list[Array], noise_variance: Any) -> Array:
     """The log-likelihood of a staged model, as one function that JAX can transform."""
-    each = [
-        stack.total(lambda at: values_of(at, model, params, noise_variance)) for stack in stacks
-    ]
+    each = [own.total(lambda at: values_of(at, model, params, noise_variance)) for own in stacks]
     is_nan = jnp.array([jnp.isnan(v).any() for v in [*params, noise_variance] if is_float(v)]).any()
     return jnp.where(is_nan, jnp.nan, sum(each))
 

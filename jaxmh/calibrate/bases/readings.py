@@ -35,9 +35,8 @@ def values_of(sites: Sites, model: Model, params: list[Array], noise_variance: A
         index, points, width = map(jnp.asarray, sites.membranes)
         logs = log_resistances(model, params, points, ~jnp.isnan(points), width)
         is_open &= ~jnp.isnan(logs).any()  # A negative permeability masks the whole model.
-        rows.append(
-            jnp.full((1, len(x)), -jnp.inf).at[0, index].set(jnp.where(jnp.isnan(logs), 0, logs))
-        )
+        logs = jnp.where(jnp.isnan(logs), 0, logs)
+        rows.append(jnp.full((1, len(x)), -jnp.inf).at[0, index].set(logs))
     values = jnp.concatenate(rows)
     return jnp.concatenate([jnp.where(is_open[None], values[:1], -jnp.inf), values[1:]])
 

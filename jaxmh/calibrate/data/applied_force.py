@@ -88,9 +88,8 @@ def _epoch(data: Tracked, pairs: Pairs, members: np.ndarray, period: float) -> E
     best, left = Split(ends, slope * ends, period), np.var(change - slope * move)
     if left > _ROUNDING * np.var(change):
         n_pieces = int(np.clip(len(start) // _STEPS_IN_A_PIECE, 1, _MOST_PIECES))
-        curve = _fitted_curve(
-            np.linspace(ends[0], ends[1], n_pieces + 1), start, move, change, period
-        )
+        knots = np.linspace(ends[0], ends[1], n_pieces + 1)
+        curve = _fitted_curve(knots, start, move, change, period)
         rest = np.var(change - (curve.force(start + move) - curve.force(start)))
         best, left = (curve, rest) if rest < _EXPLAINED * left else (best, left)
     return Epoch(members, best, float(left) * len(members))

@@ -1,6 +1,6 @@
 """The region of the plane that the tracks cover, such as a living cell, on a grid of pixels."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,9 +40,8 @@ class Outline(NamedTuple):
 
     def visits(self, x: np.ndarray) -> np.ndarray:
         """How many of the points lie in each pixel."""
-        return np.bincount(self.pixels(x), minlength=self.is_inside.size).reshape(
-            self.is_inside.shape
-        )
+        counts = np.bincount(self.pixels(x), minlength=self.is_inside.size)
+        return counts.reshape(self.is_inside.shape)
 
     def contains(self, x: np.ndarray) -> np.ndarray:
         return is_within(self.box, x) & self.is_inside.ravel()[self.pixels(x)]
@@ -73,11 +72,8 @@ class Outline(NamedTuple):
         size, margin = (self.box.upper - self.box.lower) / marked.shape, _PIXELS // 2
         for axis, wraps in enumerate(np.ravel(self.box.periodic)):
             widths = [(margin, margin) if i == axis else (0, 0) for i in range(2)]
-            marked = (
-                np.pad(marked, widths, "wrap")
-                if wraps
-                else np.pad(marked, widths, constant_values=beyond)
-            )
+            padding: Any = {"mode": "wrap"} if wraps else {"constant_values": beyond}
+            marked = np.pad(marked, widths, **padding)
         if radius:
             marked = np.asarray(distance_transform_edt(~marked, size)) > radius
         distance = (
@@ -96,10 +92,7 @@ def outline_of(pairs: Pairs, domain: Box) -> Outline:
     x, periodic = np.vstack([pairs.start, pairs.end]), np.broadcast_to(domain.periodic, 2)
     if not np.all(np.ptp(x, axis=0) > 0):
         raise ValueError("One coordinate never changes, so the tracks make no map.")
-    ends = (
-        np.where(periodic, *each)
-        for each in ((domain.lower, x.min(axis=0)), (domain.upper, x.max(axis=0)))
-    )
+    ends = np.where(periodic, domain.lower, x.min(0)), np.where(periodic, domain.upper, x.max(0))
     box = Box(*ends, periodic=periodic.tolist())
     lengths = box.upper - box.lower
     shape = np.maximum(np.round(_PIXELS * lengths / lengths.max()), 8).astype(int)
@@ -108,8 +101,7 @@ def outline_of(pairs: Pairs, domain: Box) -> Outline:
     apart = pairs.start[is_new | (np.arange(len(is_new)) % _FRAMES_APART == 0)]
     sample = apart[:: -(-len(apart) // _SAMPLE)]
     distances = KDTree(apart).query(sample, min(_NEIGHBOURS, len(apart)))[0]
-    radius = np.clip(
-        1.5 * np.median(np.transpose(distances)[-1]), _BRIDGED * lengths.max(), lengths.max() / 4
-    )
+    by_chance = 1.5 * np.median(np.transpose(distances)[-1])
+    radius = np.clip(by_chance, _BRIDGED * lengths.max(), lengths.max() / 4)
     visited = outline.visits(x) > 0
     return Outline(box, visited | (outline._distance_from(visited, False, radius) > radius))

@@ -123,9 +123,7 @@ def _origin_of_ring(data: Transitions, pairs: Pairs, period: float) -> float:
     low, high = data.edges[[0, -1]] if isinstance(data, Counted) else (x.min(), x.max())
     if high - low > (1 + 2 * outliers.SPILL) * period:  # They were not wrapped.
         firsts = pairs.start[np.diff(pairs.piece, prepend=-1) > 0]
-        is_in_first_period = (
-            np.all((firsts >= 0) & (firsts <= period)) and firsts.max() > period / 2
-        )
+        is_in_first_period = firsts.min() >= 0 and period / 2 < firsts.max() <= period
         return 0.0 if is_in_first_period else -period / 2
     spill, origin = min((max(a - low, high - a - period, 0), -a) for a in (0.0, -period / 2))
     if spill > (outliers.SPILL if data.has_frames else _SAME_PERIOD) * period:

@@ -9,7 +9,7 @@ from jaxmh._support.pytrees import replace
 from jaxmh.calibrate.data import applied_force
 from jaxmh.calibrate.data.boxes import wrapped_into
 from jaxmh.calibrate.data.screening import Screened
-from jaxmh.calibrate.data.transitions import Pairs, Transitions
+from jaxmh.calibrate.data.transitions import Pairs, Transitions, shortest
 from jaxmh.calibrate.diagnostics.lags import Comparison
 from jaxmh.calibrate.doubts import Doubt
 from jaxmh.calibrate.likelihoods import windows
@@ -50,15 +50,13 @@ class InWindows:
         screened = self._screened(pairs)
         pairs, period = screened.pairs, screened.period
         is_forced = multiple > 1 and self.data.force is not None
-        if not expected > 0 or (
-            is_forced and not applied_force.is_valid(screened.tracks, pairs, period)
-        ):
+        is_too_long = is_forced and not applied_force.is_valid(screened.tracks, pairs, period)
+        if is_too_long or not expected > 0:
             return None
         found = self._predictions(screened, expected * multiple * self.data.lag_time)
         curve = sum(each.squares for each in found) / len(pairs.start)
-        return Comparison(
-            pairs, pairs.moves(period) ** 2, np.r_[0, expected * _TIMES], np.r_[0, curve]
-        )
+        times = np.r_[0, expected * _TIMES]
+        return Comparison(pairs, pairs.moves(period) ** 2, times, np.r_[0, curve])
 
     def density(self, pairs: Pairs, edges: np.ndarray) -> np.ndarray:
         screened, below = self._screened(pairs), np.zeros(len(edges))
@@ -70,13 +68,11 @@ class InWindows:
         """A sample of the pairs. A table may end within its last window, so the box is widened."""
         pairs, box = pairs.thinned(_MOST_PAIRS), self.box
         if box.periodic:
-            return Screened(
-                self.data, pairs._replace(start=wrapped_into(box, pairs.start)), box, []
-            )
-        ends = np.stack([pairs.start, pairs.end])
-        return Screened(
-            self.data, pairs, Box(min(box.lower, ends.min()), max(box.upper, ends.max())), []
-        )
+            pairs = pairs._replace(start=wrapped_into(box, pairs.start))
+        else:
+            ends = np.stack([pairs.start, pairs.end])
+            box = Box(min(box.lower, ends.min()), max(box.upper, ends.max()))
+        return Screened(self.data, pairs, box, [])
 
     def _predictions(self, screened: Screened, time: float) -> Iterator[_Prediction]:
         table = self.table
@@ -91,9 +87,8 @@ class InWindows:
                 for column in (table.diffusivity, table.free_energy)
             )
             is_open = diffusivity > 0
-            values = np.where(
-                is_open, [-energy, np.log(np.where(is_open, diffusivity, 1))], -np.inf
-            )
+            log_diffusivity = np.log(np.where(is_open, diffusivity, 1))
+            values = np.stack([np.where(is_open, -energy, -np.inf), log_diffusivity])
             yield _evolved(replace(grid, lag_time=time * _TIMES[0]), values, window.pairs.start)
 
 
@@ -103,9 +98,7 @@ def _evolved(grid: Grid, values: np.ndarray, starts: np.ndarray) -> _Prediction:
     step = np.zeros((n, n))
     step[cells[:, None], grid.ends()] = np.exp(_log_probabilities(grid, values)).reshape(n, n)
     step /= np.maximum(step.sum(axis=1, keepdims=True), 1)  # Its small error must not compound.
-    offsets = (
-        (cells - cells[:, None] + n // 2) % n - n // 2 if grid.periodic else cells - cells[:, None]
-    )
+    offsets = shortest(cells - cells[:, None], n * grid.periodic).astype(int)
     cell = np.floor((starts - grid.edges[0]) / grid.width).astype(int)
     visits = np.bincount(cell % n if grid.periodic else cell.clip(0, n - 1), minlength=n)
     joint, squares, counts = np.diag(visits).astype(float), [], np.zeros(0)

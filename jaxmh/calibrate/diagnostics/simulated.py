@@ -47,10 +47,8 @@ class Simulated:
         self._noise = (fitted.noise or 0.0) if is_fitted else rough
 
     def compare(self, multiple: int, pairs: Pairs, expected: float) -> Comparison:
-        moves, share = (
-            along_axes(pairs.end - pairs.start, self.data, self.box, self._axes),
-            self.data.exposure,
-        )
+        moves = along_axes(pairs.end - pairs.start, self.data, self.box, self._axes)
+        share = self.data.exposure
         squares = np.sum(moves**2 - 2 * self._noise**2, axis=1)
         curve = _blurred(self._curve, share / multiple) if share else self._curve
         return Comparison(pairs, squares, np.arange(len(curve)) / (2 * multiple), curve)

@@ -67,10 +67,8 @@ class Curves:
         """
         origin = origin + 0 * self.coefficients
         variances = [
-            (design * (design @ each)).sum(axis=1)
-            - 2 * design @ (each @ origin)
-            + origin @ each @ origin
-            for each in self.covariances
+            (design * (design @ c)).sum(axis=1) - 2 * design @ (c @ origin) + origin @ c @ origin
+            for c in self.covariances
         ]
         return np.sqrt(np.abs(variances))
 

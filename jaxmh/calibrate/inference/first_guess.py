@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmh.calibrate.bases.curves import Scales
-from jaxmh.calibrate.data import Counted
 from jaxmh.calibrate.data.boxes import wrapped_into
 from jaxmh.calibrate.data.screening import Screened
 
@@ -46,10 +45,7 @@ def on_a_line(screened: Screened) -> Guess:
         from_density = steps.centre, np.log(steps.share.max() / steps.share)
         energy = np.interp(x, *(_energy_of_windows(screened) if screened.windows else from_density))
         curves = [np.stack([log_d, 0 * x]), np.stack([log_d, energy])]
-    is_cut = isinstance(data, Counted) and data.cut
-    scales = Scales(
-        typical, cut=(float(box.lower), float(box.upper), steps.large) if is_cut else None
-    )
+    scales = Scales(typical, cut=(x[0], x[-1], steps.large) if data.cut else None)
     # The best number of pieces grows as the cube root of the count.
     n_pieces = int(np.clip(1.5 * screened.pairs.weight.sum() ** (1 / 3), *PIECES[1][:2]))
     shortest = min(_SHORTEST_PIECE * steps.small, np.ptp(x) / PIECES[1][0])

@@ -65,9 +65,8 @@ def climb(
     from scipy.optimize import minimize
 
     stiffness = np.diag(penalty + 0 * start.theta)
-    axes = unit_axes(start.information + stiffness + np.diag(longest_steps**-2 + 0 * start.theta))[
-        0
-    ]
+    damping = np.diag(longest_steps**-2 + 0 * start.theta)
+    axes = unit_axes(start.information + stiffness + damping)[0]
 
     @functools.cache
     def at(u: tuple[float, ...]) -> Expansion:

@@ -33,9 +33,8 @@ def tabulated(curves: Curves, screened: Screened, x: np.ndarray, visits: Any) ->
     floor = (noise["noise"] or 0) ** 2 / data.lag_time
     diffusivity, error_of_log = np.exp(log_d), curves.errors(for_d).max(axis=0)
     stderr, doubts = coverage.error_of_diffusivity(diffusivity, error_of_log, n_steps, floor)
-    return Table(
-        diffusivity, energy, stderr, curves.errors(for_f, visited_f).max(axis=0), noise, doubts
-    )
+    energy_stderr = curves.errors(for_f, visited_f).max(axis=0)
+    return Table(diffusivity, energy, stderr, energy_stderr, noise, doubts)
 
 
 def deviations(curves: Curves, x: np.ndarray, visits: Any) -> np.ndarray:

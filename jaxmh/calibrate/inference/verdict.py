@@ -75,12 +75,10 @@ def _examine(
         step = _DIFFERENCE / max(1, np.max(np.abs(axis) / ranges))
         step *= -1 if axis @ top.slope > 0 else 1  # Downhill, away from any limit of the model.
         moved = top.theta + step * axis
-        is_many = len(moved) > _MANY
-        slope = (
-            basis.slope_of(likelihood, moved)
-            if is_many
-            else likelihood.expansion(basis, moved).slope
-        )
+        if len(moved) > _MANY:
+            slope = basis.slope_of(likelihood, moved)
+        else:
+            slope = likelihood.expansion(basis, moved).slope
         change[:] = np.nan_to_num(top.slope - slope) / step
     bends, turns = np.linalg.eigh((axes.T @ changes + changes.T @ axes) / 2)
     axes = axes @ turns / np.sqrt(np.maximum(np.abs(bends), np.finfo(float).eps))

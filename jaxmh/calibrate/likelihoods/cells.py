@@ -62,9 +62,8 @@ def coarse_cells(
 def likelihood(screened: Screened, grid: Grid, doubts: list[Doubt], shared: bool) -> Propagated:
     """The propagator's likelihood on one grid. With `shared`, tracks get a padded one."""
     data = screened.data
-    part, offset = counted(
-        _padded(grid) if shared and data.has_frames else grid, screened.pairs, screened
-    )
+    grid = _padded(grid) if shared and data.has_frames else grid
+    part, offset = counted(grid, screened.pairs, screened)
     n_beyond_reach = round(screened.pairs.weight.sum() - part.weights.sum())
     doubts = doubts + left_out(data, n_beyond_reach)
     return Propagated(screened, [part], offset=offset * data.has_frames, doubts=doubts)
@@ -89,9 +88,8 @@ def grid_for(
         edges, is_counted, doubts = _edges_for_tracks(screened, reach, per_step), None, []
     n_bins, width = len(edges) - 1, np.median(np.diff(edges))
     n_counted = n_bins if is_counted is None else int(is_counted.sum())
-    per_bin = cells_per_bin or (
-        -(-_LEAST_CELLS // n_counted) if steps.small > _DIVIDED * width else 1
-    )
+    is_divided = steps.small > _DIVIDED * width
+    per_bin = cells_per_bin or (-(-_LEAST_CELLS // n_counted) if is_divided else 1)
     n_cells, membranes = n_bins * per_bin, None
     shares = POINTS_IN_A_CELL if cells_per_bin is None else [0.5, 1.0]
     if model is not None and model.surface is not None:

@@ -98,9 +98,8 @@ class GaussianSteps(Term):
         identity = xp.broadcast_to(xp.eye(n_axes)[..., None], (n_axes, n_axes, n_steps))
         drift = self.lag_time * values[1 : 1 + n_axes]
         two_d_t = 2 * self.lag_time * values[1 + n_axes : len(values) - n_bends]
-        two_d_t = (
-            two_d_t.reshape(identity.shape) if len(two_d_t) > n_axes else identity * two_d_t[None]
-        )
+        is_full = len(two_d_t) > n_axes
+        two_d_t = two_d_t.reshape(identity.shape) if is_full else identity * two_d_t[None]
         if not n_bends:
             return _Law(values[0], drift, two_d_t, identity, 0.0, 0.0)
         bend = values[-n_bends:].reshape(identity.shape)
@@ -110,9 +109,8 @@ class GaussianSteps(Term):
         growth = _product(two_d_t, bend) / 2  # Of a small displacement, over the lag.
         square = _product(growth, growth)
         narrowing = identity - growth / 2 + square / 12
-        narrowed, plain = (
-            _whitened(m, drift, xp)[1] for m in (_product(narrowing, two_d_t), two_d_t)
-        )
+        narrowed = _whitened(_product(narrowing, two_d_t), drift, xp)[1]
+        plain = _whitened(two_d_t, drift, xp)[1]
         covariance = two_d_t + _product(square, two_d_t) / 12
         error = xp.trace(_product(square, square)) / 720
         return _Law(values[0], drift, covariance, narrowing, narrowed - plain, error)

@@ -56,11 +56,8 @@ class NoisySteps(Term):
         weights, n = counts.sum(axis=0).reshape(self.chain.moves.shape), len(self.block)
         residual, variance, slopes, scores = jax.device_get(_slopes(self.chain, values, weights))
         in_blocks = terms.count_matrix(1.0, self.block, np.arange(n), (counts.shape[0], n))
-        return Derivatives(
-            _log_densities(values, residual, variance, np),
-            in_blocks @ jacobian.pulled_back(slopes),
-            jacobian.gram(scores),
-        )
+        found = _log_densities(values, residual, variance, np)
+        return Derivatives(found, in_blocks @ jacobian.pulled_back(slopes), jacobian.gram(scores))
 
 
 def _log_densities(values: Values, residual: Any, variance: Any, xp: Any) -> Any:

@@ -63,10 +63,8 @@ class Grid(Term):
         log_density, log_diffusivity, *others = values.reshape(-1, *self.bias.shape)
         log_density -= self.bias
         free = jnp.isfinite(log_density)
-        log_density, log_diffusivity = (
-            jnp.where(free, v, 0) for v in (log_density, log_diffusivity)
-        )
-        generator = self._generator(log_density, jnp.exp(log_diffusivity), free)
+        diffusivity = jnp.exp(jnp.where(free, log_diffusivity, 0))
+        generator = self._generator(jnp.where(free, log_density, 0), diffusivity, free)
         if self.sites.membranes is not None:
             log_membrane = others[0][:, 0] + jnp.log(self.width / self.lag_time)
             log_resistance = membranes.log_sum(generator.log_resistance, log_membrane)
@@ -79,9 +77,8 @@ class Grid(Term):
             chance /= jnp.sum(chance, axis=1, keepdims=True) + _FLOOR
         # The points may miss the open sliver of a bin at the rim of a mask.
         is_open = has_mass | jnp.roll(has_mass, 1) | jnp.roll(has_mass, -1)
-        return jnp.where(
-            is_open[:, None] & is_open[end], jnp.log(chance + _FLOOR), -jnp.inf
-        ).ravel()
+        is_possible = is_open[:, None] & is_open[end]
+        return jnp.where(is_possible, jnp.log(chance + _FLOOR), -jnp.inf).ravel()
 
     def derivatives(self, values: Values, jacobian: Jacobian, counts: Any) -> Derivatives:
         """A window overlaps few splines, so its cost does not grow with their total number."""
@@ -116,12 +113,8 @@ class Grid(Term):
         is_thin_mask = ~free.ravel() & is_free_within_a_cell(1) & is_free_within_a_cell(-1)
         blocked = about_faces(is_thin_mask).any(axis=1) | ~about_faces(free)[:, 1:3].all(axis=1)
         log_resistance = about_faces(-log_density - jnp.log(binned_hops(hops)))
-        return finite_volumes(
-            _log_mean(log_density, free),
-            _log_mean(log_resistance, about_faces(free)),
-            blocked,
-            self.periodic,
-        )
+        log_resistance = _log_mean(log_resistance, about_faces(free))
+        return finite_volumes(_log_mean(log_density, free), log_resistance, blocked, self.periodic)
 
     def _chances(self, generator: Generator, end: Array) -> Float[Array, "bins moves"]:
         """The probability of each move from each bin, which ends in the bin that `end` gives.

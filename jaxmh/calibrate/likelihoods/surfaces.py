@@ -30,11 +30,8 @@ def edges_at_surface(
     middles = np.append(middles[-1] - np.ptp(edges), middles) if is_ring else middles
     try:
         with in_float64(), jax.ensure_compile_time_eval():
-            points, exist = jax.device_get(
-                crossings(
-                    surface, jax.numpy.asarray(middles).reshape(-1, *point_shape(model)), None
-                )
-            )
+            x = jax.numpy.asarray(middles).reshape(-1, *point_shape(model))
+            points, exist = jax.device_get(crossings(surface, x, None))
     except TypeError as error:
         raise ValueError(
             "A fit cannot move a surface, so its distance must not use params. Close over the "

@@ -89,9 +89,7 @@ class Likelihood:
 
     @functools.cached_property
     def stacks(self) -> list[Stack]:
-        groups = (
-            [Stack(p.term, p.weights) for p in own] for own in (self.steps, self.first_frames)
-        )
+        groups = ([Stack(p.term, p.weights) for p in g] for g in (self.steps, self.first_frames))
         return [jax.tree.map(lambda *leaves: np.stack(leaves), *own) for own in groups if own]
 
     def with_first_frames(self, part: Part) -> Self:
@@ -115,9 +113,8 @@ class Likelihood:
         slopes, information = np.zeros((len(self.block_sizes), n)), np.zeros((n, n))
         with np.errstate(all="ignore"):  # An optimiser also tries parameters that make no sense.
             for part in self.parts:
-                values, jacobian = (
-                    f(theta, part.term.sites) for f in (basis.values, basis.jacobian)
-                )
+                sites = part.term.sites
+                values, jacobian = basis.values(theta, sites), basis.jacobian(theta, sites)
                 found = part.term.derivatives(values, jacobian, part.counts)
                 own: Any = found.coefficients
                 value += part.total(found.log_probabilities)

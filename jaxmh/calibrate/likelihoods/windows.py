@@ -87,12 +87,9 @@ def likelihood(screened: Screened, per_step: float) -> Propagated:
     drift = np.array([max(abs(m.mean()) - 3 * m.std() / len(m) ** 0.5, 0) for m in moves]) / large
     fine = np.maximum(small, large * REACH / cells.MOST_STEPS_IN_REACH) / np.maximum(1, 1.5 * drift)
     sizes = np.array([len(each) for each in moves])
-    n_bins = cells.common_size(
-        np.clip(max(per_step * spans / fine), _FEWEST_CELLS, cells.MOST_CELLS)
-    )
-    edges = [
-        _edges(w, extent, screened.box, n_bins) for w, extent in zip(windows, extents, strict=True)
-    ]
+    wanted = max(per_step * spans / fine)
+    n_bins = cells.common_size(np.clip(wanted, _FEWEST_CELLS, cells.MOST_CELLS))
+    edges = [_edges(*each, screened.box, n_bins) for each in zip(windows, extents, strict=True)]
     widths = np.array([each[1] - each[0] for each in edges])
     reach = np.maximum(REACH * large, [np.abs(each).max() for each in moves]) / widths
     reach = min(cells.common_size(reach.max() + 2), n_bins // 2)
