@@ -71,7 +71,7 @@ def by_group(how: str, values: Array, group: Array, n_groups: int) -> Array:
         return values
     if namespace(values, group) is np:
         firsts = np.flatnonzero(np.diff(group, prepend=-1))
-        return (np.add if how == "add" else np.maximum).reduceat(values, firsts, -1)
+        return (np.add if how == "add" else np.maximum).reduceat(values, firsts, -1)  # pyright: ignore
     segments = jax.ops.segment_sum if how == "add" else jax.ops.segment_max
     return segments(values.T, group, n_groups).T
 

@@ -81,7 +81,7 @@ def _take_steps(system: _System, factors: Any, mass: Array, n_halves: Any, n_sol
         return system.stay * p + (flux - jnp.roll(flux, 1))
 
     def solve(_: Any, b: Array) -> Array:
-        return _solve(*factors, b)
+        return _solve(factors[0], factors[1], b)
 
     def transposed(_: Any, b: Array) -> Array:
         return jax.linear_transpose(lambda b: solve(None, b), b)(b)[0]
@@ -117,6 +117,7 @@ def _factors(system: _System) -> tuple[list[Any], Array]:
         down, up = down * xp.roll(downs, 1), up * ups
     if xp is not np:
         return large, _inverse(stay, down, up)
+    # NumPy compiles nothing, and is quickest if it goes on reducing, and solves for each cell.
     identity = xp.eye(len(large[-1][0] if large else system.stay), dtype=stay.dtype)
     return large, _solve(small, 1 / stay[None], identity).T
 

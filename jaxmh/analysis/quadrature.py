@@ -105,7 +105,7 @@ def _any_in_piece(flags: Array, piece: Array, n: int) -> Array:
 def _placed(line: Line, spans: list[Any], extra_edges: Any, counts: tuple[int, ...]) -> list[Nodes]:
     """The stretches are surveyed together, so that a short one costs no call or code of its own."""
     xp = namespace(*spans[0])
-    parts = [_parts(line, *span, extra_edges, n) for span, n in zip(spans, counts, strict=True)]
+    parts = [_parts(line, a, b, extra_edges, n) for (a, b), n in zip(spans, counts, strict=True)]
     rows = xp.concatenate([ends for ends, _ in parts], axis=1)
     padded = xp.pad(rows, ((0, 0), (0, -rows.shape[1] % _BLOCK)), mode="edge")
     blocks = padded.reshape(4, -1, _BLOCK).swapaxes(0, 1)

@@ -42,7 +42,7 @@ class Problem(NamedTuple):
         """The cells, and their masses at the start."""
         line, start, log_escape = self.line, self.start, None
         is_point = not isinstance(start, Staged) and start.ndim == 0
-        place, ways = _ways_to_centres(line, start, n) if is_point else (None, [])
+        place, ways = _ways_to_centres(line, self.start, n) if is_point else (None, [])
         halves, *sides = quadrature.pieces(line, box := (*line.bounds, 2 * n), *ways)
         generator = from_halves(halves, line.periodic)
         if self.reactivity is not None:

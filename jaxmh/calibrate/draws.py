@@ -1,6 +1,5 @@
 """The plausible curves about a fitted profile, as masses and resistances."""
 
-import dataclasses
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,19 +11,27 @@ from jaxmh.model import Model
 _CELLS = 200  # One for each row of a fitted table, which gives its rates to 0.1%.
 
 
-@dataclasses.dataclass(frozen=True)
 class Table(Protocol):
     """What the rates read of a `Profile`."""
 
-    x: np.ndarray
-    period: float | None
-    domain: Box
-    model: Model
-    params: dict[str, Any]
-    diffusivity_stderr: np.ndarray | None
-    free_energy_stderr: np.ndarray | None
-    diffusivity_bound: float | None
-    _deviations: np.ndarray | None
+    @property
+    def x(self) -> np.ndarray: ...
+    @property
+    def period(self) -> float | None: ...
+    @property
+    def domain(self) -> Box: ...
+    @property
+    def model(self) -> Model: ...
+    @property
+    def params(self) -> dict[str, Any]: ...
+    @property
+    def diffusivity_stderr(self) -> np.ndarray | None: ...
+    @property
+    def free_energy_stderr(self) -> np.ndarray | None: ...
+    @property
+    def diffusivity_bound(self) -> float | None: ...
+    @property
+    def _deviations(self) -> np.ndarray | None: ...
 
 
 def curves_at(profile: Table, x: np.ndarray) -> np.ndarray:
