@@ -86,8 +86,9 @@ def permeability(profile: Table, reference: float | None) -> Rate:
         if doubt := _doubt_about_bulk(profile):
             checks.warn(
                 f"The permeability takes the lower end for the bulk, but {doubt}. Say where the "
-                "bulk is with reference, or --reference. If the data cover half of a symmetric "
-                "membrane, fit them with symmetric=, or --symmetric-about."
+                f"bulk is with {checks.in_users_terms('reference=', '--reference')}. If the data "
+                "cover half of a symmetric membrane, fit them with "
+                f"{checks.in_users_terms('symmetric=', '--symmetric-about')}."
             )
     return rate
 
