@@ -79,7 +79,9 @@ def radial(dim, diffusivity, density, permeability, r0, time, n=400):
     leaving = (np.append(link, 0) + np.append(0, link)) / mass
     answers = []
     for start, turning in ((r < 1, 0), (r, (dim - 1) * d / r**2)):
-        rates, modes = eigh_tridiagonal(leaving + turning, -link / np.sqrt(mass[1:] * mass[:-1]))
+        diagonals = leaving + turning, -link / np.sqrt(mass[1:] * mass[:-1])
+        lasting = -1, 40 / time  # The faster modes have decayed below rounding error.
+        rates, modes = eigh_tridiagonal(*diagonals, select="v", select_range=lasting)
         end = modes @ (np.exp(-rates * time) * (modes.T @ (np.sqrt(mass) * start)))
         answers.append(np.interp(r0, r, end / np.sqrt(mass)))
     return np.array(answers)
