@@ -1,5 +1,7 @@
 """Set-up for all tests, the docstrings' examples among them."""
 
+import contextlib
+import functools
 import gc
 import os
 import shutil
@@ -45,6 +47,27 @@ def pytest_configure(config):
     quick_compiling.start()
 
 
+def _on_a_roomy_stack(function):
+    """CPython maps its stack 16 kB at a time, and unmaps a piece as soon as its first call returns.
+
+    Tracing goes deep and back all the time, and loses a sixth of its time to that. A frame of just
+    over 512 kB gets a piece of 1 MB, whose other half then holds all the calls that it makes.
+    """
+    return function()
+
+
+_on_a_roomy_stack.__code__ = _on_a_roomy_stack.__code__.replace(co_stacksize=2**16)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        item.runtest = functools.partial(_on_a_roomy_stack, item.runtest)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # The imported modules stay to the end, so no collection need search them.
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _room_for_compiled_code():
     """jaxmh bounds its own compiled code, but not what the tests compile with `jax.jit`."""
@@ -55,11 +78,9 @@ def _room_for_compiled_code():
 
 @pytest.fixture(autouse=True)
 def _optimised_if_marked(request):
-    before = jax.config.read(quick_compiling.SWITCH)
-    if request.node.get_closest_marker("optimised"):
-        jax.config.update(quick_compiling.SWITCH, False)
-    yield
-    jax.config.update(quick_compiling.SWITCH, before)
+    is_marked = request.node.get_closest_marker("optimised")
+    with quick_compiling.optimised() if is_marked else contextlib.nullcontext():
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -1,9 +1,11 @@
-"""Most of the tests' time goes into compiling, so what runs briefly is compiled without care.
+"""Half of the tests' time goes into compiling, so what runs briefly is compiled without care.
 
-XLA's older emitters, without LLVM's optimiser, compile several times as fast. Large runs of the
-engine are compiled as they are for users. So is everything if XLA_FLAGS is set, even to nothing.
+XLA's older emitters take half the time of its usual ones, and half of that again without LLVM's
+optimiser. But then the code runs a tenth as fast, so large runs of the engine keep the optimiser.
+If XLA_FLAGS is set, even to nothing, everything is compiled as it is for users.
 """
 
+import contextlib
 import os
 from unittest import mock
 
@@ -11,30 +13,48 @@ import jax
 
 from jaxmh.engine import backend, run
 
-SWITCH = "jax_disable_most_optimizations"
-
-_FLAGS = "--xla_cpu_use_fusion_emitters=false"
+_SWITCH = "jax_disable_most_optimizations"
+# To split a program for LLVM's threads costs a quarter more, and no core is free to take a part.
+_FLAGS = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 _LARGE = 2**21  # Steps of all paths. Without the optimiser they take about a second.
-_DEFAULTS = {
-    "xla_backend_optimization_level": 3,
-    "xla_llvm_disable_expensive_passes": False,
-    "xla_cpu_use_fusion_emitters": True,
-}
+_OPTIMISER = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
+_WITHOUT_FLAGS = {"xla_cpu_use_fusion_emitters": True, "xla_cpu_parallel_codegen_split_count": 32}
 
 
 def start():
     if os.environ.setdefault("XLA_FLAGS", _FLAGS) != _FLAGS:
         return
-    jax.config.update(SWITCH, True)
-    usual_options, usual_run = backend.compiler_options, run.run_in_threads
-
-    def options(platform):
-        return usual_options(platform) and usual_options(platform) | _DEFAULTS
+    jax.config.update(_SWITCH, True)
+    usual_run = run.run_in_threads
 
     def run_in_threads(task, job):
-        if job.n_paths * job.n_steps < _LARGE and jax.config.read(SWITCH):
+        if job.n_paths * job.n_steps < _LARGE:
             return usual_run(task, job)
-        with mock.patch.object(backend, "compiler_options", options):
+        with _engine_options(_OPTIMISER):
             return usual_run(task, job)
 
     run.run_in_threads = run_in_threads
+
+
+@contextlib.contextmanager
+def optimised():
+    """The optimiser for everything, and the engine and `jaxmh.jit` just as they are for users."""
+    if not jax.config.read(_SWITCH):
+        yield
+        return
+    jax.config.update(_SWITCH, False)
+    try:
+        with _engine_options(_OPTIMISER | _WITHOUT_FLAGS):
+            yield
+    finally:
+        jax.config.update(_SWITCH, True)
+
+
+def environment():
+    """For a process that a test starts, if all that it runs is brief."""
+    return os.environ | {_SWITCH.upper(): str(jax.config.read(_SWITCH))}
+
+
+def _engine_options(more):
+    usual = backend.compiler_options
+    return mock.patch.object(backend, "compiler_options", lambda on: usual(on) and usual(on) | more)

@@ -70,6 +70,7 @@ def test_the_released_names_serve_their_programs():
         assert all(a.endswith("=") for a in new if a not in old), name
 
 
+@pytest.mark.optimised
 def test_the_same_key_gives_the_released_paths():
     assert paths() == pytest.approx(json.loads(RECORD.read_text())["paths"], abs=1e-5)
 

@@ -33,6 +33,7 @@ CALLS = {
 }
 
 
+@pytest.mark.optimised
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("name", CALLS)
 def test_the_rewrites_change_nothing(name, monkeypatch):

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from jaxmh._support import lapack
+from tests import quick_compiling
 
 WITH_SCORE = ("metropolis", "barker", "mala", "euler_maruyama", "adjusted_milstein")
 CASES = {
@@ -29,7 +30,9 @@ def test_a_run_in_many_dimensions_returns(scheme):
     dims = itertools.islice(itertools.cycle((24, 12, 5)), list(CASES).index(scheme), None)
     cases = [f"{scheme}:{how}:{48 if how == 'value' else next(dims)}" for how in CASES[scheme]]
     command = [sys.executable, Path(__file__).with_name("many_axes.py"), *cases]
-    lines = subprocess.check_output(command, text=True, timeout=SECONDS_BEFORE_IT_HANGS)
+    lines = subprocess.check_output(
+        command, text=True, timeout=SECONDS_BEFORE_IT_HANGS, env=quick_compiling.environment()
+    )
     mean, stderr = np.loadtxt(lines.splitlines(), usecols=(1, 2), ndmin=2).T
     assert len(mean) == len(cases)
     assert np.all(np.abs(mean - 1) < 4 * stderr), lines
