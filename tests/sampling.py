@@ -6,6 +6,8 @@ from scipy import stats
 
 KEY = jax.random.key(0)
 ODDS = 2 * stats.norm.sf(4)
+# Steps for paths that stop when they arrive. More would make a walk pause, in three programs.
+AMPLE = 2**16
 
 
 def misses(estimate, truth):

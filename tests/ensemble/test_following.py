@@ -7,7 +7,7 @@ from scipy import integrate, stats
 import jaxmh
 from jaxmh import Box, Model, Surface, analysis, shapes
 from jaxmh.fields import layers
-from tests.sampling import KEY, misses
+from tests.sampling import AMPLE, KEY, misses
 
 FREE = Model(lambda x, p: p)
 TRAP = Model(lambda x, p: p, lambda x, p: -x * x / 2)
@@ -110,7 +110,7 @@ def exit_time(function, params, dt, reactive, n_paths):
         *(lambda s: s.time, step, KEY, jnp.zeros(2), jnp.array(params)),
         target=lambda x: 1 - jnp.linalg.norm(x),
         reactivity=(lambda x, p: p[1]) if reactive else None,
-        n_steps=10**6,
+        n_steps=AMPLE,
         n_paths=n_paths,
     )
 

@@ -9,7 +9,7 @@ import jaxmh
 from jaxmh import AccuracyWarning, Box, Model
 from jaxmh.fields import interpolate, layers
 from tests.ensemble.verdicts import TURN, verdict
-from tests.sampling import KEY, misses, sample_misses
+from tests.sampling import AMPLE, KEY, misses, sample_misses
 
 
 def membrane(width, diffusivity):
@@ -25,7 +25,7 @@ def test_a_layer_thinner_than_a_step():
     model, edges = membrane(0.01, 0.01)
 
     def times(step):
-        sizes = {"n_steps": 10**8, "n_paths": 1000}
+        sizes = {"n_steps": 4 * AMPLE, "n_paths": 1000}  # So few paths pause later.
         return jaxmh.first_passage(step, KEY, -0.5, target=lambda x: 0.5 - x, **sizes).time
 
     with pytest.warns(AccuracyWarning, match=r"at x = 0 is 0\.01 wide.*jaxmh\.skew"):

@@ -10,7 +10,7 @@ import pytest
 
 import jaxmh
 from jaxmh import AccuracyWarning, Box, Model, Surface, shapes
-from tests.sampling import KEY, misses
+from tests.sampling import AMPLE, KEY, misses
 
 
 def one(x, p):
@@ -100,13 +100,12 @@ ARRIVALS = {
 }
 
 
-@pytest.mark.optimised
 @pytest.mark.parametrize("name", ARRIVALS)
 def test_a_target_that_steps_do_not_resolve(name):
     model, x0, length, watched, exact, warning = ARRIVALS[name]
 
     def time(dt):
-        step, sizes = jaxmh.metropolis(model, dt), {"n_steps": 10**7, "n_paths": 1024}
+        step, sizes = jaxmh.metropolis(model, dt), {"n_steps": AMPLE, "n_paths": 1024}
         return jaxmh.expectation(lambda s: s.time, step, KEY, x0, **sizes, **watched)
 
     with pytest.warns(AccuracyWarning) as caught:
@@ -192,7 +191,7 @@ def test_the_width_of_a_flat_patch():
 def test_a_target_that_is_not_like_a_distance(target, dt):
     def time(target):
         step = jaxmh.metropolis(Model(one, domain=Box(0, 2)), dt)
-        sizes = {"n_steps": 10**5, "n_paths": 8192}
+        sizes = {"n_steps": AMPLE, "n_paths": 8192}
         return jaxmh.expectation(lambda s: s.time, step, KEY, 0.0, target=target, **sizes)
 
     with pytest.warns(AccuracyWarning, match="does not change like a distance"):

@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxmh
 from jaxmh import Box, Model, plot
-from tests.sampling import KEY, fits, sample_misses
+from tests.sampling import AMPLE, KEY, fits, sample_misses
 
 FREE = jaxmh.metropolis(Model(lambda x, p: 0.5), 0.25)
 
@@ -20,6 +20,7 @@ def to_one(step=FREE, x0=0.0, n_steps=8, n_paths=10**5):
     )
 
 
+@pytest.mark.optimised  # Only then do two programs round alike.
 def test_the_bridge_is_exact_for_brownian_motion():
     passage = to_one()
     ends = np.append(0.25 * np.arange(1, 9), np.inf)
@@ -66,6 +67,6 @@ def test_a_target_behind_a_jump_and_on_one():
     model = Model(lambda x, p: jnp.where(x < 0, 1.0, 0.01), domain=Box(-1, 1))
     step = jaxmh.skew(model, 0.02, [0.0])
     for target, exact in ((0.1, 0.375 + 10.5), (0.0, 0.375)):
-        sizes = {"target": functools.partial(jnp.subtract, jnp.asarray(target)), "n_steps": 10**6}
+        sizes = {"target": functools.partial(jnp.subtract, jnp.asarray(target)), "n_steps": AMPLE}
         time = jaxmh.first_passage(step, KEY, -0.5, n_paths=2**14, **sizes).time
         assert sample_misses(time, exact) < 4

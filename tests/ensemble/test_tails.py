@@ -26,7 +26,6 @@ def slope_in_the_tilt(height, n_paths, gradient):
     return jax.tree.map(lambda both: both[0], found), bool(caught)
 
 
-@pytest.mark.optimised
 @pytest.mark.parametrize("n_paths", [200, 4000])
 def test_a_pathwise_gradient_is_right_or_warned_of(n_paths):
     results = {height: slope_in_the_tilt(height, n_paths, "pathwise") for height in EXACT}
@@ -36,7 +35,6 @@ def test_a_pathwise_gradient_is_right_or_warned_of(n_paths):
     assert misses(results[4][0], EXACT[4]) > 4  # So silence would be wrong.
 
 
-@pytest.mark.optimised
 def test_the_score_holds_over_a_barrier():
     found, has_warned = slope_in_the_tilt(4, 4000, "score")
     assert not has_warned
@@ -103,7 +101,6 @@ def test_a_squared_loss_is_biased_only_on_shared_paths():
     assert misses(own, 0.0) < 4 < misses(own, 0.5)
 
 
-@pytest.mark.optimised
 def test_a_barrier_that_few_of_many_paths_reach():
     model = Model(lambda x, p: 1.0, lambda x, p: -x * x / 2 - p * jnp.exp(-10 * (x - 3) ** 2))
     call = lambda x: jax.nn.sigmoid(5 * (x - 3.5)), jaxmh.mala(model, 0.005), KEY, 0.0, 3.0

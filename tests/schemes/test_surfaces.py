@@ -8,7 +8,7 @@ from jaxmh import Box, Model, Surface, shapes
 from jaxmh.surface import Place
 from problems import models, surfaces
 from tests import oracle
-from tests.sampling import KEY, fits, misses, sample_misses
+from tests.sampling import AMPLE, KEY, fits, misses, sample_misses
 
 LONG_STEPS = pytest.mark.filterwarnings("ignore::jaxmh.AccuracyWarning")
 
@@ -240,7 +240,7 @@ def test_a_target_on_the_surface_is_reached_by_touching_it(permeability):
     step = jaxmh.metropolis(
         Model(lambda x, p: 1.0, dim=2, surface=Surface(disk, permeability)), 2e-3
     )
-    sizes = {"n_steps": 10**5, "n_paths": 10**5}
+    sizes = {"n_steps": AMPLE, "n_paths": 10**5}
     time = jaxmh.first_passage(step, KEY, jnp.zeros(2), target=lambda x: 1 - x @ x, **sizes).time
     assert abs(time.mean() - 0.25) < 4 * time.std() / 10**2.5 + 1e-3
 
@@ -248,7 +248,7 @@ def test_a_target_on_the_surface_is_reached_by_touching_it(permeability):
 @pytest.mark.parametrize("end", [1.001, 1.1, 1.4])
 def test_a_target_behind_a_membrane_is_reached_by_crossing_it(end):
     model = Model(lambda x, p: 1.0, domain=Box(0, 2), surface=Surface(shapes.planes([1.0]), 5.0))
-    step, sizes = jaxmh.metropolis(model, 5e-3), {"n_steps": 10**5, "n_paths": 4 * 10**4}
+    step, sizes = jaxmh.metropolis(model, 5e-3), {"n_steps": AMPLE, "n_paths": 4 * 10**4}
     time = jaxmh.first_passage(step, KEY, 0.0, target=lambda x: end - x, **sizes).time
     assert sample_misses(time, end**2 / 2 + 1 / 5) < 4
 
