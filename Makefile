@@ -2,6 +2,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+# Or each of the many processes would compile JAX's source anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-all test-versions lint docs wheel bench paper experiments
 
@@ -11,8 +13,8 @@ demo: .venv/has-package
 test: .venv/has-test
 	$(PYTEST) -m "not slow"
 
-test-all: test
-	$(PYTEST) -m slow
+test-all: .venv/has-test
+	$(PYTEST)
 
 test-versions: | $(BIN)/python
 	.ci/versions
