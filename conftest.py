@@ -59,9 +59,15 @@ def _on_a_roomy_stack(function):
 _on_a_roomy_stack.__code__ = _on_a_roomy_stack.__code__.replace(co_stacksize=2**16)
 
 
+@pytest.hookimpl(tryfirst=True)  # Before `-m` reads the marks.
 def pytest_collection_modifyitems(items):
+    seen = set()
     for item in items:
         item.runtest = functools.partial(_on_a_roomy_stack, item.runtest)
+        if item.get_closest_marker("slow_after_first"):
+            if item.function in seen:
+                item.add_marker("slow")
+            seen.add(item.function)
 
 
 def pytest_collection_finish():

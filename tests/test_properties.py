@@ -93,6 +93,7 @@ def test_interpolation_stays_between_its_neighbours(gaps, values, x, falling):
     )
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("scheme", [jaxmh.metropolis, jaxmh.adjusted_milstein])
 @settings(max_examples=15)
 @given(floats(-9, 9), floats(-9, 9))
@@ -109,6 +110,7 @@ def test_units_change_nothing(scheme, length_power, time_power):
     np.testing.assert_allclose(run(10**length_power, 10**time_power), run(1, 1), 1e-4, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @settings(max_examples=4)
 @given(st.integers(1, 70), st.integers(1, 5), st.integers(1, 3))

@@ -76,6 +76,7 @@ def test_planes_alternate_and_repeat():
     np.testing.assert_allclose(found, [-0.5, 0.25, -0.5, 0.1, 0], atol=1e-6)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("centre", [[0.5], [0.5, 0.1], [0.5, 0.1, -0.2]])
 def test_a_shape_knows_what_differentiation_finds(centre):
     ball, x = shapes.sphere(centre, 0.7), jnp.array([0.9, -0.3, 0.4])

@@ -159,6 +159,7 @@ def test_a_call_is_exported_for_accelerators(name, pretend):
     assert not re.search(r"callback|[<x]f64>", text)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("platform", "target"), [("gpu", "cuda"), ("tpu", "tpu")])
 def test_a_sweep_fills_the_device(platform, target, pretend):
     pretend(platform)
@@ -227,6 +228,7 @@ def test_blocks_are_large_and_fit_the_memory(function, pretend):
     assert min(blocks) > 10_000
 
 
+@pytest.mark.slow
 def test_groups_in_one_block_give_the_gradient_and_error_of_separate_blocks(pretend):
     def slopes():
         call = jnp.square, jaxmh.metropolis(SMOOTH, 0.1), KEY, 0.0, np.ones(8)

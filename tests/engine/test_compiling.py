@@ -25,6 +25,7 @@ def with_room(monkeypatch, new, returning):
     monkeypatch.setattr(compiling, "_store", compiling.Store(new, returning))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not MAPS.exists(), reason="Only Linux lists a process's memory maps.")
 def test_old_models_give_back_their_memory_maps_and_users_keep_theirs(monkeypatch, compiles):
     def maps_gained(powers):

@@ -33,6 +33,7 @@ CALLS = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.optimised
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("name", CALLS)

@@ -46,6 +46,7 @@ def awkward(matrix, vector):
     return solved.sum() + jnp.linalg.slogdet(matrix)[1] + jnp.linalg.eigvalsh(matrix)[0]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("transform", [lambda f: f, jax.grad, jax.jacfwd], ids=["", "grad", "jvp"])
 def test_lapack_gets_small_batches_and_gives_the_same_results(transform):
     rng = np.random.default_rng(0)

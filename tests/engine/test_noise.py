@@ -26,6 +26,7 @@ def test_hash_is_jaxs_threefry():
     np.testing.assert_array_equal(ours, threefry_2x32(key, counters))
 
 
+@pytest.mark.slow
 def test_float32_noise_for_every_bit_pattern():
     words = jnp.arange(2**24, dtype=np.uint32) << 8
     z, u = np.asarray(jax.jit(noise.normal)(words)), np.asarray(uniform32(words | 256, 0 * words))
@@ -48,6 +49,7 @@ def test_a_float32_uniform_resolves_small_chances():
     assert uniform32(word | np.uint32(2**31 - 512), other).max() < 1
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("event", ["absorption", "exchange", "acceptance"])
 def test_an_event_with_a_chance_of_a_billionth_happens(event, dtype, monkeypatch, x64):

@@ -70,6 +70,7 @@ def test_rewriting_does_not_change_the_paths(monkeypatch):
     np.testing.assert_allclose(ends(), rewritten, atol=1e-6)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("module", "name"), [(staging, "vectorised"), (components, "interpret")])
 def test_a_rewrite_that_fails_falls_back_with_a_warning(module, name, monkeypatch):
     def broken(*_):

@@ -49,6 +49,7 @@ def test_error_if_fires_only_if_its_condition_holds():
         step(KEY, 2.0, -1.0)
 
 
+@pytest.mark.slow
 def test_a_flax_model():
     """It is skipped on a JAX that is older than the installed flax allows."""
     nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)

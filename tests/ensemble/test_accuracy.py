@@ -50,6 +50,7 @@ def test_extrapolation_of_order_one_with_its_gradient():
     assert abs(combined - np.exp(-1)) < result.bias["x"] < 0.01
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("number", "tolerance"), [(1, 0.04), (2, 0.25), (4, 0.025)])
 def test_refine_meets_its_tolerance(number, tolerance):
     model, x0, time, exact = EXAMPLES[number]
@@ -82,6 +83,7 @@ def test_refine_names_what_takes_many_starts():
         jaxmh.refine(moments, jaxmh.metropolis, LAYERED_BOX, KEY, np.zeros(9), t=1.0, tolerance=0.1)
 
 
+@pytest.mark.slow
 def test_refine_passes_on_the_warning_of_a_target_that_misses_the_wall():
     model = jaxmh.Model(lambda x, p: 1.0, domain=jaxmh.Box(0, 1))
     call = lambda s: s.arrived, jaxmh.metropolis, model, KEY, 0.5
@@ -89,6 +91,7 @@ def test_refine_passes_on_the_warning_of_a_target_that_misses_the_wall():
         jaxmh.refine(*call, t=0.1, tolerance=0.1, target=lambda x: 2 - x, reactivity=1.0)
 
 
+@pytest.mark.slow
 def test_an_exact_scheme_is_not_extrapolated():
     scheme = functools.partial(jaxmh.skew, interfaces=[0.0])
     sizes = {"t": 0.1, "n_steps": [2, 8], "n_paths": 10**6}
@@ -97,6 +100,7 @@ def test_an_exact_scheme_is_not_extrapolated():
     assert np.all(result.stderr < 5e-4)
 
 
+@pytest.mark.slow
 def test_refine_passes_the_steps_at_which_paths_blow_up():
     wells = jaxmh.Model(lambda x, p: 1.0, lambda x, p: -5 * (x * x - 1) ** 2)
     result = jaxmh.refine(

@@ -28,6 +28,7 @@ def test_many_times_are_those_of_simulate():
     np.testing.assert_allclose(last.mean, [paths.integral.mean(), 0.7, paths.x.mean() - 1], 1e-5)
 
 
+@pytest.mark.slow
 def test_displacements_are_unwrapped_and_a_late_step_adds_no_noise_to_an_early_slope():
     step = jaxmh.metropolis(Model(FREE.diffusivity, domain=Box(0, 1, periodic=True)), 0.5)
 
@@ -41,6 +42,7 @@ def test_displacements_are_unwrapped_and_a_late_step_adds_no_noise_to_an_early_s
     assert curve.stderr[1] == pytest.approx(float(first.stderr), rel=0.2)  # Else 2 times as large.
 
 
+@pytest.mark.slow
 def test_each_number_of_a_curve_has_its_own_slope_at_each_time():
     """The second and fourth moments are `2 D t` and `12 (D t)^2`, here with D = 1."""
     step, t = jaxmh.metropolis(FREE, 0.5), 0.5 * np.arange(1, 4)
@@ -86,6 +88,7 @@ def test_a_loss_over_times_with_many_parameters():
     assert jax.jvp(loss, (many,), (many,))[1] == pytest.approx(float(few.sum()), rel=2e-3)
 
 
+@pytest.mark.slow
 def test_the_slope_of_a_residence_time():
     """The step's own error is under 0.001."""
 
@@ -115,6 +118,7 @@ def exit_time(function, params, dt, reactive, n_paths):
     )
 
 
+@pytest.mark.slow
 def test_the_exit_time_from_a_disk_and_its_slope():
     """The step's own error is under dt / 4."""
     found, slope = (
@@ -165,6 +169,7 @@ def test_a_reactive_wall_takes_the_density_at_the_wall_where_rho_is_steep():
     assert abs(found.mean - exact) < 4 * found.stderr + 0.02 * exact < 0.07 * exact
 
 
+@pytest.mark.slow
 def test_reactive_ends_in_the_analyses():
     model = Model(FREE.diffusivity, domain=Box(0, 1))
     for k, rate in RATES.items():
@@ -211,6 +216,7 @@ def test_a_generous_number_of_steps_keeps_the_slope_in_a_force_that_is_zero():
     assert abs(found.mean + 1 / 6) < 4 * found.stderr < 0.07
 
 
+@pytest.mark.slow
 def test_a_time_that_is_cut_short_draws_a_warning():
     def run(f, d=1.0, **how):
         sizes = {"n_steps": 4, "n_paths": 99, "target": lambda x: 1 - x} | how
@@ -227,6 +233,7 @@ def test_a_time_that_is_cut_short_draws_a_warning():
         run(lambda s: s.arrived, reactivity=-1.0)
 
 
+@pytest.mark.slow
 def test_frames_after_all_have_arrived_hold_the_frozen_state():
     step = jaxmh.metropolis(Model(FREE.diffusivity, domain=Box(0, 1)), 0.01)
     how = {"n_steps": 10**5, "n_paths": 999, "target": lambda x: 1 - x}

@@ -25,6 +25,7 @@ def mean(model, params, gradient, f=jnp.square, x0=0.0, n_paths=1000, dt=0.1):
     return jaxmh.expectation(f, jaxmh.metropolis(model, dt), KEY, x0, params, **sizes).mean
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("gradient", ["score", "hybrid"])
 def test_the_exact_laws_gradient(gradient):
     for n_steps, truth in EXACT_LAW.items():

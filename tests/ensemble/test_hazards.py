@@ -21,6 +21,7 @@ def run(model, x0=-0.5, dt=1e-3, scheme=jaxmh.metropolis):
     return jaxmh.simulate(scheme(model, dt), KEY, x0, n_steps=500, n_paths=8)
 
 
+@pytest.mark.slow
 def test_a_layer_thinner_than_a_step():
     model, edges = membrane(0.01, 0.01)
 
@@ -62,6 +63,7 @@ def thin(x):
     return jnp.abs(x) < 0.005
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("model", "x0"),
     [
@@ -227,6 +229,7 @@ def test_a_target_of_the_wrong_sign():
         jaxmh.first_passage(step, KEY, 0.0, target=lambda x: x - 1, n_steps=9, n_paths=8)
 
 
+@pytest.mark.slow
 def test_derivatives_that_would_miss_a_jump():
     step, sizes = jaxmh.metropolis(Model(lambda x, p: p), 0.1), {"n_steps": 3, "n_paths": 8}
 

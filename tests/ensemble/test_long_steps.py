@@ -50,6 +50,7 @@ def test_barker_is_judged_against_its_own_half():
         assert rate(0.5) < 0.4
 
 
+@pytest.mark.slow
 def test_rejections_by_chance_or_after_the_arrival_draw_no_warning():
     step, keys = jaxmh.barker(Model(one), 0.1), jax.random.split(KEY, 20)
     rates = [jaxmh.simulate(step, key, np.zeros(2), n_steps=3).acceptance.mean() for key in keys]
@@ -100,6 +101,7 @@ ARRIVALS = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", ARRIVALS)
 def test_a_target_that_steps_do_not_resolve(name):
     model, x0, length, watched, exact, warning = ARRIVALS[name]
@@ -123,6 +125,7 @@ def arrive(model, x0, target, **options):
     return jaxmh.first_passage(step, KEY, x0, target=target, n_steps=2000, n_paths=16, **options)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("model", "x0", "target", "options"),
     [
@@ -144,6 +147,7 @@ def test_other_such_targets(model, x0, target, options):
         arrive(model, x0, target, **options)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("model", "x0", "target", "options"),
     [
@@ -178,6 +182,7 @@ def test_the_width_of_a_flat_patch():
         arrive(square, [0.5, 0.5], lambda x: jnp.maximum(x[0], jnp.abs(x[1] - 0.5) - 0.06))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("target", "dt"),
     [
@@ -199,6 +204,7 @@ def test_a_target_that_is_not_like_a_distance(target, dt):
     assert misses(time(lambda x: 1 - x), 0.5) < 4 < misses(poor, 0.5)
 
 
+@pytest.mark.slow
 def test_an_integrand_that_varies_across_a_narrow_box():
     """Over a long time t, the integral of x between two walls has the variance `L^4 t / (60 D)`."""
     x0 = np.linspace(-0.5, 0.5, 4000)
@@ -222,6 +228,7 @@ def test_an_integrand_that_varies_across_a_narrow_box():
     assert variance(0.5, integrand=lambda x, p: 1.0).mean == pytest.approx(20)
 
 
+@pytest.mark.slow
 def test_a_model_that_varies_across_a_narrow_box():
     def run(step):
         return jaxmh.simulate(step, KEY, [4.5, 0.0], n_steps=10, n_paths=64)

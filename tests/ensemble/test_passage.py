@@ -40,6 +40,7 @@ def test_the_bridge_is_exact_for_brownian_motion():
     assert curve[-1] == pytest.approx(1 - float(passage.arrived.mean()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -63,6 +64,7 @@ def test_starts_that_have_arrived_or_are_bad():
         jax.grad(lambda x0: to_one(x0=x0).time.mean())(0.0)
 
 
+@pytest.mark.slow
 def test_a_target_behind_a_jump_and_on_one():
     model = Model(lambda x, p: jnp.where(x < 0, 1.0, 0.01), domain=Box(-1, 1))
     step = jaxmh.skew(model, 0.02, [0.0])

@@ -45,6 +45,7 @@ def place_of_pinch(model, starts, dt=2e-3, n_steps=20_000):
     return np.array(found[1].split(","), float)
 
 
+@pytest.mark.slow
 def test_an_outline_leaks_until_it_is_thickened():
     def escaped(outline):
         axis, table = np.arange(SIDE) + 0.5, np.where(outline, np.nan, 1.0)

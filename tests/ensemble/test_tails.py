@@ -26,6 +26,7 @@ def slope_in_the_tilt(height, n_paths, gradient):
     return jax.tree.map(lambda both: both[0], found), bool(caught)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_paths", [200, 4000])
 def test_a_pathwise_gradient_is_right_or_warned_of(n_paths):
     results = {height: slope_in_the_tilt(height, n_paths, "pathwise") for height in EXACT}
@@ -35,6 +36,7 @@ def test_a_pathwise_gradient_is_right_or_warned_of(n_paths):
     assert misses(results[4][0], EXACT[4]) > 4  # So silence would be wrong.
 
 
+@pytest.mark.slow
 def test_the_score_holds_over_a_barrier():
     found, has_warned = slope_in_the_tilt(4, 4000, "score")
     assert not has_warned
@@ -54,6 +56,7 @@ def beside_a_soft_axis(x, p):
     return p * x[1] - x[0] ** 2 / 20 - 3 * (x[1] ** 2 - 1) ** 2
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("how", ["hybrid", "simulate", "own step", "custom_vjp"])
 def test_other_ways_to_such_a_gradient_warn_too(how):
     step = jaxmh.mala(Model(lambda x, p: 1.0, beside_a_soft_axis, dim=2), 0.005)
@@ -84,6 +87,7 @@ def test_a_derivative_that_moves_no_path_does_not_warn():
     assert slope == pytest.approx(float(value) / 2, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_squared_loss_is_biased_only_on_shared_paths():
     """At t = 1, `E x = 0` for every D, and the mean of 4 paths has the variance D / 2."""
     step = jaxmh.metropolis(Model(lambda x, p: p), 1.0)
@@ -101,6 +105,7 @@ def test_a_squared_loss_is_biased_only_on_shared_paths():
     assert misses(own, 0.0) < 4 < misses(own, 0.5)
 
 
+@pytest.mark.slow
 def test_a_barrier_that_few_of_many_paths_reach():
     model = Model(lambda x, p: 1.0, lambda x, p: -x * x / 2 - p * jnp.exp(-10 * (x - 3) ** 2))
     call = lambda x: jax.nn.sigmoid(5 * (x - 3.5)), jaxmh.mala(model, 0.005), KEY, 0.0, 3.0

@@ -149,6 +149,7 @@ def tensor_moves(dim, anisotropy):
     return on_many_points(one_point, dim)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("dim", "own_distance", "is_membrane"), [(2, True, False), (3, False, True)]
 )
@@ -156,6 +157,7 @@ def test_the_exchange(dim, own_distance, is_membrane):
     holds_on_any_model(exchanges(dim, own_distance, is_membrane))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("scheme", "dim", "own_distance"),
     [(jaxmh.metropolis, 3, True), (jaxmh.adjusted_milstein, 2, False)],
@@ -164,6 +166,7 @@ def test_the_move_at_a_surface(scheme, dim, own_distance):
     holds_on_any_model(mirrored_moves(scheme, dim, own_distance))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("dim", "anisotropy"), [(3, "diagonal"), (2, "full")])
 def test_the_move_with_a_tensor(dim, anisotropy):
     holds_on_any_model(tensor_moves(dim, anisotropy))

@@ -19,6 +19,7 @@ def test_a_rotation_is_of_fourth_order():
     assert 14 < error(6) / error(12) < 18
 
 
+@pytest.mark.slow
 def test_a_flow_into_a_wall_and_a_mask():
     """Paths settle to `exp(v x / D)`, and the velocity is NaN wherever no path may be."""
     model = Model(lambda x, p: 1.0, lambda x, p: jnp.where(x < 1, 0.0, -jnp.inf), Box(0, 2))
@@ -31,6 +32,7 @@ def test_a_flow_into_a_wall_and_a_mask():
         assert abs(x.mean() - (1 / (1 - np.exp(-v)) - 1 / v)) < 4 * x.std() / 2**7.5 + 0.01
 
 
+@pytest.mark.slow
 def test_gradients_of_a_flow():
     still = jaxmh.metropolis(Model(lambda x, p: p["D"]), 0.25)
     sizes = {"n_steps": 4, "n_paths": 10**5}

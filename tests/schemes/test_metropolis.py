@@ -115,6 +115,7 @@ def test_gaussian_equilibrium_in_more_dimensions(dim):
     assert sample_misses(x * np.roll(x, 1, axis=1), 0) < 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make_key", [jax.random.key, jax.random.PRNGKey])
 def test_step_in_a_users_own_scan(make_key):
     step = jaxmh.metropolis(EXAMPLES[2].model, 1 / 16)

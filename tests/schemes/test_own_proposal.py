@@ -119,6 +119,7 @@ def test_mistakes_in_a_proposal_are_caught():
     assert np.isnan(jax.jit(spread)(1.0))
 
 
+@pytest.mark.slow
 def test_the_score_is_refused_for_a_density_with_an_edge():
     class Uniform(jaxmh.Proposal):
         def propose(self, medium, site, z):

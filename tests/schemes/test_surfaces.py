@@ -30,6 +30,7 @@ def test_the_exact_values_of_the_spheres():
         np.testing.assert_allclose(oracle.radial(*case[:5], 0.5), case.exact, atol=3e-5)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", models.SPHERES)
 def test_the_spheres_after_32_steps(name):
     case = models.SPHERES[name]
@@ -93,6 +94,7 @@ def stays_in_equilibrium(step_length, permeability=np.inf, periodic=True, scheme
     return fits(counts, np.outer(volumes, [1, 1]))
 
 
+@pytest.mark.slow
 @LONG_STEPS
 @pytest.mark.parametrize("step_length", [0.05, 0.3, 1.0])
 def test_equilibrium_is_kept_in_a_dense_pack(step_length):
@@ -137,6 +139,7 @@ def test_no_path_leaves_its_cell(shape, n_paths):
     assert np.median(radii) > 0.6
 
 
+@pytest.mark.slow
 @LONG_STEPS
 def test_a_thin_slab_holds_with_a_distance_of_ones_own_and_against_a_flow():
     slab = Surface(lambda x, p: jnp.abs(x[0]) - 0.01, 0.0)
@@ -153,6 +156,7 @@ def test_a_flow_passes_a_plain_jump():
     assert sample_misses(jaxmh.simulate(carried, KEY, -0.52, n_steps=10, n_paths=99).x, 0.48) < 4
 
 
+@pytest.mark.slow
 def test_a_flow_slides_along_a_membrane():
     model = Model(lambda x, p: 1e-4, dim=2, surface=Surface(shapes.planes([0.0]), 0.0))
     step = jaxmh.with_flow(jaxmh.metropolis(model, 0.1), lambda x, p: jnp.ones(2))
@@ -245,6 +249,7 @@ def test_a_target_on_the_surface_is_reached_by_touching_it(permeability):
     assert abs(time.mean() - 0.25) < 4 * time.std() / 10**2.5 + 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("end", [1.001, 1.1, 1.4])
 def test_a_target_behind_a_membrane_is_reached_by_crossing_it(end):
     model = Model(lambda x, p: 1.0, domain=Box(0, 2), surface=Surface(shapes.planes([1.0]), 5.0))
@@ -288,12 +293,14 @@ def test_traced_bad_input_gives_nan():
     assert np.isnan(jax.jit(lambda k: run(Surface(DISK, k), (0.99, 0.0)))(-1.0)).all()
 
 
+@pytest.mark.slow
 def test_long_steps_draw_a_warning_with_a_dt_that_ends_it():
     with pytest.warns(jaxmh.AccuracyWarning, match=r"of about 1\.\d .* Try dt = 0\.0[5-7]\."):
         run(Surface(DISK, 1.0), dt=0.5)
     assert np.isfinite(run(Surface(DISK, 1.0), dt=0.06)).all()
 
 
+@pytest.mark.slow
 def test_a_start_on_a_plain_jump_goes_to_either_side():
     model = Model(lambda x, p: jnp.where(x < 0, 1.0, 9.0), surface=Surface(shapes.planes([0.0])))
     step, sizes = jaxmh.metropolis(model, 1.0), {"n_steps": 1, "n_paths": 10**5}

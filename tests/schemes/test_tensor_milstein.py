@@ -16,6 +16,7 @@ def turning(x, p):
     return jnp.diag(varying(x, p)) + p * jnp.outer(jnp.cos(x), jnp.cos(x))
 
 
+@pytest.mark.slow
 def test_rejections_fall_as_dt_to_the_three_halves():
     """Those of `mala` fall as its root, by 2 where these fall by 8."""
     for scheme, low, high in ((jaxmh.adjusted_milstein, 7, 9), (jaxmh.mala, 1.7, 2.3)):
@@ -43,6 +44,7 @@ def test_rejections_in_more_dimensions(dim, anisotropy):
     assert 7 < coarse.mean() / fine.mean() < 9
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.filterwarnings("ignore::jaxmh.AccuracyWarning")
 @pytest.mark.parametrize("anisotropy", ["diagonal", "full"])
 def test_rho_is_exact_between_walls_at_long_steps_in_si_units(anisotropy):
