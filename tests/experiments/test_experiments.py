@@ -8,9 +8,10 @@ from matplotlib.figure import Figure
 from experiments import curves, recover
 from experiments.field import surfaces, transport, water_column
 
-pytestmark = [pytest.mark.slow, pytest.mark.optimised]
+pytestmark = pytest.mark.slow
 
 
+@pytest.mark.optimised
 def test_demo(tmp_path):
     chi_square = water_column.demo(tmp_path, quick=True)
     assert chi_square["metropolis"] < water_column.LIMIT < 1000 < chi_square["euler_maruyama"]
@@ -44,6 +45,7 @@ def test_transport(problem, data):
         assert abs(measured - exact) - bias < 4 * stderr < 0.09 * exact, name
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("problem", [recover.layered, recover.plane])
 def test_recovering_d(problem):
     with jax.numpy_dtype_promotion("standard"):  # optax mixes integers and floats.
@@ -51,11 +53,22 @@ def test_recovering_d(problem):
     np.testing.assert_allclose(values[-1], truth, rtol=0.05)
 
 
-def test_surfaces(tmp_path, capsys):
-    surfaces.run(tmp_path, quick=True)
-    assert "| membrane | 0.7402 |" in capsys.readouterr().out
+def test_surfaces(tmp_path):
+    """Each error may be four standard errors beyond the bias that `validation.md` gives."""
+    spheres, rates, tensors = surfaces.run(tmp_path, quick=True)
+    for errors, bias, holds in (
+        (spheres["condensate", "32 steps"], 0.005, True),
+        (spheres["condensate", "no surface, 64"], 0.005, False),
+        (tensors["adjusted_milstein", 64], 0.009, True),
+        (tensors["mala", 64], 0.009, False),
+    ):
+        assert np.all(np.abs(errors.mean) - bias < 4 * errors.stderr) == holds
+        assert np.all(4 * errors.stderr < 0.015)
+    for (name, exact, found, stderr), bias in zip(rates, (0.015, 0.015, 0.005), strict=True):
+        assert abs(found - exact) - bias * exact < 4 * stderr < 0.07 * exact, name
 
 
+@pytest.mark.optimised
 def test_a_network_is_fitted_to_snapshots():
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         assert curves.network(2**10).worst < 0.1
