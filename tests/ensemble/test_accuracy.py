@@ -66,6 +66,7 @@ def test_refine_meets_its_tolerance(number, tolerance):
     assert np.abs(oracle.paper_example(number, 16) - exact).max() > tolerance
 
 
+@pytest.mark.slow
 def test_refine_says_when_it_could_not():
     model, x0, time, _ = EXAMPLES[2]
     call = functools.partial(jaxmh.refine, moments, jaxmh.metropolis, model, KEY, x0, budget=1e7)

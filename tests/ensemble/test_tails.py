@@ -56,7 +56,7 @@ def beside_a_soft_axis(x, p):
     return p * x[1] - x[0] ** 2 / 20 - 3 * (x[1] ** 2 - 1) ** 2
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["hybrid", "simulate", "own step", "custom_vjp"])
 def test_other_ways_to_such_a_gradient_warn_too(how):
     step = jaxmh.mala(Model(lambda x, p: 1.0, beside_a_soft_axis, dim=2), 0.005)

@@ -16,6 +16,7 @@ def test_hexadecane_with_mcdiffs_basis_and_lattice(data):
     assert f_off < 0.05
 
 
+@pytest.mark.slow
 def test_hexadecane_with_and_without_symmetry(data):
     """mcdiff's profile is symmetric by construction. The counts are not, and F follows them."""
     folder = data("hexadecane_water")

@@ -166,7 +166,7 @@ def test_the_move_at_a_surface(scheme, dim, own_distance):
     holds_on_any_model(mirrored_moves(scheme, dim, own_distance))
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "anisotropy"), [(3, "diagonal"), (2, "full")])
 def test_the_move_with_a_tensor(dim, anisotropy):
     holds_on_any_model(tensor_moves(dim, anisotropy))

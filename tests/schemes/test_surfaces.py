@@ -121,6 +121,7 @@ def test_equilibrium_needs_both_determinants(dropped, monkeypatch):
         jax.clear_caches()
 
 
+@pytest.mark.slow_after_first
 @LONG_STEPS
 @pytest.mark.parametrize("n_paths", [2000, pytest.param(10**6, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("shape", ["touching spheres", "thin slab"])
