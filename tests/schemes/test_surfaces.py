@@ -61,6 +61,7 @@ def test_the_order_is_one(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", surfaces.DISKS)
+@pytest.mark.optimised
 def test_effective_diffusivities(name):
     found, stderr = surfaces.effective_diffusivity(name, 0.05, 2**17)
     assert abs(found / surfaces.DISKS[name][2] - 1) < 0.02
@@ -68,6 +69,7 @@ def test_effective_diffusivities(name):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_rate_of_a_membrane():
     found, stderr = surfaces.membrane_rate(0.1, 2**21)
     assert abs(found / surfaces.SLOWEST_RATE - 1) < 0.005
@@ -123,7 +125,7 @@ def test_equilibrium_needs_both_determinants(dropped, monkeypatch):
 
 @pytest.mark.slow_after_first
 @LONG_STEPS
-@pytest.mark.parametrize("n_paths", [2000, pytest.param(10**6, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("n_paths", [2000, pytest.param(10**6, marks=pytest.mark.optimised)])
 @pytest.mark.parametrize("shape", ["touching spheres", "thin slab"])
 def test_no_path_leaves_its_cell(shape, n_paths):
     """In float32, in micrometres, 1,000 radii from the origin, with steps of a third of one."""
