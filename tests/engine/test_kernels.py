@@ -33,6 +33,8 @@ CALLS = {
 }
 
 
+@pytest.mark.slow_after_first
+@pytest.mark.optimised
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("name", CALLS)
 def test_the_rewrites_change_nothing(name, monkeypatch):

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from jaxmh._support import lapack
+from tests import quick_compiling
 
 WITH_SCORE = ("metropolis", "barker", "mala", "euler_maruyama", "adjusted_milstein")
 CASES = {
@@ -26,10 +27,15 @@ SECONDS_BEFORE_IT_HANGS = 600  # Twenty times what the slowest scheme needs.
 @pytest.mark.parametrize("scheme", CASES)
 def test_a_run_in_many_dimensions_returns(scheme):
     """Values have 48 dimensions. Gradients, which cost more, take turns at the others."""
-    dims = itertools.islice(itertools.cycle((24, 12, 5)), list(CASES).index(scheme), None)
-    cases = [f"{scheme}:{how}:{48 if how == 'value' else next(dims)}" for how in CASES[scheme]]
+    most, others = 48, (24, 12, 5)
+    if scheme == "adjusted_milstein":  # Its work grows as the fourth power of the dimension.
+        most, others = 24, (12, 12, 5)
+    dims = itertools.islice(itertools.cycle(others), list(CASES).index(scheme), None)
+    cases = [f"{scheme}:{how}:{most if how == 'value' else next(dims)}" for how in CASES[scheme]]
     command = [sys.executable, Path(__file__).with_name("many_axes.py"), *cases]
-    lines = subprocess.check_output(command, text=True, timeout=SECONDS_BEFORE_IT_HANGS)
+    lines = subprocess.check_output(
+        command, text=True, timeout=SECONDS_BEFORE_IT_HANGS, env=quick_compiling.environment()
+    )
     mean, stderr = np.loadtxt(lines.splitlines(), usecols=(1, 2), ndmin=2).T
     assert len(mean) == len(cases)
     assert np.all(np.abs(mean - 1) < 4 * stderr), lines
@@ -43,6 +49,7 @@ def awkward(matrix, vector):
     return solved.sum() + jnp.linalg.slogdet(matrix)[1] + jnp.linalg.eigvalsh(matrix)[0]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("transform", [lambda f: f, jax.grad, jax.jacfwd], ids=["", "grad", "jvp"])
 def test_lapack_gets_small_batches_and_gives_the_same_results(transform):
     rng = np.random.default_rng(0)
