@@ -70,8 +70,7 @@ def step_of(scheme, dim):
 
 def run(scheme, how, dim):
     """An estimate of 1, and its standard error."""
-    n_paths = {"value": 12_288 // dim, "score": 1024}.get(how, 256)
-    step, x0 = step_of(scheme, dim), starts(dim, n_paths)
+    step, x0 = step_of(scheme, dim), starts(dim, 1024 if how == "score" else 256)
     call, sizes = (step, KEY, x0), {"n_steps": N_STEPS}
     if how == "value":
         return jaxmh.expectation(spread, *call, 1.0, state=True, **sizes)

@@ -27,11 +27,8 @@ SECONDS_BEFORE_IT_HANGS = 600  # Twenty times what the slowest scheme needs.
 @pytest.mark.parametrize("scheme", CASES)
 def test_a_run_in_many_dimensions_returns(scheme):
     """Values have 48 dimensions. Gradients, which cost more, take turns at the others."""
-    most, others = 48, (24, 12, 5)
-    if scheme == "adjusted_milstein":  # Its work grows as the fourth power of the dimension.
-        most, others = 24, (12, 12, 5)
-    dims = itertools.islice(itertools.cycle(others), list(CASES).index(scheme), None)
-    cases = [f"{scheme}:{how}:{most if how == 'value' else next(dims)}" for how in CASES[scheme]]
+    dims = itertools.islice(itertools.cycle((24, 12, 5)), list(CASES).index(scheme), None)
+    cases = [f"{scheme}:{how}:{48 if how == 'value' else next(dims)}" for how in CASES[scheme]]
     command = [sys.executable, Path(__file__).with_name("many_axes.py"), *cases]
     lines = subprocess.check_output(
         command, text=True, timeout=SECONDS_BEFORE_IT_HANGS, env=quick_compiling.environment()
