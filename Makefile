@@ -13,8 +13,8 @@ demo: .venv/has-package
 test: .venv/has-test
 	$(PYTEST) -m "not slow"
 
-test-all: .venv/has-test
-	$(PYTEST)
+test-all: test
+	$(PYTEST) -m slow
 
 test-versions: | $(BIN)/python
 	.ci/versions

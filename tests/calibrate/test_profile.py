@@ -10,6 +10,8 @@ from jaxmh import calibrate, io, plot
 from problems import coverage
 from tests.calibrate.test_fit import cut_counts, trapped, walk
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.mark.parametrize(
     "name",
