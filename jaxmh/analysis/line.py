@@ -78,7 +78,7 @@ class Line(Pytree):
         if x.shape != ():
             raise ValueError(f"{name} must be one position, not shape {x.shape}. Use jax.vmap.")
         inside, free = _is_inside_and_open(*constant((self, x)))
-        if is_traced(inside):
+        if is_traced((inside, free)):
             return x * jnp.where(inside & (free | masked), 1.0, jnp.nan)
         if not inside:
             raise ValueError(f"{name} = {value} lies outside the domain, {self.model.domain}.")

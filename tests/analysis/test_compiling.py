@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmh import Box, Model, analysis
+from jaxmh import Box, Model, Surface, analysis
 from jaxmh.analysis import evolution
 from jaxmh.analysis.generator import finite_volumes
 from jaxmh.fields import layers
@@ -71,3 +71,27 @@ def test_a_second_derivative_outside_jit(x64):
     slab, point = Model(LAYERED.diffusivity, domain=Box(0, 1)), jnp.array([1.2, 0.7])
     found = jax.hessian(lambda p: analysis.permeability(slab, p))(point)
     np.testing.assert_allclose(found, jax.hessian(exact)(point), rtol=1e-6)
+
+
+MEMBRANE = Model(LAYERED.diffusivity, None, Box(0, 1), surface=Surface(lambda x, p: x - 0.7, 2.0))
+ANSWERS = {
+    "permeability": lambda model, p: analysis.permeability(model, p, reference=0.1),
+    "passage": lambda model, p: analysis.mean_first_passage_time(model, 0.5, p, target=0.9),
+    "gap": lambda model, p: analysis.spectral_gap(model, p),
+    "equilibrium": lambda model, p: analysis.equilibrium(model, p).expect(jnp.square),
+    "density": lambda model, p: analysis.fokker_planck(model, 0.5, p, t=0.1).expect(jnp.square),
+}
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize(
+    ("name", "model", "order"),
+    [(name, LAYERED, 0) for name in ANSWERS]
+    + [("passage", MEMBRANE, 0), ("permeability", MEMBRANE, 1), ("density", LAYERED, 1)],
+)
+def test_vmap_over_params_outside_jit_agrees_with_a_loop(name, model, order, x64):
+    def answer(p):
+        return ANSWERS[name](model, p)
+
+    call, points = jax.grad(answer) if order else answer, jnp.array([[1.2, 0.7], [0.4, 2.0]])
+    np.testing.assert_allclose(jax.vmap(call)(points), list(map(call, points)), rtol=1e-4)
