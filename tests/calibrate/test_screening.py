@@ -173,3 +173,14 @@ def test_the_check_of_a_fit_says_when_it_leaves_steps_out():
     truth = calibrate.Profile(x=x, diffusivity=0 * x + 0.5, free_energy=0 * x, period=10)
     with pytest.warns(jaxmh.AccuracyWarning, match="2 steps are far longer"):
         calibrate.check_fit(truth, calibrate.transitions(track, dt=0.25))
+
+
+@pytest.mark.parametrize("ratio", [20, 25, 30, 50])
+def test_no_step_of_a_fast_phase_is_left_out_at_any_contrast(ratio):
+    """At some contrasts, only its few longest steps are far longer than the other phase's."""
+    moves = np.random.default_rng(0).normal(size=(1008, 21))
+    moves[:8] *= ratio
+    data = calibrate.transitions(np.cumsum(moves, axis=1), dt=1)
+    calibrate.log_likelihood(Model(lambda x, p: p), data)  # A warning would be an error.
+    kept = outliers.without_outliers(data, data.pairs(), None)[0]
+    assert len(kept.start) == 1008 * 20

@@ -88,9 +88,13 @@ def _strays(data: Transitions, axis: Pairs, period: float) -> np.ndarray:
     moves = axis.end - axis.start
     # Wrapping must not turn a stray value, many periods away, into a plausible step.
     size = np.abs(np.where(np.abs(moves) > 1.5 * period, moves, shortest(moves, period)))
-    strays = size > _longest_ordinary_step(size[size > 0])
-    while strays.any() and is_sustained(data, axis, period, strays):
-        strays = size > _longest_ordinary_step(size[strays])  # The fast phase has its own.
+    strays, peers = size > 0, size > 0
+    while True:
+        before, strays = strays, strays & (size > _longest_ordinary_step(size[peers]))
+        # If these and their like are a fast phase, that has its own longest ordinary step.
+        peers = size > np.min(size[strays], initial=np.inf) / _TAIL_GAP
+        if strays.sum() in (0, before.sum()) or not is_sustained(data, axis, period, peers):
+            break
     if strays.any():  # A run of one stray value, such as -9999, makes steps of no length.
         usual = axis.start[~strays & (size > 0)]
         strays |= (size == 0) & ((axis.start < usual.min()) | (axis.start > usual.max()))

@@ -18,6 +18,9 @@ from jaxmh.model import Model, check_model, check_point
 
 # Noise may put a position so many mean steps behind a wall. It lengthens the mean step too.
 _NOISE_REACH = 5
+# A phase whose steps are so many times the shortest typical ones may share stretches with those,
+# so that only its longest step shows how far it reaches.
+_FAST_PHASE = 20
 _SAME_PERIOD = 1e-4  # Relative. Files give a period or an edge to about so many digits.
 
 
@@ -47,12 +50,13 @@ class Screened:
     def steps(self) -> Steps:
         """The sizes of the steps on a line. The largest allows for a rare, fast phase."""
         steps, sizes = steps_of(self.pairs, self.period), np.abs(self.pairs.moves(self.period))
-        is_long = sizes > REACH * steps.large + np.max(steps.size * steps.drift, initial=0)
+        reach = REACH * steps.large + np.max(steps.size * steps.drift, initial=0)
+        is_fast = sizes > min(reach, _FAST_PHASE * steps.small)
         if self.data.screen and not outliers.is_sustained(
-            self.data, self.pairs, self.period, is_long
+            self.data, self.pairs, self.period, is_fast
         ):
             return steps
-        return steps._replace(large=np.max(sizes[is_long] / REACH, initial=steps.large))
+        return steps._replace(large=np.max(sizes[sizes > reach] / REACH, initial=steps.large))
 
     @functools.cached_property
     def windows(self) -> list[Window]:
