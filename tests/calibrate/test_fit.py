@@ -341,3 +341,13 @@ def test_many_parameters_get_the_errors_of_their_own_steps():
     result = calibrate.fit(model, np.zeros(14), data)
     assert off(result, truth) < 4
     np.testing.assert_allclose(result.stderr, np.bincount(strip) ** -0.5, rtol=4 * 0.07)
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("guess", [1.0, 1e-6, 1e-20])
+def test_a_tilted_tensor_in_si_units_from_far_guesses(guess):
+    truth = 1e-12 * np.array([2, 0.9, 0.7])
+    moves = np.random.default_rng(0).multivariate_normal([0, 0], 2 * truth[[[0, 1], [1, 2]]], 4000)
+    model = Model(lambda x, p: p[np.array([[0, 1], [1, 2]])], dim=2, anisotropy="full")
+    data = calibrate.transitions(np.cumsum(moves, axis=0), dt=1, dim=2)
+    assert off(calibrate.fit(model, guess * np.array([1.0, 0, 1]), data), truth) < 4

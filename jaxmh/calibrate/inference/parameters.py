@@ -13,6 +13,7 @@ TOLERANCE = 0.01  # A point this near the maximum, in standard errors, counts as
 
 _ROUNDS = 12  # The axes are rescaled at most so many times, since a poor guess distorts them.
 _SEARCHES_FOR_JUMPS = 2
+_FAR_OFF = 5.0  # In ln D. The optimiser crosses less in a few steps.
 _PLACES = 2**11  # So many positions show how a parameter acts on D and rho.
 
 
@@ -33,13 +34,30 @@ def best_parameters(
             f"With the first guess of params, D is not positive or rho is 0 at {share:.1%} of "
             "the data. Change params, or the model."
         )
-    near = _maximise(rough, basis, theta).theta
+    near = _maximise(rough, basis, _to_scale(rough, basis, theta)).theta
     top = _maximise(likelihood, basis, near if likelihood.value(basis, near) > value else theta)
     for _ in range(_SEARCHES_FOR_JUMPS):
         if (fewer := likelihood.without_jumps(basis, top.theta)) is likelihood:
             break
         likelihood, top = fewer, _maximise(fewer, basis, top.theta)
     return likelihood, top
+
+
+def _to_scale(likelihood: Likelihood, basis: ModelBasis, theta: np.ndarray) -> np.ndarray:
+    """If D is far off, and proportional to the parameters that leave rho alone, rescale those.
+
+    Shrinking a tensor by many decades in linear steps would leave it all but singular.
+    """
+    screened, places = likelihood.screened, places_of(likelihood)
+    log_d, slopes = basis.values(theta, places)[1:], basis.jacobian(theta, places).slopes
+    is_scaled = np.ptp(slopes[:, 0], axis=1) == 0
+    is_scaled[-1] &= not screened.data.fits_noise
+    seen = np.mean(screened.pairs.moves(screened.period) ** 2) / (2 * screened.data.lag_time)
+    with np.errstate(all="ignore"):
+        log_factor = np.log(seen) - np.mean(log_d)
+        is_proportional = np.allclose(np.tensordot(theta * is_scaled, slopes[:, 1:], 1), 1)
+    is_far = is_proportional and _FAR_OFF < abs(log_factor) < np.inf
+    return theta * np.exp(log_factor * is_scaled) if is_far else theta
 
 
 def _maximise(likelihood: Likelihood, basis: ModelBasis, theta: np.ndarray) -> Expansion:

@@ -50,7 +50,7 @@ def covariance_and_doubts(
     elif is_free.any():
         message = (
             f"The data do not fix {_listed(basis.names, is_free)}, whose error is infinite. Close "
-            "over what is to stay fixed, or get data where it matters."
+            "over what is to stay fixed, get data where it matters, or try a nearer first guess."
         )
         doubts.append(Doubt("not_fixed", message))
     slopes = basis.jacobian(top.theta, places_of(likelihood)).slopes
