@@ -112,3 +112,22 @@ def test_a_parameter_that_shifts_layers_is_refused(dim, x64):
         jax.grad(f)(-5.0)
     with pytest.raises(ValueError, match="shifts or scales the argument"):
         calibrate.fit(model, -5.0, data)
+
+
+def test_the_scatter_is_that_about_the_mean_slope(x64):
+    """A penalised fit ends where the likelihood still has a slope."""
+    likelihood, basis = laid_out("gaussian")
+    local = likelihood.expansion(basis, TRUTH + np.array([0.2, 0, 0]))
+    # The slope in ln D is (z^2 - 1) / 2 for each axis of a step, and z^2 has the mean exp(-0.2).
+    assert local.scatter[0, 0] == pytest.approx(N_STEPS * np.exp(-0.4), rel=4 * 0.14)
+
+
+def test_first_frames_add_their_density_within_the_rim(x64):
+    x = np.random.default_rng(0).uniform(0, 7, (500, 1, 2)) + walk((500, 2, 2), 0.01)
+    model, data = Model(FLAT.diffusivity, dim=2), calibrate.transitions(x, dt=1, dim=2)
+    low, high = np.quantile(x[:, 0], [0.01, 0.99], axis=0)
+    n_inside = np.all((x[:, 0] >= low) & (x[:, 0] <= high), axis=1).sum()
+    both, steps = (
+        calibrate.log_likelihood(model, data, equilibrium=e)(5e-5) for e in (True, False)
+    )
+    assert both - steps == pytest.approx(-n_inside * np.log(np.prod(high - low)))
