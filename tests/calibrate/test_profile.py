@@ -160,3 +160,22 @@ def test_a_masked_profile_can_be_checked():
     check = calibrate.check_fit(truth, calibrate.transitions(track, dt=1))
     assert np.all(np.abs(check.factor - 1) < 4 * check.factor_stderr)
     assert check.factor_stderr[0] < 0.02
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("distance", [300, 30_000])
+def test_a_distant_island_of_data_does_not_flatten_the_rest_in_silence(distance):
+    """D has a period of 50. The island has a hundredth of the steps."""
+    rng = np.random.default_rng(0)
+    start = np.append(rng.uniform(0, 100, 20_000), rng.uniform(0, 5, 200) + distance)
+
+    def truth(x):
+        return 0.01 * np.exp(np.sin(2 * np.pi * x / 50) * (x < 200))
+
+    tracks = np.column_stack([start, start + rng.normal(0, np.sqrt(2 * truth(start)))])
+    with pytest.warns(jaxmh.AccuracyWarning):
+        profile = calibrate.fit_profile(calibrate.transitions(tracks[..., None], dt=1, dim=1))
+    is_unresolved = "unresolved" in [doubt.code for doubt in profile.doubts]
+    assert is_unresolved == (distance > 1000)
+    misses = np.abs(profile.diffusivity - truth(profile.x)) / profile.diffusivity_stderr
+    assert is_unresolved or misses.max() < 4

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxmh.calibrate.bases.curves import CurveBasis
 from jaxmh.calibrate.bases.splines import Splines
+from jaxmh.calibrate.data.screening import Screened
 from jaxmh.calibrate.doubts import Doubt
 from jaxmh.calibrate.inference import smoothness
 from jaxmh.calibrate.inference.covariance import least_inflation
@@ -33,11 +34,16 @@ class _Rule(NamedTuple):
 _RULES = _Rule(2, 1.0, 5.0, 2.0), _Rule(3, 5.0, 100.0, 3.0)  # For ln D, and for F.
 _FIRST_SIZE = 0.1  # The first guess of each roughness, in units of the largest plausible one.
 _SATURATED = 0.7  # If the data decide this share of a curve's coefficients, it needs more.
+# So it does if they decide this share of those where most of them lie, however few those are.
+_SATURATED_AT_THE_DATA = 0.95
 _FINER = 2.5  # It then gets so many times as many.
 # Within so many standard errors of its maximum, the likelihood is quadratic enough to choose the
 # smoothness.
 _QUADRATIC = 5.0
 _TOLERANCE = 0.2  # A fit ends so near the maximum, in standard errors over all coefficients.
+_ALL_PIECES = 0.9  # Of the most. Rounding the number along each axis may take off the rest.
+_FEWEST_OCCUPIED = 4  # Of the finest pieces. One B-spline spans so many.
+_SAMPLE = 2**12  # So many positions show where the data lie.
 _ROUNDS = 6  # Of choosing the smoothness, and fitting with it. Two or three are usual.
 
 
@@ -81,11 +87,15 @@ class Curves:
         i = self.basis.noise_index
         return math.sqrt(self.covariances[0][i, i]) * self.basis.scales.noise_variance
 
-    @property
-    def is_saturated(self) -> np.ndarray:
-        """Whether each curve needs more pieces."""
-        used = smoothness.degrees_of_freedom(self.local, self.smooth)
-        return used > _SATURATED * np.array([len(each.roughness) for each in self.basis.splines])
+    def saturation(self, likelihood: Likelihood) -> tuple[np.ndarray, np.ndarray]:
+        """Whether each curve needs more pieces: on the whole, and where the data lie."""
+        turn, sample = self.basis.rotation, likelihood.screened.pairs.thinned(_SAMPLE)
+        shares = np.sum(turn @ smoothness.hat_matrix(self.local, self.smooth) * turn, axis=1)
+        each = zip(self.basis.parts, self.basis.splines, strict=True)
+        overall = np.array([shares[part].sum() / len(own.roughness) for part, own in each])
+        weights = sample.weight / sample.weight.sum()
+        local = np.abs([weights @ design @ shares for design in self.basis.designs(sample.start)])
+        return overall > _SATURATED, local > _SATURATED_AT_THE_DATA
 
     def as_guess(self, first: Guess) -> Guess:
         return first._replace(curves=[self.at(first.x)], noise_variance=self.noise_variance)
@@ -96,7 +106,28 @@ class Curves:
             "at this lag: try a longer one."
         )
         own = [] if self.distance < 3 * _TOLERANCE else [Doubt("not_converged", message)]
+        box, pieces = likelihood.screened.box, np.array([s.pieces for s in self.basis.splines])
+        has_most = pieces.prod(axis=1) > _ALL_PIECES * PIECES[pieces.shape[1]][2]
+        if np.any(self.saturation(likelihood)[1] & has_most) or _is_crowded(likelihood.screened):
+            side = np.max((box.upper - box.lower) / pieces.max(axis=0))
+            message = (
+                f"Where the data lie, pieces of {side:.3g} are too coarse for them, and the errors "
+                "do not cover finer detail. Fit each region by itself, or a model of your own."
+            )
+            own.append(Doubt("unresolved", message))
         return likelihood.doubts + own + likelihood.misfit(self.basis, self.theta)
+
+
+def _is_crowded(screened: Screened) -> bool:
+    """Whether nearly all the data lie in a few of even the finest pieces, as distant islands do."""
+    sample, box = screened.pairs.thinned(_SAMPLE), screened.box
+    n_axes = sample.points.shape[1]
+    place = (
+        (sample.points - box.lower) / (box.upper - box.lower) * PIECES[n_axes][2] ** (1 / n_axes)
+    )
+    piece = np.unique(place.astype(int), axis=0, return_inverse=True)[1].ravel()
+    counts = np.bincount(piece, sample.weight)
+    return screened.data.has_frames and counts.sum() ** 2 < _FEWEST_OCCUPIED * counts @ counts
 
 
 def fit_curves(
@@ -124,7 +155,9 @@ def fit_curves(
         basis = CurveBasis([Splines(box, n, rule.order, centre) for n, rule in each], guess.scales)
         fits = _better_fits(likelihood, basis, guess, on_progress)
         curves = next(fits)
-        finer = np.where(curves.is_saturated, np.minimum(_FINER * totals, most), totals)
+        finer = np.where(
+            np.any(curves.saturation(likelihood), axis=0), np.minimum(_FINER * totals, most), totals
+        )
         if np.array_equal(pieces(finer), pieces(totals)):
             return [curves, *fits][-1]
         totals, guess = finer, curves.as_guess(guess)

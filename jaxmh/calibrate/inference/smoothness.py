@@ -56,10 +56,9 @@ def inverse_of(information: np.ndarray, penalty: np.ndarray) -> np.ndarray:
     return np.linalg.inv((information + np.diag(penalty)) * scale) * scale
 
 
-def degrees_of_freedom(local: Expansion, smoothness: Smoothness) -> list[float]:
-    """For each curve, how many of its coefficients the data decide, and not the penalty."""
-    shares = np.sum(inverse_of(local.information, smoothness.penalty()) * local.information, axis=1)
-    return [float(shares[prior.part].sum()) for prior in smoothness.priors]
+def hat_matrix(local: Expansion, smoothness: Smoothness) -> np.ndarray:
+    """Its diagonal, in any basis, is the share in which the data and not the penalty decide."""
+    return inverse_of(local.information, smoothness.penalty()) @ local.information
 
 
 def updated(local: Expansion, smoothness: Smoothness) -> Smoothness:

@@ -53,8 +53,9 @@ def coarse_cells(
     has_force = is_pulled | (drift > 0.1)
     is_poor = has_force & (coarseness > 0.6) | (drift * coarseness > 0.3) | (drift > 3)
     message = (
-        "Paths drift too fast, or range too far, for the cells of this fit, so D and F are biased. "
-        "Use a shorter lag if they drift farther in it than they diffuse, and else a longer one."
+        "Paths drift too fast, range too far or differ too much in speed for the cells of this "
+        "fit, so D and F are biased. Use a shorter lag if they drift farther in it than they "
+        "diffuse, and else a longer one, or fit each region by itself."
     )
     return [Doubt("coarse_cells", message)] if share[is_poor].sum() > 0.1 else []
 
