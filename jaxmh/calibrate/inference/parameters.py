@@ -44,20 +44,26 @@ def best_parameters(
 
 
 def _to_scale(likelihood: Likelihood, basis: ModelBasis, theta: np.ndarray) -> np.ndarray:
-    """If D is far off, and proportional to the parameters that leave rho alone, rescale those.
+    """If D is far off, and proportional to the parameters that act on it alone, rescale those.
 
     Shrinking a tensor by many decades in linear steps would leave it all but singular.
     """
     screened, places = likelihood.screened, places_of(likelihood)
     log_d, slopes = basis.values(theta, places)[1:], basis.jacobian(theta, places).slopes
-    is_scaled = np.ptp(slopes[:, 0], axis=1) == 0
-    is_scaled[-1] &= not screened.data.fits_noise
+    is_scaled = acts_on_d_alone(slopes)
     seen = np.mean(screened.pairs.moves(screened.period) ** 2) / (2 * screened.data.lag_time)
     with np.errstate(all="ignore"):
         log_factor = np.log(seen) - np.mean(log_d)
         is_proportional = np.allclose(np.tensordot(theta * is_scaled, slopes[:, 1:], 1), 1)
-    is_far = is_proportional and _FAR_OFF < abs(log_factor) < np.inf
-    return theta * np.exp(log_factor * is_scaled) if is_far else theta
+    if not (is_proportional and _FAR_OFF < abs(log_factor) < np.inf):
+        return theta
+    scaled = theta * np.exp(log_factor * is_scaled)
+    return max(theta, scaled, key=functools.partial(likelihood.value, basis))
+
+
+def acts_on_d_alone(slopes: np.ndarray) -> np.ndarray:
+    """Which parameters change D and not rho, by the derivatives of the values at `places_of`."""
+    return slopes[:, 1:].any(axis=(1, 2)) & (np.ptp(slopes[:, 0], axis=1) == 0)
 
 
 def _maximise(likelihood: Likelihood, basis: ModelBasis, theta: np.ndarray) -> Expansion:

@@ -6,9 +6,10 @@ import numpy as np
 
 from jaxmh.calibrate.bases.model import ModelBasis
 from jaxmh.calibrate.doubts import Doubt
+from jaxmh.calibrate.inference import parameters
 from jaxmh.calibrate.inference.covariance import sandwich
 from jaxmh.calibrate.inference.optimise import unit_axes
-from jaxmh.calibrate.inference.parameters import TOLERANCE, linear_ranges, places_of
+from jaxmh.calibrate.inference.parameters import TOLERANCE, places_of
 from jaxmh.calibrate.likelihoods.total import Expansion, Likelihood
 
 # Two standard errors from its maximum, a quadratic log-likelihood has fallen by 2. If it falls by
@@ -53,8 +54,7 @@ def covariance_and_doubts(
             "over what is to stay fixed, get data where it matters, or try a nearer first guess."
         )
         doubts.append(Doubt("not_fixed", message))
-    slopes = basis.jacobian(top.theta, places_of(likelihood)).slopes
-    of_d_alone = slopes[:, 1:].any(axis=(1, 2)) & (np.ptp(slopes[:, 0], axis=1) == 0)
+    of_d_alone = parameters.acts_on_d_alone(basis.jacobian(top.theta, places_of(likelihood)).slopes)
     covariance = sandwich(top, axes, of_d_alone, likelihood.screened.data.lag)
     covariance[is_free | is_free[:, None]] = np.nan
     covariance[is_free, is_free] = np.inf
@@ -70,7 +70,7 @@ def _examine(
     observed, which differs from the expected one if the model is not exact.
     """
     axes, is_redundant = unit_axes(top.information * np.outer(varied, varied))
-    ranges, changes = linear_ranges(likelihood, basis, top), np.zeros_like(axes)
+    ranges, changes = parameters.linear_ranges(likelihood, basis, top), np.zeros_like(axes)
     for axis, change in zip(axes.T, changes.T, strict=True):
         step = _DIFFERENCE / max(1, np.max(np.abs(axis) / ranges))
         step *= -1 if axis @ top.slope > 0 else 1  # Downhill, away from any limit of the model.
