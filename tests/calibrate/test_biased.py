@@ -210,3 +210,21 @@ def test_a_bias_must_share_the_period():
     data = calibrate.transitions(in_springs(CENTRES, 0.1)[0], dt=0.1, period=9, bias=spring(6.0))
     with pytest.raises(ValueError, match="period 9, but bias has not"):
         jaxmh.calibrate.fit_profile(data)
+
+
+def test_noise_in_windows_is_a_memory_whose_factors_are_known():
+    dt, noise, x = 0.01, 0.07, np.linspace(-4, 4, 81)
+    tracks = in_springs(CENTRES, dt, n_frames=20_000)[0]
+    tracks = tracks + np.random.default_rng(1).normal(0, noise, tracks.shape)
+    truth = calibrate.Profile(x=x, diffusivity=0 * x + 0.5, free_energy=0.8 * x)
+    with pytest.warns(AccuracyWarning, match="has memory"):
+        check = calibrate.check_fit(truth, calibrate.transitions(tracks, dt=dt, bias=spring(6.0)))
+    # A spring with the rate 3 and the variance 1/6, from starts that the noise has spread too.
+    times = np.linspace(0, 3, 30_000)
+    kept = np.exp(-3 * times)
+    predicted = (1 - kept) ** 2 * (1 / 6 + noise**2) + (1 - kept**2) / 6
+    seen = (1 - np.exp(-3 * check.lag_times)) / 3 + 2 * noise**2
+    expected = np.interp(seen, predicted, times) / check.lag_times
+    assert len(expected) >= 6
+    assert expected[0] > 1.4
+    assert np.all(np.abs(check.factor - expected) < 4 * check.factor_stderr)

@@ -275,3 +275,22 @@ def test_a_noisy_symmetric_profile():
     assert np.all(np.abs(folded.diffusivity - truth(folded.x)) < 4 * folded.diffusivity_stderr)
     assert folded.diffusivity_stderr.mean() < 0.95 * free.diffusivity_stderr.mean()
     assert abs(folded.noise - 0.03) < 4 * folded.noise_stderr < 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_f_is_unknown_in_a_part_of_a_map_that_no_track_links_to_the_rest():
+    rng = np.random.default_rng(0)
+    start = rng.uniform(0, 4, (900, 2)) + (np.arange(900) < 300)[:, None] * [9, 0]
+    x = short_tracks(np.full(900, 0.1), start, rng) + rng.normal(0, 0.02, (900, 10, 2))
+    found = calibrate.fit_map(calibrate.transitions(x, dt=DT, dim=2, noise=0.02, exposure=0))
+    large, small = np.searchsorted(found.x, [2, 11])
+    middle = len(found.y) // 2
+    assert (
+        found.free_energy_stderr[large, middle] < found.free_energy_stderr[small, middle] == np.inf
+    )
+    assert (
+        abs(found.diffusivity[small, middle] - 0.1)
+        < 4 * found.diffusivity_stderr[small, middle]
+        < 0.04
+    )

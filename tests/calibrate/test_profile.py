@@ -179,3 +179,33 @@ def test_a_distant_island_of_data_does_not_flatten_the_rest_in_silence(distance)
     assert is_unresolved == (distance > 1000)
     misses = np.abs(profile.diffusivity - truth(profile.x)) / profile.diffusivity_stderr
     assert is_unresolved or misses.max() < 4
+
+
+def single_steps(diffusivity, start):
+    moves = np.random.default_rng(1).normal(0, np.sqrt(2 * diffusivity(start)))
+    return np.column_stack([start, start + moves])[..., None]
+
+
+@pytest.mark.slow
+def test_splines_get_more_pieces_when_the_data_ask_for_them():
+    """The first 40 pieces cannot follow 20 periods."""
+
+    def truth(x):
+        return 0.01 * np.exp(0.5 * np.sin(2 * np.pi * x / 5 + 0.7))
+
+    tracks = single_steps(truth, np.random.default_rng(0).uniform(0, 100, 40_000))
+    profile = calibrate.fit_profile(calibrate.transitions(tracks, dt=1, dim=1, period=100))
+    assert np.all(np.abs(profile.diffusivity - truth(profile.x)) < 4 * profile.diffusivity_stderr)
+    assert np.median(profile.diffusivity_stderr / profile.diffusivity) < 0.08
+
+
+def test_the_plausible_curves_scatter_as_the_errors_say_where_the_data_scatter_more():
+    """The steps in a quarter of the ring are repeated nine times, within their own blocks."""
+    start = np.random.default_rng(0).uniform(0, 20, 20_000)
+    tracks = single_steps(lambda x: 0.01 * np.exp(np.sin(np.pi * x / 2.5)), start)
+    is_repeated = start < 5
+    repeated = np.tile(tracks[is_repeated][:500], (9, 1, 1))
+    data = calibrate.transitions([*repeated, *tracks[~is_repeated]], dt=1, dim=1, period=20)
+    profile = calibrate.fit_profile(data)
+    errors = profile.diffusivity_stderr / profile.diffusivity, profile.free_energy_stderr
+    np.testing.assert_allclose(profile._deviations.std(axis=1), errors, rtol=4 / np.sqrt(2 * 500))
