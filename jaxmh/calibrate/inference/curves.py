@@ -155,9 +155,8 @@ def fit_curves(
         basis = CurveBasis([Splines(box, n, rule.order, centre) for n, rule in each], guess.scales)
         fits = _better_fits(likelihood, basis, guess, on_progress)
         curves = next(fits)
-        finer = np.where(
-            np.any(curves.saturation(likelihood), axis=0), np.minimum(_FINER * totals, most), totals
-        )
+        needs_more = np.any(curves.saturation(likelihood), axis=0)
+        finer = np.where(needs_more, np.minimum(_FINER * totals, most), totals)
         if np.array_equal(pieces(finer), pieces(totals)):
             return [curves, *fits][-1]
         totals, guess = finer, curves.as_guess(guess)
