@@ -184,12 +184,13 @@ class Gaussian(Likelihood):
 
 def implausible_steps(lengths: np.ndarray) -> list[Doubt]:
     """A doubt if any of these lengths, in standard deviations, is too great for chance."""
-    share = np.mean(np.abs(lengths) > _IMPLAUSIBLE)
+    count = np.count_nonzero(np.abs(lengths) > _IMPLAUSIBLE)
     message = (
-        f"{share:.2%} of the steps are over {_IMPLAUSIBLE} times as long as the model's, "
-        "and they raise D. If they are errors of tracking, mark those frames with NaN."
+        f"Of {len(lengths):,} steps that were checked, {count} are over {_IMPLAUSIBLE} times as "
+        "long as the model's, and they raise D. If they are errors of tracking, mark those frames "
+        "with NaN."
     )
-    return [Doubt("implausible_steps", message)] if share else []
+    return [Doubt("implausible_steps", message)] if count else []
 
 
 def likelihood(screened: Screened, is_flat: bool, shared: bool) -> Gaussian:
