@@ -44,6 +44,7 @@ _TOLERANCE = 0.2  # A fit ends so near the maximum, in standard errors over all 
 _ALL_PIECES = 0.9  # Of the most. Rounding the number along each axis may take off the rest.
 _FEWEST_OCCUPIED = 4  # Of the finest pieces. One B-spline spans so many.
 _SAMPLE = 2**12  # So many positions show where the data lie.
+_STALE = 0.05  # Costly information is computed anew once ln D or the noise has changed by so much.
 _ROUNDS = 6  # Of choosing the smoothness, and fitting with it. Two or three are usual.
 
 
@@ -166,10 +167,17 @@ def _better_fits(
     likelihood: Likelihood, basis: CurveBasis, guess: Guess, on_progress: Callable[[], Any]
 ) -> Iterator[Curves]:
     """Yield successively better fits, by choosing the smoothness and the coefficients in turn."""
+    design, informed = basis.designs(guess.x)[0], list[Expansion]()
 
     def expand(theta: np.ndarray) -> Expansion:
         on_progress()
-        return likelihood.expansion(basis, theta)
+        if informed and informed[0].value > -np.inf and likelihood.is_information_costly:
+            change = basis.rotation @ (theta - informed[0].theta)
+            of_noise = 2 * change[basis.noise_index] * bool(guess.scales.noise_variance)
+            if max(np.quantile(np.abs(design @ change), 0.99), abs(of_noise)) < _STALE:
+                return likelihood.expansion(basis, theta, near=informed[0])
+        informed[:] = [likelihood.expansion(basis, theta)]
+        return informed[0]
 
     least = least_inflation(likelihood.block_sizes, likelihood.screened.data.lag)
     priors = list(map(_prior, basis.splines, basis.other_spreads, basis.parts, _RULES, least))

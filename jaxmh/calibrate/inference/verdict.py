@@ -78,7 +78,7 @@ def _examine(
         if len(moved) > _MANY:
             slope = basis.slope_of(likelihood, moved)
         else:
-            slope = likelihood.expansion(basis, moved).slope
+            slope = likelihood.expansion(basis, moved, near=top).slope
         change[:] = np.nan_to_num(top.slope - slope) / step
     bends, turns = np.linalg.eigh((axes.T @ changes + changes.T @ axes) / 2)
     axes = axes @ turns / np.sqrt(np.maximum(np.abs(bends), np.finfo(float).eps))

@@ -51,7 +51,9 @@ class FirstFrames(Term):
         slopes = jacobian.pulled_back(of_density)
         mean, second = shares @ slopes, jacobian.gram((of_density * np.sqrt(shares)).T[:, None])
         block_slopes = counts @ slopes[self.n_nodes :] - np.outer(sizes, mean)
-        return Derivatives(found, block_slopes, sizes.sum() * (second - np.outer(mean, mean)))
+        return Derivatives(
+            found, block_slopes, lambda: sizes.sum() * (second - np.outer(mean, mean))
+        )
 
 
 def in_box(screened: Screened) -> Part:

@@ -129,7 +129,7 @@ class GaussianSteps(Term):
         slopes = np.concatenate(batches)
         rows = (slopes[:, 1:] * np.sqrt(counts.sum(axis=0))).reshape(len(slopes), -1)
         block_slopes = counts @ slopes[:, 0].T
-        return Derivatives(found[0][0], block_slopes, rows @ rows.T, jacobian.directions[0])
+        return Derivatives(found[0][0], block_slopes, lambda: rows @ rows.T, jacobian.directions[0])
 
 
 class Gaussian(Likelihood):

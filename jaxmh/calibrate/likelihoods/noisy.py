@@ -1,6 +1,7 @@
 """Noisy tracks under the likelihood of `filtering`, which holds away from walls and jumps."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -9,7 +10,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from jaxmh.calibrate.data.boxes import moved_into
@@ -54,10 +55,13 @@ class NoisySteps(Term):
 
     def derivatives(self, values: Values, jacobian: Jacobian, counts: Any) -> Derivatives:
         weights, n = counts.sum(axis=0).reshape(self.chain.moves.shape), len(self.block)
-        residual, variance, slopes, scores = jax.device_get(_slopes(self.chain, values, weights))
+        slopes, (residual, variance) = jax.device_get(_slopes(values, self.chain, weights))
         in_blocks = terms.count_matrix(1.0, self.block, np.arange(n), (counts.shape[0], n))
-        found = _log_densities(values, residual, variance, np)
-        return Derivatives(found, in_blocks @ jacobian.pulled_back(slopes), jacobian.gram(scores))
+        return Derivatives(
+            _log_densities(values, residual, variance, np),
+            in_blocks @ jacobian.pulled_back(slopes),
+            lambda: jacobian.gram(np.asarray(_scores(values, self.chain, weights)).T),
+        )
 
 
 def _log_densities(values: Values, residual: Any, variance: Any, xp: Any) -> Any:
@@ -66,30 +70,36 @@ def _log_densities(values: Values, residual: Any, variance: Any, xp: Any) -> Any
 
 
 @compiled_quickly
-def _slopes(chain: Chain, values: Array, weights: Array) -> tuple[Array, ...]:
-    """The innovations and their variances, the log-likelihood's slope in each value, and scores.
+@functools.partial(jax.grad, has_aux=True)
+def _slopes(values: Array, chain: Chain, weights: Array) -> tuple[Array, tuple[Array, Array]]:
+    """The log-likelihood's slope in each value, beside the innovations and their variances."""
+    residual, variance, _ = innovations(chain, values)
+    return -jnp.sum(weights * (residual**2 / variance + jnp.log(variance))) / 2, (
+        residual,
+        variance,
+    )
 
-    The outer products of the scores sum to the Fisher information. They are the derivatives of the
-    scaled innovations and of their log-variances, for a change of one row that is the same at the
-    few steps which enter a prediction.
+
+@compiled_quickly
+def _scores(values: Array, chain: Chain, weights: Array) -> Float[Array, "rows any steps"]:
+    """Slopes whose outer products sum to the Fisher information.
+
+    They are those of the scaled innovations and of their log-variances, for a change of one row
+    that is the same at the few steps which enter a prediction.
     """
-    (residual, variance), linear = jax.linearize(lambda v: innovations(chain, v)[:2], values)
-    pull = weights * residual / variance
-    by_variance = (pull * residual - weights) / (2 * variance)
-    (slopes,) = jax.linear_transpose(linear, values)((-pull, by_variance))
-    shifts = jnp.broadcast_to(jnp.eye(len(values))[..., None], (len(values), *values.shape))
-    of_residual, of_variance = jax.vmap(linear)(shifts)
-    scores = [
-        of_residual * (weights / jnp.sqrt(variance))[None],
-        of_variance * (weights / variance / math.sqrt(2))[None],
-    ]
-    return residual, variance, slopes, jnp.concatenate(scores, axis=1).T
+
+    def scaled(shift: Array) -> Array:
+        residual, variance, _ = innovations(chain, values + shift[:, None])
+        rows = residual * lax.stop_gradient(lax.rsqrt(variance)), jnp.log(variance) / math.sqrt(2)
+        return jnp.concatenate([weights * each for each in rows])
+
+    return jnp.moveaxis(jax.jacfwd(scaled)(jnp.zeros(len(values))), 2, 0)
 
 
 class Filtered(Likelihood):
     """The filter's likelihood of the steps that are clear of walls."""
 
-    method = "filter"
+    method, is_information_costly = "filter", True
 
     def residuals(self, basis: Basis, theta: np.ndarray) -> tuple[np.ndarray, ...]:
         """For each counted outcome: its innovation in standard deviations, correction and axis."""

@@ -89,7 +89,7 @@ class Grid(Term):
         slopes = np.vstack([first[:, 0, used], *(batch[:, 0, used] for _, batch in batches)])
         block_slopes = counts[:, used] @ slopes.T
         slopes *= np.sqrt(starts[used] * np.exp(found[used]))
-        return Derivatives(found, block_slopes, slopes @ slopes.T, jacobian.directions[0])
+        return Derivatives(found, block_slopes, lambda: slopes @ slopes.T, jacobian.directions[0])
 
     def _generator(self, log_density: Array, diffusivity: Array, free: Array) -> Generator:
         """The finite-volume generator on the cells, in units of one cell and one lag."""

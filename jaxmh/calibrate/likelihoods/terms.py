@@ -6,7 +6,7 @@ compiled once for all. A `Basis` gives those values and their `Jacobian` in its 
 chain rule joins the two.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Literal, NamedTuple, Protocol
 
 import jax
@@ -82,7 +82,7 @@ class Derivatives(NamedTuple):
 
     log_probabilities: np.ndarray
     block_slopes: Float[np.ndarray, "blocks coefficients"]  # For each block of the data.
-    information: Float[np.ndarray, "coefficients coefficients"]  # Fisher's.
+    information: Callable[[], np.ndarray]  # Computes Fisher's, which may cost more than the rest.
     coefficients: np.ndarray | None = None  # Which these are, if not all.
 
 

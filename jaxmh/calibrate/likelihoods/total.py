@@ -78,6 +78,7 @@ class Likelihood:
     doubts: list[Doubt] = dataclasses.field(default_factory=list)  # That the layout has raised.
 
     method: ClassVar[str]
+    is_information_costly: ClassVar[bool] = False
 
     @property
     def parts(self) -> list[Part]:
@@ -108,7 +109,10 @@ class Likelihood:
         below = sum(part.weights @ ~(self._evaluated(basis, theta, part) > level) for part in parts)
         return float(below / sum(part.weights.sum() for part in parts))
 
-    def expansion(self, basis: Basis, theta: np.ndarray) -> Expansion:
+    def expansion(
+        self, basis: Basis, theta: np.ndarray, near: Expansion | None = None
+    ) -> Expansion:
+        """With `near`, that expansion's information is taken over and none is computed."""
         n, value = len(basis.rotation), 0.0
         slopes, information = np.zeros((len(self.block_sizes), n)), np.zeros((n, n))
         with np.errstate(all="ignore"):  # An optimiser also tries parameters that make no sense.
@@ -119,11 +123,13 @@ class Likelihood:
                 own: Any = found.coefficients
                 value += part.total(found.log_probabilities)
                 slopes[:, slice(None) if own is None else own] += found.block_slopes
-                information[... if own is None else np.ix_(own, own)] += found.information
+                if near is None:
+                    information[... if own is None else np.ix_(own, own)] += found.information()
         if not all(np.isfinite(each).all() for each in (value, slopes, information)):
             value, slopes[:], information[:] = -np.inf, 0, 0
         turn = basis.rotation
-        return Expansion(theta, value, turn.T @ information @ turn, slopes @ turn, self.block_sizes)
+        information = near.information if near else turn.T @ information @ turn
+        return Expansion(theta, value, information, slopes @ turn, self.block_sizes)
 
     def misfit(self, basis: Basis, theta: np.ndarray) -> list[Doubt]:
         """Why this likelihood, with these fitted parameters, does not describe the data."""
