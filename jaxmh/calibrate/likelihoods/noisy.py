@@ -34,8 +34,6 @@ _MOST_CORRECTION = 0.2  # Corrections of this size within a step leave an error 
 _ISOTROPIC = 0.1  # The logarithm of the largest ratio of the variances along two axes.
 _MOST_KURTOSIS = 3.5  # Two equal groups whose D differs by a factor of 2.4 give this.
 
-_innovations = compiled_quickly(innovations)
-
 
 class NoisySteps(Term):
     """Some steps of the data, whose sites are their starts. Each axis of each is an outcome."""
@@ -47,7 +45,8 @@ class NoisySteps(Term):
         return _log_densities(values, *innovations(self.chain, values)[:2], jnp)
 
     def innovations(self, values: Values) -> Innovation:
-        return jax.device_get(_innovations(self.chain, values))
+        """In NumPy, by the code that `derivatives` compiles."""
+        return jax.device_get(_slopes(values, self.chain, np.zeros(self.chain.moves.shape))[1])
 
     def evaluated(self, values: Values, batch: int) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -55,7 +54,7 @@ class NoisySteps(Term):
 
     def derivatives(self, values: Values, jacobian: Jacobian, counts: Any) -> Derivatives:
         weights, n = counts.sum(axis=0).reshape(self.chain.moves.shape), len(self.block)
-        slopes, (residual, variance) = jax.device_get(_slopes(values, self.chain, weights))
+        slopes, (residual, variance, _) = jax.device_get(_slopes(values, self.chain, weights))
         in_blocks = terms.count_matrix(1.0, self.block, np.arange(n), (counts.shape[0], n))
         return Derivatives(
             _log_densities(values, residual, variance, np),
@@ -71,13 +70,10 @@ def _log_densities(values: Values, residual: Any, variance: Any, xp: Any) -> Any
 
 @compiled_quickly
 @functools.partial(jax.grad, has_aux=True)
-def _slopes(values: Array, chain: Chain, weights: Array) -> tuple[Array, tuple[Array, Array]]:
-    """The log-likelihood's slope in each value, beside the innovations and their variances."""
-    residual, variance, _ = innovations(chain, values)
-    return -jnp.sum(weights * (residual**2 / variance + jnp.log(variance))) / 2, (
-        residual,
-        variance,
-    )
+def _slopes(values: Array, chain: Chain, weights: Array) -> tuple[Array, Innovation]:
+    """The log-likelihood's slope in each value, beside the innovations."""
+    residual, variance, _ = found = innovations(chain, values)
+    return -jnp.sum(weights * (residual**2 / variance + jnp.log(variance))) / 2, found
 
 
 @compiled_quickly
