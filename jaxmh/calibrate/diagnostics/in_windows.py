@@ -1,32 +1,29 @@
-"""The displacements that a fitted model predicts for biased runs, by each window's propagator."""
+"""The displacements that a fitted model predicts for biased runs, window by window."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmh._support.pytrees import replace
+from jaxmh.analysis.generator import finite_volumes, hops
 from jaxmh.calibrate.data import applied_force
-from jaxmh.calibrate.data.boxes import wrapped_into
+from jaxmh.calibrate.data.boxes import moved_into, wrapped_into
 from jaxmh.calibrate.data.screening import Screened
 from jaxmh.calibrate.data.transitions import Pairs, Transitions, shortest
 from jaxmh.calibrate.diagnostics.lags import Comparison
 from jaxmh.calibrate.doubts import Doubt
 from jaxmh.calibrate.likelihoods import windows
-from jaxmh.calibrate.likelihoods.propagated import Grid
 from jaxmh.calibrate.results.profile import Profile
 from jaxmh.domain import Box
-from jaxmh.engine.backend import compiled_quickly
 
 _DOUBLINGS = 10  # The lag is doubled at most so many times.
-# A window gets whichever number of cells is nearest to four in a step. Each is compiled once.
-_CELLS = np.array([96, 224, 512])
+# The fewest and the most cells in a window. Within these limits a step spans four.
+_CELLS = (96, 512)
+_INSTANT = 12.0  # The logarithm of a number of hops beyond which more change nothing.
 _MOST_PAIRS = 2**18  # Of more pairs, an even sample is used.
 # The times at which displacements are predicted, from 2^-5 of a lag to 2^3 lags. The first eight
 # are equally spaced. After them the spacing doubles with every four.
 _TIMES = np.append(np.arange(1, 5) / 32, np.outer(2.0 ** np.arange(-3, 3), np.arange(5, 9) / 4))
-
-_log_probabilities = compiled_quickly(Grid.log_probabilities)
 
 
 class _Prediction(NamedTuple):
@@ -78,31 +75,36 @@ class InWindows:
         table = self.table
         for window in screened.windows:
             extent = windows.extent_of(window, screened)
-            wanted = 4 * (extent.high - extent.low) / extent.steps.small
-            n = int(_CELLS[np.argmin(np.abs(np.log(_CELLS / wanted)))])
-            edges = np.linspace(extent.low, extent.high, n + 1)
-            grid = windows.grid_on(window, screened, extent, edges, n // 2, plain=True)
+            span = extent.high - extent.low
+            n = int(np.clip(4 * span / extent.steps.small, *_CELLS))
+            halves = np.linspace(extent.low, extent.high, 2 * n + 1)[
+                1:
+            ]  # Centres, and upper faces.
             diffusivity, energy = (
-                np.interp(grid.sites.x[:, 0], table.x, column, period=table.period)
+                np.interp(moved_into(screened.box, halves), table.x, column, period=table.period)
                 for column in (table.diffusivity, table.free_energy)
             )
-            is_open = diffusivity > 0
-            log_diffusivity = np.log(np.where(is_open, diffusivity, 1))
-            values = np.stack([np.where(is_open, -energy, -np.inf), log_diffusivity])
-            yield _evolved(replace(grid, lag_time=time * _TIMES[0]), values, window.pairs.start)
+            energy = np.where(diffusivity > 0, energy + windows.bias_on(window, halves), np.inf)
+            with np.errstate(all="ignore"):
+                log_resistance = energy[1::2] - np.log(diffusivity[1::2] * (n / span) ** 2)
+                blocked = ~np.isfinite(log_resistance)
+                generator = finite_volumes(-energy[::2], log_resistance, blocked, extent.is_ring)
+                up, down = hops(generator, np.log(time * _TIMES[0]), _INSTANT)
+            yield _evolved(up, down, extent, window.pairs.start)
 
 
-def _evolved(grid: Grid, values: np.ndarray, starts: np.ndarray) -> _Prediction:
-    """Move the starts by powers of the grid's propagator, whose time is the first of `_TIMES`."""
-    n, cells = grid.n_bins, np.arange(grid.n_bins)
-    step = np.zeros((n, n))
-    step[cells[:, None], grid.ends()] = np.exp(_log_probabilities(grid, values)).reshape(n, n)
-    step /= np.maximum(step.sum(axis=1, keepdims=True), 1)  # Its small error must not compound.
-    offsets = shortest(cells - cells[:, None], n * grid.periodic).astype(int)
-    cell = np.floor((starts - grid.edges[0]) / grid.width).astype(int)
-    visits = np.bincount(cell % n if grid.periodic else cell.clip(0, n - 1), minlength=n)
+def _evolved(up: Any, down: Any, extent: windows.Extent, starts: np.ndarray) -> _Prediction:
+    """Move the starts on cells with so many hops across each face in the first of `_TIMES`."""
+    from scipy.linalg import expm
+
+    n, cells, width = len(up), np.arange(len(up)), (extent.high - extent.low) / len(up)
+    rates = np.roll(np.diag(up), 1, axis=1) + np.roll(np.diag(down), 1, axis=0)
+    step = expm(rates - np.diag(rates.sum(axis=1)))
+    offsets = shortest(cells - cells[:, None], n * extent.is_ring).astype(int)
+    cell = np.floor((starts - extent.low) / width).astype(int)
+    visits = np.bincount(cell % n if extent.is_ring else cell.clip(0, n - 1), minlength=n)
     joint, squares, counts = np.diag(visits).astype(float), [], np.zeros(0)
-    lengths = (offsets * grid.width) ** 2
+    lengths = (offsets * width) ** 2
     for i, time in enumerate(_TIMES):
         # The propagator is squared wherever the spacing of the times doubles.
         step = step @ step if i >= 8 and i % 4 == 0 else step
@@ -110,4 +112,4 @@ def _evolved(grid: Grid, values: np.ndarray, starts: np.ndarray) -> _Prediction:
         squares.append(np.vdot(joint, lengths))
         if time == 1:
             counts = np.bincount(offsets.ravel() + n, joint.ravel(), 2 * n)
-    return _Prediction(np.array(squares), np.arange(-n, n) * grid.width, counts)
+    return _Prediction(np.array(squares), np.arange(-n, n) * width, counts)

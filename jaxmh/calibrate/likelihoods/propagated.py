@@ -35,11 +35,12 @@ class Grid(Term):
     edges: Float[np.ndarray, " bins+1"]
     lag_time: float
     periodic: bool
-    is_counted: Bool[np.ndarray, " bins"] | None  # If transitions to some bins were dropped.
     bias: Float[np.ndarray, "cells points"]  # A known energy that adds to F. inf masks a point.
     reach: int = static()  # The longest move.
-    per_bin: int = static()
-    plain: bool = static()  # The nearest-neighbour lattice, with no allowance for a cell's width.
+    per_bin: int = static(default=1)
+    # The nearest-neighbour lattice, with no allowance for a cell's width.
+    plain: bool = static(default=False)
+    is_counted: Bool[np.ndarray, " bins"] | None = None  # If some bins' transitions were dropped.
 
     @property
     def n_bins(self) -> int:

@@ -47,7 +47,7 @@ def extent_of(window: Window, screened: Screened) -> Extent:
     return Extent(low, high, False, steps)
 
 
-def _bias_on(window: Window, x: np.ndarray) -> np.ndarray:
+def bias_on(window: Window, x: np.ndarray) -> np.ndarray:
     """The bias at these points, counted from its highest value among the data."""
     energy = window.energy(x.ravel()).reshape(x.shape)
     is_visited = (x >= window.pairs.start.min()) & (x <= window.pairs.start.max())
@@ -56,22 +56,10 @@ def _bias_on(window: Window, x: np.ndarray) -> np.ndarray:
     return np.fmin(energy - highest, _HIGHEST_BIAS)
 
 
-def grid_on(
-    window: Window, screened: Screened, extent: Extent, edges: np.ndarray, reach: int, plain: bool
-) -> Grid:
-    """A window's grid, with these edges."""
-    x = edges[:-1, None] + np.outer(np.diff(edges), [0.5, 1.0] if plain else cells.POINTS_IN_A_CELL)
-    return Grid(
-        sites=Sites(moved_into(screened.box, x.ravel())[:, None], "logs"),
-        edges=edges,
-        lag_time=screened.data.lag_time,
-        periodic=extent.is_ring,
-        is_counted=None,
-        bias=_bias_on(window, x),
-        reach=reach,
-        per_bin=1,
-        plain=plain,
-    )
+def _grid_on(window: Window, screened: Screened, edges: np.ndarray, reach: int, ring: bool) -> Grid:
+    x = edges[:-1, None] + np.outer(np.diff(edges), cells.POINTS_IN_A_CELL)
+    sites = Sites(moved_into(screened.box, x.ravel())[:, None], "logs")
+    return Grid(sites, edges, screened.data.lag_time, ring, bias_on(window, x), reach)
 
 
 def likelihood(screened: Screened, per_step: float) -> Propagated:
@@ -94,7 +82,9 @@ def likelihood(screened: Screened, per_step: float) -> Propagated:
     reach = np.maximum(REACH * large, [np.abs(each).max() for each in moves]) / widths
     reach = min(cells.common_size(reach.max() + 2), n_bins // 2)
     counted = [
-        cells.counted(grid_on(window, screened, extent, own, reach, False), window.pairs, screened)
+        cells.counted(
+            _grid_on(window, screened, own, reach, extent.is_ring), window.pairs, screened
+        )
         for window, extent, own in zip(windows, extents, edges, strict=True)
     ]
     doubts = cells.coarse_cells(sizes / sizes.sum(), widths / small, drift, is_pulled=True)
