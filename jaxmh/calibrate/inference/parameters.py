@@ -13,7 +13,6 @@ TOLERANCE = 0.01  # A point this near the maximum, in standard errors, counts as
 
 _ROUNDS = 12  # The axes are rescaled at most so many times, since a poor guess distorts them.
 _SEARCHES_FOR_JUMPS = 2
-_FAR_OFF = 5.0  # In ln D. The optimiser crosses less in a few steps.
 _PLACES = 2**11  # So many positions show how a parameter acts on D and rho.
 
 
@@ -44,7 +43,7 @@ def best_parameters(
 
 
 def _to_scale(likelihood: Likelihood, basis: ModelBasis, theta: np.ndarray) -> np.ndarray:
-    """If D is far off, and proportional to the parameters that act on it alone, rescale those.
+    """If D is proportional to the parameters that act on it alone, scale those to the steps.
 
     Shrinking a tensor by many decades in linear steps would leave it all but singular.
     """
@@ -55,7 +54,7 @@ def _to_scale(likelihood: Likelihood, basis: ModelBasis, theta: np.ndarray) -> n
     with np.errstate(all="ignore"):
         log_factor = np.log(seen) - np.mean(log_d)
         is_proportional = np.allclose(np.tensordot(theta * is_scaled, slopes[:, 1:], 1), 1)
-    if not (is_proportional and _FAR_OFF < abs(log_factor) < np.inf):
+    if not (is_proportional and np.isfinite(log_factor)):
         return theta
     scaled = theta * np.exp(log_factor * is_scaled)
     return max(theta, scaled, key=functools.partial(likelihood.value, basis))
