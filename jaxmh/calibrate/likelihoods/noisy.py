@@ -30,6 +30,7 @@ _LEAST_SHARE_CLEAR, _FEWEST_CLEAR = 0.05, 30  # Of the steps, which must be clea
 # ln D or ln rho is taken to jump if its third difference across the reach of a step is larger. That
 # of a parabola is 0.
 _JUMP = 0.15
+_LARGEST_CHUNK = 2**17  # In `log_likelihood`. The filter gains from many segments at once.
 _MOST_CORRECTION = 0.2  # Corrections of this size within a step leave an error of 2% in D.
 _ISOTROPIC = 0.1  # The logarithm of the largest ratio of the variances along two axes.
 _MOST_KURTOSIS = 3.5  # Two equal groups whose D differs by a factor of 2.4 give this.
@@ -169,7 +170,7 @@ def likelihood(screened: Screened, is_clear: np.ndarray, shared: bool) -> Filter
     """The filter's likelihood. `is_clear` says for each axis and step whether it counts."""
     pairs, parts = screened.pairs, []
     _require_enough(is_clear)
-    for rows, is_real in terms.chunks(len(pairs.start), shared):
+    for rows, is_real in terms.chunks(len(pairs.start), shared, _LARGEST_CHUNK):
         sites, block = (
             Sites(moved_into(screened.box, pairs.points[rows]), "curves"),
             pairs.block[rows],

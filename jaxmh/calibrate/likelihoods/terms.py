@@ -130,12 +130,15 @@ def _compiled_along(term: Term, values: Array, directions: Array) -> tuple[Array
     return found, slopes[None]
 
 
-def chunks(n_points: int, shared: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def chunks(
+    n_points: int, shared: bool, largest: int = _CHUNKS[1]
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Equal chunks of the indices below `n_points`, and which entries of each are not padding.
 
-    With `shared`, the chunks have a size that other data have too. Otherwise they fit these.
+    With `shared`, the chunks have a size that other data have too. Otherwise they fit these, and
+    are no larger than `largest`.
     """
-    size = _CHUNKS[n_points > _CHUNKS[1]]
+    size = _CHUNKS[n_points > _CHUNKS[1]] if shared else largest
     n_chunks = -(-n_points // size)
     size = size if shared else SEGMENT * -(-n_points // (n_chunks * SEGMENT))
     for rows in np.arange(n_chunks * size).reshape(n_chunks, size):
