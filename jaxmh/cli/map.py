@@ -32,8 +32,8 @@ def run(options: argparse.Namespace) -> Report:
         axes = [options.x or PlainAxis("x"), options.y or PlainAxis("y")]
         clocks = options.dt, options.track_column, options.time_column
         read = tracks.read_with_report(options.files, [axes], *clocks, noise.column(options))
-        known = noise.keywords(options, read) | {"screen": not options.no_screen}
-        data = calibrate.transitions(dt=read.tracks.dt, dim=2, **known)
+        known, screen = noise.keywords(options, read), not options.no_screen
+        data = calibrate.transitions(dt=read.tracks.dt, dim=2, screen=screen, **known)
         passes = itertools.count(1)
         found = maps.mapped(
             data, None, options.equilibrium, lambda: show(f"fitting, pass {next(passes)}")

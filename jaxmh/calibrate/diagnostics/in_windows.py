@@ -87,8 +87,8 @@ class InWindows:
             energy = np.where(diffusivity > 0, energy + windows.bias_on(window, halves), np.inf)
             with np.errstate(all="ignore"):
                 log_resistance = energy[1::2] - np.log(diffusivity[1::2] * (n / span) ** 2)
-                blocked = ~np.isfinite(log_resistance)
-                generator = finite_volumes(-energy[::2], log_resistance, blocked, extent.is_ring)
+                volumes: Any = -energy[::2], log_resistance, ~np.isfinite(log_resistance)
+                generator = finite_volumes(*volumes, periodic=extent.is_ring)
                 up, down = hops(generator, np.log(time * _TIMES[0]), _INSTANT)
             yield _evolved(up, down, extent, window.pairs.start)
 
