@@ -53,7 +53,9 @@ def _to_scale(likelihood: Likelihood, basis: ModelBasis, theta: np.ndarray) -> n
     seen = np.mean(screened.pairs.moves(screened.period) ** 2) / (2 * screened.data.lag_time)
     with np.errstate(all="ignore"):
         log_factor = np.log(seen) - np.mean(log_d)
-        is_proportional = np.allclose(np.tensordot(theta * is_scaled, slopes[:, 1:], 1), 1)
+        is_proportional = np.allclose(
+            np.tensordot(theta * is_scaled, slopes[:, 1:], 1), 1, 1e-12, 0
+        )
     if not (is_proportional and np.isfinite(log_factor)):
         return theta
     scaled = theta * np.exp(log_factor * is_scaled)

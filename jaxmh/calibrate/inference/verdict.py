@@ -34,6 +34,8 @@ def covariance_and_doubts(
 
     axes, is_redundant, is_maximum = _examine(likelihood, basis, top, np.ones(len(top.theta), bool))
     is_free = is_redundant | _is_unconstrained(value, top, axes @ axes.T)
+    if not is_maximum:  # A parameter whose effect saturates is free only if the others stay.
+        is_free |= _is_unconstrained(value, top, np.diag(np.sum(axes**2, axis=1)))
     doubts = []
     if (is_stepwise := _is_stepwise(value, top)).any():
         message = (
