@@ -99,6 +99,8 @@ def test_a_profile_that_did_not_converge_says_so_in_its_file(unfinished, tmp_pat
     assert "was in doubt. The fit did not converge" in err
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_a_map_that_did_not_converge_says_so_in_its_file(unfinished, tmp_path):
     data = microscope.as_data(microscope.Sample(microscope.flat, sub_steps=5).tracks(300))
     found = warned(calibrate.fit_map, data)
@@ -107,6 +109,8 @@ def test_a_map_that_did_not_converge_says_so_in_its_file(unfinished, tmp_path):
     assert io.read_map(tmp_path / "a.csv").doubts == found.doubts
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_python_names_its_arguments_and_the_command_its_options(tmp_path, capsys):
     track = walk(20_000, 0.5) + np.random.default_rng(1).normal(0, 0.2, 20_000)
     track[77] = 1e6

@@ -153,6 +153,7 @@ def test_the_check_exposes_noise_in_the_positions():
     assert np.all(np.abs(check.factor - expected) < 4 * check.factor_stderr)
 
 
+@pytest.mark.slow
 def test_a_masked_profile_can_be_checked():
     x, track = np.linspace(0, 10, 21), np.abs(walk(30_000, 0.3) % 18 - 9)
     energy = np.where(x > 9.2, np.inf, 0.0)
@@ -199,6 +200,7 @@ def test_splines_get_more_pieces_when_the_data_ask_for_them():
     assert np.median(profile.diffusivity_stderr / profile.diffusivity) < 0.08
 
 
+@pytest.mark.slow
 def test_the_plausible_curves_scatter_as_the_errors_say_where_the_data_scatter_more():
     """The steps in a quarter of the ring are repeated nine times, within their own blocks."""
     start = np.random.default_rng(0).uniform(0, 20, 20_000)

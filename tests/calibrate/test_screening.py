@@ -167,6 +167,7 @@ def test_with_screening_off_a_grid_reaches_the_longest_step():
     )
 
 
+@pytest.mark.slow
 def test_the_check_of_a_fit_says_when_it_leaves_steps_out():
     track, x = walk(5000, 0.5), np.linspace(0, 10, 21)[:-1]
     track[77] = 1e6
