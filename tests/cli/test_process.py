@@ -7,6 +7,8 @@ import sys
 
 import pytest
 
+from tests import quick_compiling
+
 COMMAND = [sys.executable, "-m", "jaxmh"]
 posix = pytest.mark.skipif(os.name != "posix", reason="It needs pipes with names, and signals.")
 
@@ -66,7 +68,8 @@ def test_ctrl_c_is_quiet_and_leaves_no_file(tmp_path):
 def test_the_cache_is_used_mended_and_turned_off(tmp_path):
     (tmp_path / "p.csv").write_text("x,D\n0.0,1.0\n1.0,1.0\n")
     words = ["simulate", "p.csv", "--x0", "0.5", "--time", "0.01", "--dt", "0.005", "--paths", "16"]
-    settings = {name: value for name, value in os.environ.items() if "_CACHE_" not in name}
+    inherited = quick_compiling.environment()
+    settings = {name: value for name, value in inherited.items() if "_CACHE_" not in name}
 
     def run(cache):
         env = settings | {"XDG_CACHE_HOME": str(tmp_path), "JAXMH_CACHE": cache}

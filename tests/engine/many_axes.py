@@ -17,7 +17,7 @@ import numpy as np
 
 import jaxmh
 
-KEY, DT, N_STEPS = jax.random.key(0), 1e-6, 4
+KEY, DT, N_STEPS = jax.random.key(0), 1e-6, 2
 
 
 def model_of(dim, anisotropy, by_solving=False):

@@ -129,6 +129,7 @@ def test_the_exit_time_from_a_disk_and_its_slope():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_exit_time_through_a_reactive_wall_and_both_slopes():
     found = exit_time(jaxmh.expectation, [1.0, 2.0], 0.005, True, 2**18)
     assert abs(found.mean / 0.5 - 1) < 0.01

@@ -34,7 +34,14 @@ def test_the_pycnocline_leaks_unless_it_is_a_wall(tmp_path):
     assert leaks[3] == 0
 
 
-@pytest.mark.parametrize("problem", [p for pair in transport.PAIRS.values() for p in pair])
+@pytest.mark.parametrize(
+    "problem",
+    [
+        pytest.param(problem, marks=[pytest.mark.optimised] * (problem is transport.slab))
+        for pair in transport.PAIRS.values()
+        for problem in pair
+    ],
+)
 def test_transport(problem, data):
     if problem is transport.slab:
         data("hexadecane_water/profile.csv")

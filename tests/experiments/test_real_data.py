@@ -27,6 +27,7 @@ def test_hexadecane_with_and_without_symmetry(data):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore:Successive steps are correlated by 0.0")  # A slight blur.
 def test_the_colloid(data):
     difference, length, density, steps = calibration.colloid(

@@ -183,20 +183,20 @@ def is_inside(x):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("padding", [0, 4])
-def test_the_score_in_both_ds_in_rho_and_in_the_permeability(padding):
+def test_the_score_in_both_ds_in_rho_and_in_the_permeability():
     """Against differences of the same steps. With more than six numbers, reverse mode is used."""
     params, step = np.array([0.5, 1.0, 0.7, 4.0]), jaxmh.metropolis(tunable_cell(), 0.03)
 
     def call(function, params):
         return function(is_inside, step, KEY, [0.8, 0.0], params, n_steps=3, n_paths=2**22)
 
-    found = call(jaxmh.sensitivity, np.pad(params, (0, padding)))
+    in_both_modes = [call(jaxmh.sensitivity, np.pad(params, (0, padding))) for padding in (0, 4)]
     for i, change in enumerate(np.diag(params) / 10):
         up, down = (call(jaxmh.expectation, params + sign * change) for sign in (1, -1))
         slope = (up.mean - down.mean) / (2 * change[i])
-        error = np.hypot(found.stderr[i], up.stderr / change[i] / 2**0.5)
-        assert abs(found.mean[i] - slope) < 4 * error < 0.3 * abs(slope)
+        for found in in_both_modes:
+            error = np.hypot(found.stderr[i], up.stderr / change[i] / 2**0.5)
+            assert abs(found.mean[i] - slope) < 4 * error < 0.3 * abs(slope)
 
 
 @pytest.mark.slow
