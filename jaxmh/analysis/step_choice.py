@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
@@ -153,8 +152,7 @@ def _trial(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The relative errors of both moments, and their standard errors."""
     (mean, second), (deviation, _) = exact.moments.tolist(), exact.scales.tolist()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", checks.AccuracyWarning)  # Most trials are meant to be poor.
+    with checks.trial():  # Most trials are meant to be poor.
         estimate = jaxmh.expectation(
             lambda x: jnp.stack([(x - mean) / deviation, (x / math.sqrt(second)) ** 2 - 1]),
             getattr(jaxmh, scheme)(exact.model, exact.time / n_steps),
