@@ -50,8 +50,13 @@ class Nodes(NamedTuple):
 
 def pieces(line: Line, *stretches: Stretch) -> list[Pieces]:
     """The model's integrals over the pieces of each stretch."""
-    each = zip(stretches, place_nodes(line, *stretches), strict=True)
-    return [integrate(line, start, end, nodes) for (start, end, _), nodes in each]
+    return pieces_on(place_nodes(line, *stretches), line, *stretches)
+
+
+def pieces_on(placed: list[Nodes], line: Line, *stretches: Stretch) -> list[Pieces]:
+    """`pieces`, for a caller that has placed the nodes of these stretches already."""
+    each = zip(stretches, placed, strict=True)
+    return [_integrate(line, start, end, nodes) for (start, end, _), nodes in each]
 
 
 def whole(line: Line, n: int) -> Pieces:
@@ -72,7 +77,7 @@ def equal_edges(start: Array, end: Array, n: int) -> Array:
 
 
 @numpy_or_compiled
-def integrate(line: Line, start: Array, end: Array, nodes: Nodes) -> Pieces:
+def _integrate(line: Line, start: Array, end: Array, nodes: Nodes) -> Pieces:
     """Sum the nodes of each piece, and add the resistance of its membranes."""
     xp, n, nodes = namespace(*nodes), len(nodes.blocked), with_derivatives(line, start, end, nodes)
 

@@ -43,7 +43,9 @@ class Problem(NamedTuple):
         line, start, log_escape = self.line, self.start, None
         is_point = not isinstance(start, Staged) and start.ndim == 0
         place, ways = _ways_to_centres(line, self.start, n) if is_point else (None, [])
-        halves, *sides = quadrature.pieces(line, box := (*line.bounds, 2 * n), *ways)
+        stretches = (*line.bounds, 2 * n), *ways
+        placed = quadrature.place_nodes(line, *stretches)
+        halves, *sides = quadrature.pieces_on(placed, line, *stretches)
         generator = from_halves(halves, line.periodic)
         if self.reactivity is not None:
             walls = zip(line.bounds, line.bounds[::-1], self.reactivity, strict=True)
@@ -51,7 +53,7 @@ class Problem(NamedTuple):
         if is_point:
             mass = _point_mass(sides, constant(generator), place, line.periodic)
         elif isinstance(start, Staged):
-            (nodes,) = quadrature.place_nodes(line, box)
+            (nodes,) = placed
             mass = _normalised(_mass_of(nodes, _values_of(start, nodes.x)), generator)
         elif len(start) == n:
             mass = _normalised(start, generator)
