@@ -104,30 +104,38 @@ def _green(generator: Generator) -> _Green:
     return _Green(a, b, xp.where(closed[..., -1:], 0, loop), scale + total, is_severed)
 
 
+class _Iteration(NamedTuple):
+    """The state of the subspace iteration that finds the slowest mode."""
+
+    subspace: Any  # Its rows span the subspace.
+    mode: Any
+    goes_on: Any
+    n_sweeps: Any
+
+
 @numpy_or_compiled
 def _top_mode(green: _Green) -> Array:
     """The top eigenvector, as a single row, by subspace iteration."""
     xp, (*models, n), dtype = namespace(*green), green.a.shape, green.a.dtype
 
-    def sweep(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        subspace, _, _, n_sweeps = state
-        basis = xp.linalg.qr(subspace.mT)[0].mT
+    def sweep(state: _Iteration) -> _Iteration:
+        basis = xp.linalg.qr(state.subspace.mT)[0].mT
         image = green.times(basis)
         with jax.default_matmul_precision("highest"):
             values, vectors = xp.linalg.eigh(xp.nan_to_num(basis @ image.mT))  # NumPy would raise.
             mode, mapped = (vectors[..., -1:].mT @ rows for rows in (basis, image))
         # The eigenvalue's error is of the order of the residual's square.
         error = xp.sum((mapped / values[..., -1:, None] - mode) ** 2, -1)
-        goes_on = xp.any(error > np.finfo(dtype).eps / 10) & (n_sweeps + 1 < _MOST_SWEEPS)
-        return image, mode, goes_on, n_sweeps + 1
+        goes_on = xp.any(error > np.finfo(dtype).eps / 10) & (state.n_sweeps + 1 < _MOST_SWEEPS)
+        return _Iteration(image, mode, goes_on, state.n_sweeps + 1)
 
     start = np.random.default_rng(0).normal(size=(*[1] * len(models), min(_MODES, n), n))
-    state = start.astype(dtype), start[..., :1, :].astype(dtype), True, 0
+    state = _Iteration(start.astype(dtype), start[..., :1, :].astype(dtype), True, 0)
     if xp is not np:
-        return lax.while_loop(lambda state: state[2], sweep, state)[1]
-    while state[2]:
+        return lax.while_loop(lambda state: state.goes_on, sweep, state).mode
+    while state.goes_on:
         state = sweep(state)
-    return state[1]  # pyright: ignore[reportReturnType]
+    return state.mode
 
 
 @numpy_or_compiled
