@@ -77,9 +77,8 @@ class InWindows:
             extent = windows.extent_of(window, screened)
             span = extent.high - extent.low
             n = int(np.clip(4 * span / extent.steps.small, *_CELLS))
-            halves = np.linspace(extent.low, extent.high, 2 * n + 1)[
-                1:
-            ]  # Centres, and upper faces.
+            # Each cell's centre, and then its upper face.
+            halves = np.linspace(extent.low, extent.high, 2 * n + 1)[1:]
             diffusivity, energy = (
                 np.interp(moved_into(screened.box, halves), table.x, column, period=table.period)
                 for column in (table.diffusivity, table.free_energy)

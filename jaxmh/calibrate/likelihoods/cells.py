@@ -182,9 +182,8 @@ def _graded_edges(
     cells_below = np.append(0, np.cumsum(np.diff(places) / widths))
     n_bins = common_size(np.clip(cells_below[-1], _LEAST_CELLS, MOST_CELLS))
     edges = np.interp(np.linspace(0, cells_below[-1], n_bins + 1), cells_below, places)
-    if spacing := rounding_of(
-        pairs.start, finest
-    ):  # The edges must lie between the rounded values.
+    if spacing := rounding_of(pairs.start, finest):
+        # The edges must lie between the rounded values.
         edges[1:-1] -= shortest(edges[1:-1] - pairs.start[0] - spacing / 2, spacing)
         edges = edges.clip(low, high)
     return edges[np.append(np.diff(edges) > finest / 100, True)]
