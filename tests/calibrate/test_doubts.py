@@ -12,7 +12,7 @@ from jaxmh import AccuracyWarning, Box, Model, calibrate, io
 from jaxmh.calibrate.inference import curves
 from jaxmh.cli import main
 from problems import microscope
-from tests.calibrate.test_fit import FLAT, walk
+from tests.calibrate.walks import FLAT, walk
 
 
 def codes(result):

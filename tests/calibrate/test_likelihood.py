@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from jaxmh import Box, Model, calibrate
-from tests.calibrate.test_fit import FLAT, trapped, walk
+from tests.calibrate.walks import FLAT, trapped, walk
 
 TRAP = Model(lambda x, p: jnp.exp(p[0]), lambda x, p: -jnp.exp(p[1]) * jnp.sum(x * x) / 2)
 TRACK, LAG_TIME = trapped(0.6, 3100), -np.log(0.6)

@@ -8,7 +8,7 @@ from scipy import stats
 import jaxmh
 from jaxmh import calibrate, io, plot
 from problems import coverage
-from tests.calibrate.test_fit import cut_counts, trapped, walk
+from tests.calibrate.walks import cut_counts, trapped, walk
 
 pytestmark = pytest.mark.optimised
 

@@ -6,7 +6,7 @@ import jaxmh
 from jaxmh import Box, Model, calibrate
 from jaxmh.calibrate.data import outliers, screening
 from jaxmh.calibrate.diagnostics import correlations
-from tests.calibrate.test_fit import off, trapped, walk
+from tests.calibrate.walks import off, trapped, walk
 
 
 def refuse_seam(x):

@@ -12,7 +12,7 @@ from jaxmh.calibrate.bases.model import ModelBasis
 from jaxmh.calibrate.bases.splines import Splines
 from jaxmh.calibrate.data.screening import data_for, screen
 from jaxmh.calibrate.likelihoods import choice
-from tests.calibrate.test_fit import FLAT, trapped, walk
+from tests.calibrate.walks import FLAT, trapped, walk
 
 N_STEPS, TRUTH = 40_000, np.array([0.0, 0.0, 1.0])
 
