@@ -113,6 +113,16 @@ def position(name: str, value: Any) -> Array:
         return jnp.asarray(value if isinstance(value, Array) else real(name, value), dtype)
 
 
+def needs_params(value: Any) -> bool:
+    """Whether a function of x has a second argument that must be given."""
+    try:
+        signature = inspect.signature(value)
+    except (TypeError, ValueError):
+        return False
+    placed = [p for p in signature.parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD]
+    return len(placed) > 1 and placed[1].default is placed[1].empty
+
+
 def function(name: str, value: Any, *arguments: str) -> Callable[..., Any]:
     """Check that `value` can be called with arguments of these names, and return it."""
     form = f"lambda {', '.join(arguments)}: ..."

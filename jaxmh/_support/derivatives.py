@@ -22,6 +22,17 @@ def with_tangent_of(value: Array, surrogate: Array) -> Array:
     return _swap_tangent(jnp.where(True, value, surrogate), surrogate)
 
 
+@jax.custom_jvp
+def with_fallback_tangent(value: Array, fallback: Array) -> Array:
+    """`value`, with the derivative of `fallback` where its own is NaN. It is for forward mode."""
+    return value
+
+
+with_fallback_tangent.defjvp(
+    lambda primals, tangents: (primals[0], jnp.where(jnp.isnan(tangents[0]), *tangents[::-1]))
+)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _refuse(message: str, leaf: Array) -> Array:
     return leaf
@@ -77,29 +88,67 @@ def nan_gradient_where(bad: Array, outputs: Any, inputs: Any) -> Any:
     return jax.tree.map(one, outputs)
 
 
+def no_tangent(value: Any) -> Any:
+    """What a rule returns for a result that has no derivative."""
+    return SymbolicZero(jax.typeof(value).to_tangent_aval())
+
+
+def when_differentiated(rule: Callable[[Any, list[bool]], Any], tree: Any, plain: Any) -> Any:
+    """`plain`, or `rule(tree, varied)` if a derivative is taken in the `varied` leaves of `tree`.
+
+    The result has no derivative in them, but the rule itself is differentiated for a second one.
+    """
+    wrapped = jax.custom_jvp(lambda tree: jax.tree.map(jnp.asarray, plain))
+
+    def jvp(primals: Any, tangents: Any) -> Any:
+        changes = jax.tree.leaves(tangents)
+        result = rule(
+            primals[0], [not isinstance(t, SymbolicZero) and is_float(t) for t in changes]
+        )
+        return result, jax.tree.map(no_tangent, result)
+
+    wrapped.defjvp(jvp, symbolic_zeros=True)
+    return wrapped(tree)
+
+
 Rule = Callable[[Any, tuple[bool, ...], list[Array]], tuple[Any, Any]]
 
 
-def with_derivative_rule(function: Callable[[Any], Any], rule: Rule) -> Callable[[Any], Any]:
+def with_derivative_rule(
+    function: Callable[[Any], Any], rule: Rule, keeps_known: bool = True
+) -> Callable[[Any], Any]:
     """`function` of one pytree, whose first derivative `rule` gives. A second one is refused.
 
     `rule(tree, varied, tangents)` returns the result and its tangent. `varied` says which
     leaves are differentiated, and `tangents` holds the tangents of those alone.
+
+    Under `jit` or `scan`, JAX hands a rule even the known leaves as tracers. With `keeps_known` it
+    gets their values. A function that is staged must go without, since its program is reused with
+    other numbers.
     """
-    wrapped = jax.custom_jvp(lambda tree: function(tree))
 
-    def jvp(primals: Any, tangents: Any) -> Any:
-        leaves = jax.tree.leaves(tangents)
-        varied = tuple(not isinstance(t, SymbolicZero) and is_float(t) for t in leaves)
-        tree = refuse_derivative(
-            primals[0],
-            "jaxmh estimates first derivatives only. For a second one, take finite differences "
-            "of the gradient, or differentiate jaxmh.analysis.fokker_planck.",
-        )
-        return rule(tree, varied, take_leaves(leaves, varied)[0])
+    def call(tree: Any) -> Any:
+        known, structure = jax.tree.flatten(tree)
+        known = [leaf if keeps_known and not is_traced(leaf) else None for leaf in known]
+        wrapped = jax.custom_jvp(lambda tree: function(tree))
 
-    wrapped.defjvp(jvp, symbolic_zeros=True)
-    return wrapped
+        def jvp(primals: Any, tangents: Any) -> Any:
+            changes, each = (
+                jax.tree.leaves(tangents),
+                zip(known, jax.tree.leaves(primals), strict=True),
+            )
+            varied = tuple(not isinstance(t, SymbolicZero) and is_float(t) for t in changes)
+            tree = refuse_derivative(
+                structure.unflatten(given if own is None else own for own, given in each),
+                "jaxmh estimates first derivatives only. For a second one, take finite differences "
+                "of the gradient, or differentiate jaxmh.analysis.fokker_planck.",
+            )
+            return rule(tree, varied, take_leaves(changes, varied)[0])
+
+        wrapped.defjvp(jvp, symbolic_zeros=True)
+        return wrapped(tree)
+
+    return call
 
 
 def autodiff_of(surrogate: Callable[[Any], Any]) -> Rule:

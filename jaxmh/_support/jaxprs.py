@@ -81,9 +81,15 @@ def bind(eqn: JaxprEqn, *operands: Any) -> list[Any]:
 
 
 def interpret(
-    traced: Any, arguments: Sequence[Any], apply: Callable[[JaxprEqn, list[Any]], list[Any]]
+    traced: Any,
+    arguments: Sequence[Any],
+    apply: Callable[[JaxprEqn, list[Any]], list[Any]],
+    is_kept: Callable[[JaxprEqn], bool] = lambda call: False,
 ) -> list[Any]:
-    """Run a program with `apply` for each operation. Calls are inlined, without custom rules."""
+    """Run a program with `apply` for each operation.
+
+    Calls are inlined, without custom rules, except for those that are kept for `apply`.
+    """
     jaxpr, constants = bare(traced), getattr(traced, "consts", ())
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
@@ -92,8 +98,8 @@ def interpret(
 
     for eqn in jaxpr.eqns:
         operands = list(map(read, eqn.invars))
-        if eqn.primitive.name in CALLS:
-            results = interpret(eqn.params[CALLS[eqn.primitive.name]], operands, apply)
+        if eqn.primitive.name in CALLS and not is_kept(eqn):
+            results = interpret(eqn.params[CALLS[eqn.primitive.name]], operands, apply, is_kept)
         else:
             results = apply(eqn, operands)
         values.update(zip(eqn.outvars, results, strict=True))
