@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmh._support import checks
-from jaxmh._support.pytrees import Pytree, is_traced, static
+from jaxmh._support.pytrees import Pytree, is_traced, replace, static
 
 
 class Box(Pytree):
@@ -72,6 +72,17 @@ class Box(Pytree):
         return f"Box({self.lower}, {self.upper}, periodic={self.periodic})"
 
 
+def tiled(box: Box, n_copies: int) -> Box:
+    """The box of so many points together, from one that has bounds for each axis."""
+    if n_copies == 1:
+        return box
+    order = np.tile(np.arange(len(box._kinds)), n_copies)
+    periodic, kinds = (tuple(np.asarray(a)[order].tolist()) for a in (box.periodic, box._kinds))
+    return replace(
+        box, lower=box.lower[order], upper=box.upper[order], periodic=periodic, _kinds=kinds
+    )
+
+
 def reflects(box: Box | None) -> bool:
     """Whether the box has at least one reflecting wall."""
     return box is not None and not set(box._kinds) <= {"open", "periodic"}
@@ -90,6 +101,18 @@ def walls(box: Box | None, x: Array) -> list[tuple[int, int, Array]]:
     kinds = np.broadcast_to(box._kinds, x.size).tolist()
     floors = [(i, 1, low[i]) for i, kind in enumerate(kinds) if kind in ("walls", "floor")]
     return floors + [(i, -1, high[i]) for i, k in enumerate(kinds) if k in ("walls", "ceiling")]
+
+
+def is_beyond_faces(box: Box | None, x: Array) -> list[Array]:
+    """Whether x lies beyond each wall and each periodic seam. A few axes get an entry each."""
+    if box is None:
+        return []
+    low, high = (jnp.broadcast_to(bound, x.shape).ravel() for bound in _bounds(box, x))
+    if x.size > 3:
+        return [x < low, x > high]
+    kinds, x = np.broadcast_to(box._kinds, x.size), x.ravel()
+    below = [x[i] < low[i] for i in np.flatnonzero(~np.isin(kinds, ("open", "ceiling")))]
+    return below + [x[i] > high[i] for i in np.flatnonzero(~np.isin(kinds, ("open", "floor")))]
 
 
 def periods(box: Box, dtype: Any) -> Array:

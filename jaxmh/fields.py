@@ -12,8 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmh._support import checks
-from jaxmh._support.derivatives import refuse_derivative
-from jaxmh._support.marks import mark_breakpoints
+from jaxmh._support.marks import marked
 from jaxmh._support.pytrees import is_traced
 
 __all__ = ["interpolate", "layers"]
@@ -72,7 +71,9 @@ def interpolate(
     coordinates = [point[..., i] for i in range(len(axes))] if several else [point]
     cells = [_locate(*one) for one in zip(coordinates, axes, periods, strict=True)]
     rows = jnp.asarray(table.reshape(-1, *table.shape[len(axes) :]), point.dtype)
-    return _blend(rows, sizes, cells)
+    has_gaps = is_traced(table) or not np.isfinite(table).all()
+    sources = point, rows, *filter(is_traced, [*axes, *periods])
+    return marked("table with gaps" if has_gaps else "table", _blend(rows, sizes, cells), *sources)
 
 
 def layers(
@@ -80,7 +81,7 @@ def layers(
 ) -> Array:
     """Look up a piecewise constant function. A point on an edge belongs to the layer above it.
 
-    It is differentiable in `values`. A derivative in `edges` is refused: it would come out as 0.
+    An expectation, or an answer of `analysis`, can be differentiated in `values` and in `edges`.
 
     Args:
         x: A coordinate, or an array of them.
@@ -101,16 +102,9 @@ def layers(
             "layers needs a list of edges and one more value than edges, but edges has shape "
             f"{knots.shape} and values has shape {table.shape}."
         )
-    knots = refuse_derivative(
-        knots.reshape(-1),
-        "The edges of fields.layers cannot be differentiated: no estimator sees an interface "
-        "move. Keep them out of the differentiated parameters, and use finite differences or a "
-        "smooth ramp (fields.interpolate) to fit them.",
-    )
-    sound = _check_rising("edges", knots)
-    knots = jnp.asarray(knots, point.dtype)
-    point = mark_breakpoints(point, knots, jumps=True)
-    return _look_up_layer(point, knots, jnp.asarray(table * sound, point.dtype))
+    sound = _check_rising("edges", knots := knots.reshape(-1))
+    sources = point, jnp.asarray(knots, point.dtype), jnp.asarray(table * sound, point.dtype)
+    return marked("layers", _look_up_layer(*sources), *sources)
 
 
 @jax.jit
@@ -182,7 +176,7 @@ def _locate(x: Array, axis: Any, period: Any) -> tuple[Array, ...]:
         if xp is jnp or span < period * (1 - _PERIOD_TOLERANCE):
             knots = xp.append(knots, knots[0] + period)
 
-    x, last = mark_breakpoints(x, jnp.asarray(knots, x.dtype), jumps=False), len(knots) - 1
+    last = len(knots) - 1
     if xp is np and _is_evenly_spaced(knots, x.dtype):
         span = float(knots[-1] - knots[0])
         # The divisor is made to depend on x. XLA would turn a division by a constant into a

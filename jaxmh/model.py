@@ -1,5 +1,6 @@
 """A diffusion, given by its diffusivity and its equilibrium density."""
 
+import math
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -12,7 +13,7 @@ from jaxtyping import Float
 from jaxmh._support import checks, tensors
 from jaxmh._support.field import Field, Point
 from jaxmh._support.pytrees import Pytree, static
-from jaxmh.domain import Box
+from jaxmh.domain import Box, tiled
 from jaxmh.surface import Surface
 
 _TENSOR_RANKS = {None: 0, "diagonal": 1, "full": 2}
@@ -26,7 +27,9 @@ class Model(Pytree):
         log_density: `ln rho(x, params)`, up to a constant; `None` is uniform. A point where it is
             `-inf` or NaN, or where D is not positive, is masked: no path enters it.
         domain: A `Box`, or `None` for all of space. The functions see only points inside it.
-        dim: The length of `x`. Without it `x` is a scalar, unless the box has per-axis bounds.
+        dim: The length of `x`. Without it `x` is a scalar, unless the box has per-axis bounds. It
+            may be a shape, such as `(8, 3)` for eight beads. A box's axes are then the last one's,
+            and a full D is `(24, 24)`, in the order of `ravel`.
         anisotropy: `None` if D is a scalar, `"diagonal"` if it has shape `(dim,)`, or `"full"`
             if it is a symmetric positive definite matrix.
         surface: A `Surface`: where D or rho jumps, or a membrane, or a curved wall. It needs a
@@ -39,7 +42,7 @@ class Model(Pytree):
     diffusivity: Field
     log_density: Field | None
     domain: Box | None
-    dim: int | None = static()
+    dim: int | tuple[int, ...] | None = static()
     anisotropy: Literal["diagonal", "full"] | None = static()
     surface: Surface | None = None
 
@@ -49,7 +52,7 @@ class Model(Pytree):
         log_density: Callable[[Any, Any], Any] | None = None,
         domain: Box | None = None,
         *,
-        dim: int | None = None,
+        dim: int | tuple[int, ...] | None = None,
         anisotropy: Literal["diagonal", "full"] | None = None,
         surface: Surface | None = None,
     ) -> None:
@@ -60,19 +63,14 @@ class Model(Pytree):
             )
         if not isinstance(domain, Box | None):
             raise TypeError(f"domain must be jaxmh.Box(lower, upper) or None, not {domain!r}.")
-        if dim is not None:
-            dim = checks.count("dim", dim, least=1)
-        if domain is not None and isinstance(domain.periodic, tuple):
-            if dim not in (None, len(domain.periodic)):
-                raise ValueError(f"dim = {dim}, but {domain} has {len(domain.periodic)} axes.")
-            dim = len(domain.periodic)
+        dim, domain = _dim_and_domain(dim, domain)
         if anisotropy not in (None, "diagonal", "full"):
             raise ValueError(f'anisotropy must be None, "diagonal" or "full", not {anisotropy!r}.')
         if anisotropy and dim is None:
             raise ValueError(f"anisotropy = {anisotropy!r} needs a dimension: pass dim.")
         if not isinstance(surface, Surface | None):
             raise TypeError(f"surface must be jaxmh.Surface(distance) or None, not {surface!r}.")
-        if surface is not None and (anisotropy or (dim or 1) > 3):
+        if surface is not None and (anisotropy or isinstance(dim, tuple) or (dim or 1) > 3):
             raise ValueError(
                 "A surface needs a scalar D in one to three dimensions, not "
                 f"dim = {dim} with anisotropy = {anisotropy!r}."
@@ -83,12 +81,26 @@ class Model(Pytree):
             _TENSOR_RANKS[anisotropy],
             'It is a function of one point: return a scalar, or declare anisotropy="diagonal" '
             'for shape (dim,) or "full" for (dim, dim).',
+            dim,
         )
         remedy = "Return one number for one point: sum over the axes."
         self.log_density = (
-            None if log_density is None else Field("log_density", log_density, 0, remedy)
+            None if log_density is None else Field("log_density", log_density, 0, remedy, dim)
         )
         self.domain, self.dim, self.anisotropy, self.surface = domain, dim, anisotropy, surface
+
+
+def _dim_and_domain(dim: Any, domain: Box | None) -> tuple[Any, Box | None]:
+    """`dim`, checked, and the box with a bound for each number of x, or one for all."""
+    lengths = dim if isinstance(dim, tuple | list) else () if dim is None else (dim,)
+    shape = tuple(checks.count("dim", length, least=1) for length in lengths)
+    if domain is not None and isinstance(domain.periodic, tuple):
+        n_bounds = len(domain.periodic)
+        shape = shape or (n_bounds,)
+        if n_bounds not in (shape[-1], math.prod(shape)):
+            raise ValueError(f"dim = {dim}, but {domain} has {n_bounds} axes.")
+        domain = tiled(domain, math.prod(shape) // n_bounds)
+    return (shape if len(shape) > 1 else shape[0] if shape else None), domain
 
 
 def drift(model: Model) -> Callable[..., Array]:
@@ -111,7 +123,7 @@ def drift(model: Model) -> Callable[..., Array]:
     def at(x: ArrayLike, params: Any = None) -> Array:
         point = checks.position("x", x)
         check_point(model, "x", point.shape)
-        return drift_at(model, point, params)
+        return drift_at(model, point.reshape(point_shape(model)), params).reshape(point.shape)
 
     return at
 
@@ -122,14 +134,24 @@ def check_model(model: Any) -> None:
 
 
 def point_shape(model: Model) -> tuple[int, ...]:
-    """The shape of one position: `()` for a scalar x, or else `(dim,)`."""
-    return () if model.dim is None else (model.dim,)
+    """The shape of one position inside jaxmh: `()` for a scalar x, or else one axis."""
+    return () if model.dim is None else (n_axes(model),)
+
+
+def users_shape(model: Model) -> tuple[int, ...]:
+    """The shape in which users give and get a position."""
+    return model.dim if isinstance(model.dim, tuple) else point_shape(model)
+
+
+def n_axes(model: Model) -> int:
+    """How many numbers a position has."""
+    return math.prod(model.dim) if isinstance(model.dim, tuple) else model.dim or 1
 
 
 def check_point(model: Model, name: str, shape: tuple[int, ...], remedy: str = "") -> None:
-    if shape != point_shape(model):
+    if shape != users_shape(model):
         raise ValueError(
-            f"{name} has shape {shape}, but a point of this model has shape {point_shape(model)}. "
+            f"{name} has shape {shape}, but a point of this model has shape {users_shape(model)}. "
             f"Declare the dimension with Model(..., dim=d){remedy}."
         )
 

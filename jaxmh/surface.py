@@ -1,5 +1,6 @@
 """Where a model jumps, or has a membrane or a curved wall: the zeros of a signed distance."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
@@ -10,7 +11,6 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmh._support import checks, tensors
-from jaxmh._support.derivatives import refuse_derivative
 from jaxmh._support.field import Field, Point
 from jaxmh._support.pytrees import Pytree, is_traced, static
 
@@ -92,16 +92,20 @@ class Place(NamedTuple):
 class Shape:
     """A signed distance of `jaxmh.shapes`, which knows its curvature and its cells."""
 
-    def place(self, x: Point) -> Place:
+    def place(self, x: Point, params: Any) -> Place:
+        raise NotImplementedError
+
+    def is_sound(self, params: Any) -> Any:
+        """Whether its numbers are valid. Those that are known have been checked, or raise here."""
         raise NotImplementedError
 
     def __call__(self, x: ArrayLike, params: Any = None) -> Array:
         """The signed distance of one point."""
-        return self.place(self._point(x)).distance
+        return self.place(self._point(x), params).distance
 
     def cell(self, x: ArrayLike, params: Any = None) -> Array:
         """A whole number that is the same throughout each connected part of space."""
-        return jnp.asarray(self.place(self._point(x)).cell)
+        return jnp.asarray(self.place(self._point(x), params).cell)
 
     def _point(self, x: ArrayLike) -> Point:
         point = checks.position("x", x)
@@ -148,6 +152,7 @@ class Surface(Pytree):
     permeability: Field | None  # None for a plain jump.
     places: Field
     kind: Literal["jump", "membrane", "wall"] = static()  # As far as is known without params.
+    soundness: Field | None = None  # For a shape, it is 1 if the shape's numbers are valid.
 
     def __init__(
         self,
@@ -161,7 +166,10 @@ class Surface(Pytree):
         shape = distance if isinstance(distance, Shape) else None
         place = jax.tree_util.Partial(_place_by_autodiff, self.distance, cells)
         if shape is not None and cell is None:
-            place = jax.tree_util.Partial(_place_of_shape, jax.tree_util.Partial(shape.place))
+            place = shape.place
+        if shape is not None:
+            is_sound = functools.partial(_is_sound, shape)
+            self.soundness = Field("distance", is_sound, 0, "")
         self.places, self.kind = _PlaceField(place), "membrane"
         if not callable(permeability):
             value = checks.non_negative("permeability", permeability)
@@ -182,13 +190,9 @@ class Surface(Pytree):
             return jnp.full((), jnp.inf, foot.dtype)
         return self.permeability.at(foot, params)
 
-    def refuse_moving(self, x: Point, params: Any) -> None:
-        """Raise if a derivative is being taken in something that the distance depends on."""
-        refuse_derivative(
-            self.distance.at(lax.stop_gradient(x), params),
-            "A differentiated parameter moves the surface, and no derivative sees that. Close over "
-            "it, keep it out of the arrays that are differentiated, or use finite differences.",
-        )
+    def is_sound(self, x: Point, params: Any) -> Any:
+        """Whether the numbers of its shape are valid, for parameters that may be traced."""
+        return self.soundness is None or self.soundness.at(x, params) > 0
 
     def is_on_membrane(self, x: Point, params: Any) -> Array:
         """Whether x lies exactly on the surface, at a point where that is a membrane or a wall."""
@@ -206,8 +210,8 @@ def _constant(value: Any, x: Point, params: Any) -> Any:
     return value
 
 
-def _place_of_shape(place: Callable[[Point], Place], x: Point, params: Any) -> Place:
-    return place(x)
+def _is_sound(shape: Shape, x: Point, params: Any) -> Any:
+    return shape.is_sound(params)
 
 
 def _place_by_autodiff(distance: Field, cell: Field | None, x: Point, params: Any) -> Place:

@@ -104,3 +104,17 @@ def test_a_shape_knows_what_differentiation_finds(centre):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_large_pack_whose_radii_change_is_exact_near_its_spheres(dim):
+    centres, radii = random_pack(80, dim, 36 / dim**2)
+    x = np.random.default_rng(1).uniform(0, 36 / dim**2, (20_000, dim))
+    offsets = (x[:, None] - centres + 18 / dim**2) % (36 / dim**2) - 18 / dim**2
+    pack = jax.jit(jax.vmap(shapes.spheres(centres, lambda p: p, 36 / dim**2), (0, None)))
+    for sizes in (radii, radii * np.linspace(0.1, 1, 80)):
+        gaps = np.min(np.linalg.norm(offsets, axis=2) - sizes, axis=1)
+        np.testing.assert_allclose(pack(x, sizes)[gaps < 0.5], gaps[gaps < 0.5], atol=1e-5)
+    with pytest.raises(TypeError, match="only its radii"):
+        jax.jit(lambda c: shapes.spheres(c, radii)(x[0]))(centres)

@@ -6,8 +6,12 @@ only where the spheres are, and an evenly spread pack needs nothing but the grid
 
 A list holds the nearest sphere to every point of its box, unless more than `_NEAREST` spheres lie
 within twice the distance of that one. It therefore always holds a sphere that contains the point.
+
+If the radii are not known, each sphere is listed as if it reached to the next centre. Those lists
+are longer.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -20,6 +24,7 @@ _TOUCHING = 1e-6  # An overlap below this share of the radius is put down to rou
 _BOX_BUDGETS = ((512, 2**18), (100, 2**21), (8, np.inf))
 _MARGIN = 3  # On an open axis the grid extends this many of the largest radii beyond the centres.
 _NEAREST = 12  # The longest list. So many equal spheres can touch another.
+_NEAREST_BY_BOUNDS = {1: 6, 2: 16, 3: 40}  # The same for unknown radii, by the number of axes.
 _SIMILAR = 1.3  # Spheres within this ratio of size are searched together, by their centres.
 # The spheres that a box leaves out must be this many half diagonals h from its middle. One of them
 # is then at least 2 h from any point of the box, and all that are listed are within 4 h.
@@ -85,29 +90,68 @@ def _periodic_tree(centres: np.ndarray, periods: np.ndarray) -> Any:
     return KDTree(wrapped, boxsize=periods if periods.any() else None)
 
 
+def largest_radii(centres: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """The radius beyond which each sphere would hold another's centre, or overlap its own image."""
+    to_next = _periodic_tree(centres, periods).query(centres, [2])[0][:, 0]
+    if not to_next.all():
+        raise ValueError(f"Sphere {to_next.argmin()} has the same centre as another.")
+    return np.minimum(to_next, periods[periods > 0].min(initial=np.inf) / 2)
+
+
+def pairs_within(
+    centres: np.ndarray, own: np.ndarray, other: np.ndarray, periods: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted pairs i, j of centres that are nearer than `own[i] + other[j]`.
+
+    `own` must be a multiple of `other`, so that the larger sphere of a pair finds the smaller.
+    """
+    found = _periodic_tree(centres, periods).query_ball_point(centres, own + other)
+    pairs = np.repeat(np.arange(len(own)), list(map(len, found))), np.concatenate(found)
+    codes = np.unique([pairs[0] * len(own) + pairs[1], pairs[1] * len(own) + pairs[0]])
+    first, second = np.divmod(codes.astype(int), len(own))
+    offsets = centres[first] - centres[second]
+    offsets -= periods * np.round(offsets / np.where(periods, periods, 1))
+    is_near = (np.linalg.norm(offsets, axis=1) < own[first] + other[second]) & (first != second)
+    return first[is_near], second[is_near]
+
+
+def less_rounding(centres: Any, radii: Any) -> Any:
+    """The radii, less the overlap that is put down to rounding."""
+    return radii * (1 - _TOUCHING) - float(np.finfo(np.float32).eps) * abs(centres).max(axis=1)
+
+
 def refuse_overlap(centres: np.ndarray, radii: np.ndarray, periods: np.ndarray) -> None:
     """Raise if two spheres overlap, or one and its periodic image. A period of 0 is open."""
-    size = radii * (1 - _TOUCHING) - np.finfo(np.float32).eps * np.abs(centres).max(axis=1)
+    size = np.maximum(less_rounding(centres, radii), 0)
     if 2 * size.max() > periods[periods > 0].min(initial=np.inf):
         raise ValueError(f"Sphere {size.argmax()} overlaps its own periodic image.")
     if len(radii) == 1:
         return
-    found = _periodic_tree(centres, periods).query_ball_point(centres, 2 * radii)
-    first, second = np.repeat(np.arange(len(radii)), list(map(len, found))), np.concatenate(found)
-    offsets = centres[first] - centres[second]
-    offsets -= periods * np.round(offsets / np.where(periods, periods, 1))
-    overlaps = (np.linalg.norm(offsets, axis=1) < size[first] + size[second]) & (first != second)
-    if overlaps.any():
-        i, j = first[overlaps][0], second[overlaps][0]
+    first, second = pairs_within(centres, size, size, periods)
+    if len(first):
+        i, j = first[0], second[0]
         raise ValueError(
             f"Spheres {i} and {j} overlap: their centres are {centres[i]} and {centres[j]}, and "
             f"their radii {radii[i]:g} and {radii[j]:g}. They may touch, but no more."
         )
 
 
-def table_of(centres: np.ndarray, radii: np.ndarray, periods: np.ndarray) -> Table:
+def table_of(centres: np.ndarray, radii: np.ndarray | None, periods: np.ndarray) -> Table:
+    """The table for these radii, or with `None` for any at which the spheres do not overlap."""
+    if radii is None:
+        return _for_any_radii(centres.tobytes(), periods.tobytes())
+    return _built(centres, radii, periods, are_bounds=False)
+
+
+@functools.lru_cache(maxsize=2)  # A shape whose radii change is built anew at each call.
+def _for_any_radii(centres: bytes, periods: bytes) -> Table:
+    lengths = np.frombuffer(periods)
+    points = np.frombuffer(centres).reshape(-1, len(lengths))
+    return _built(points, largest_radii(points, lengths), lengths, are_bounds=True)
+
+
+def _built(centres: np.ndarray, radii: np.ndarray, periods: np.ndarray, are_bounds: bool) -> Table:
     """Build the table, level by level, until no box is crowded."""
-    centres, radii = np.asarray(centres, float), np.asarray(radii, float)
     grid_side, lower, shape = _grid(centres, radii, periods)
     side, middles = grid_side, (lower + _middles(shape)) * grid_side
     spheres, first_part, parts, n_boxes, width = [], [], [], 0, 1
@@ -115,7 +159,7 @@ def table_of(centres: np.ndarray, radii: np.ndarray, periods: np.ndarray) -> Tab
         reach = 1.01 * float(np.linalg.norm(side)) / 2
         trees = _trees_by_size(centres, radii, periods, reach)
         batches = np.split(middles, range(_BOXES_AT_ONCE, len(middles), _BOXES_AT_ONCE))
-        found = [_list_spheres(batch, reach, radii, trees) for batch in batches]
+        found = [_list_spheres(batch, reach, radii, trees, are_bounds) for batch in batches]
         listed, n_needed, crowding = map(np.concatenate, zip(*found, strict=True))
         is_crowded, n_boxes = crowding > 1, n_boxes + len(middles)
         width = n_needed[~is_crowded].max(initial=width)
@@ -176,7 +220,11 @@ def _trees_by_size(
 
 
 def _list_spheres(
-    middles: np.ndarray, reach: float, radii: np.ndarray, trees: list[tuple[np.ndarray, Any]]
+    middles: np.ndarray,
+    reach: float,
+    radii: np.ndarray,
+    trees: list[tuple[np.ndarray, Any]],
+    are_bounds: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """List the nearest spheres for boxes whose corners are `reach` from their middles.
 
@@ -185,21 +233,23 @@ def _list_spheres(
         the box; and the factor by which the box is too large, which is at most 1 if it is not.
     """
     gaps, spheres, left_out = [], [], np.full(len(middles), np.inf)
+    longest = _NEAREST_BY_BOUNDS[middles.shape[1]] if are_bounds else _NEAREST
     for members, tree in trees:
-        distances, index = tree.query(middles, np.arange(min(_NEAREST + 1, len(members))) + 1)
+        distances, index = tree.query(middles, np.arange(min(longest + 1, len(members))) + 1)
         gaps.append(distances - radii[members[index]])
         spheres.append(members[index])
-        if len(members) > _NEAREST:
+        if len(members) > longest:
             left_out = np.minimum(left_out, distances[:, -1] - radii[members].max())
-    order = np.argsort(np.hstack(gaps), axis=1)[:, : _NEAREST + 1]
+    order = np.argsort(np.hstack(gaps), axis=1)[:, : longest + 1]
     gaps, spheres = (np.take_along_axis(np.hstack(each), order, 1) for each in (gaps, spheres))
-    left_out = np.minimum(left_out, gaps[:, _NEAREST:].min(axis=1, initial=np.inf))
+    left_out = np.minimum(left_out, gaps[:, longest:].min(axis=1, initial=np.inf))
     # Only spheres that rounding has let overlap can be nearer, and no division would part those.
-    left_out = np.maximum(left_out, radii[spheres].min(axis=1) / 2)
-    may_be_nearest = gaps[:, :1] + 2 * reach
+    left_out = np.maximum(left_out, radii[spheres].min(axis=1) / (8 if are_bounds else 2))
+    # A sphere whose radius is only bounded may be as small as a point.
+    may_be_nearest = np.min(gaps + are_bounds * radii[spheres], axis=1, keepdims=True) + 2 * reach
     is_complete = left_out >= may_be_nearest[:, 0]
     return (
-        spheres[:, :_NEAREST].astype(np.min_scalar_type(len(radii))),
-        np.sum(gaps[:, :_NEAREST] < may_be_nearest, axis=1),
+        spheres[:, :longest].astype(np.min_scalar_type(len(radii))),
+        np.sum(gaps[:, :longest] < may_be_nearest, axis=1),
         np.where(is_complete, 0, _CLEARANCE * reach / left_out),
     )
