@@ -15,6 +15,7 @@ from jax.core import Tracer, eval_jaxpr
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from jaxmh._support.jaxprs import bare, inner_jaxprs
+from jaxmh._support.marks import has_stand_in
 from jaxmh._support.pytrees import is_float, take_leaves
 
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
@@ -36,12 +37,17 @@ def _describe_rules(jaxpr: Jaxpr, order: int) -> Hashable:
     if order not in known:
         keys: list[Hashable] = []
         for eqn in jaxpr.eqns if order else ():
-            if eqn.primitive.name in _CUSTOM_RULES:
+            if eqn.primitive.name in _CUSTOM_RULES and not _is_own_rule(eqn):
                 keys.append(_describe_rule(jaxpr, eqn, order))
             else:
                 keys += [_describe_rules(inner, order) for inner in inner_jaxprs(eqn)]
         known[order] = tuple(keys)
     return known[order]
+
+
+def _is_own_rule(eqn: JaxprEqn) -> bool:
+    """The rule of a step or a choice follows from its program, and takes long to trace."""
+    return has_stand_in(bare(eqn.params["call_jaxpr"]))
 
 
 def _describe_rule(jaxpr: Jaxpr, eqn: JaxprEqn, order: int) -> Hashable:

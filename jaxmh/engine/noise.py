@@ -24,10 +24,13 @@ MAX_STEPS = 2_000_000_000
 _FIRST_STREAM_COUNTER = np.uint32(0xFFFF0000)
 # One key gives independent noise to each of these uses.
 SINGLE_STEP_STREAM, PATH_STREAM, SCORE_STREAM, BRIDGE_STREAM = np.arange(4, dtype=np.uint32)
+# The score's paths take the stream after that of the bridge, and after that of the starts.
+START_STREAM = np.uint32(5)
 
 # The constants that define Threefry-2x32. They are the same as in JAX's own generator.
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_MURMUR_FACTORS = np.array([0x85EBCA6B, 0xC2B2AE35], np.uint32)
 
 _SPARE_BITS = 9  # The last bits of a word, for which a float32 has no room.
 _SEPARATE_KERNELS = 4  # The most hashes of a step that are each computed by themselves.
@@ -86,11 +89,33 @@ def threefry(key: Any, a: Any, b: Any) -> tuple[Array, Array]:
     return a, b
 
 
-@jax.jit(static_argnums=1)
-def stream_keys(words: Array, n: int, stream_id: Any) -> Array:
+def tag_of(stream_id: Any) -> Array:
+    return _FIRST_STREAM_COUNTER + jnp.asarray(stream_id, np.uint32)
+
+
+def _jaxmh_stream_keys(words: Array, n: int, stream_id: Any) -> Array:
     """Derive `n` independent keys, as words of shape (2, n), that differ for each `stream_id`."""
-    tag = _FIRST_STREAM_COUNTER + jnp.asarray(stream_id, np.uint32)
-    return jnp.stack(threefry(words, tag, jnp.arange(n, dtype=np.uint32)))
+    return jnp.stack(threefry(words, tag_of(stream_id), jnp.arange(n, dtype=np.uint32)))
+
+
+stream_keys = jax.jit(_jaxmh_stream_keys, static_argnums=1)
+STREAM_KEYS_NAME = _jaxmh_stream_keys.__name__  # By this, `hashes` finds it in a user's program.
+
+
+def stirred(words: Array) -> tuple[Array, Array]:
+    """Two random words for a key that is to give no more, at a fifth of the cost of a hash.
+
+    The words of a key from `jax.random.split` are random already, and this permutes them. It is
+    there for keys that are plain seeds. Each of its rounds is the finaliser of MurmurHash3.
+    """
+
+    def mixed(word: Array) -> Array:
+        for shift, factor in zip((16, 13), _MURMUR_FACTORS, strict=True):
+            word = (word ^ (word >> shift)) * factor
+        return word ^ (word >> 16)
+
+    first = mixed(mixed(words[0] ^ _KEY_PARITY) + words[1])
+    return first, mixed(first + words[0])
 
 
 def _signed_uniform(*words: Array) -> Array:
@@ -212,7 +237,16 @@ class KeyLayout(NoiseLayout):
         return 1
 
     def pack(self, hashed: Hashed, platform: str | None) -> list[Array]:
-        return list(hashed(0))
+        return [as_one_number(*hashed(0))] if platform == "cpu" else list(hashed(0))
 
     def unpack(self, packed: list[Array]) -> Any:
-        return jnp.stack(packed)
+        return jnp.stack(words_of(*packed) if len(packed) == 1 else packed)
+
+
+def as_one_number(*words: Array) -> Array:
+    """Two words as a complex number, which one kernel can make. It is safe on the CPU alone."""
+    return lax.complex(*(lax.bitcast_convert_type(word, np.float32) for word in words))
+
+
+def words_of(number: Array) -> list[Array]:
+    return [lax.bitcast_convert_type(part, np.uint32) for part in (number.real, number.imag)]

@@ -8,7 +8,7 @@ import jax
 from jaxmh._support.pytrees import is_inside_trace
 from jaxmh.engine.backend import outermost_jit
 from jaxmh.engine.blocks import run_all_blocks
-from jaxmh.engine.contexts import inputs_mesh
+from jaxmh.engine.contexts import inputs_mesh, outside_trace
 from jaxmh.engine.mesh import run_on_mesh
 from jaxmh.engine.task import Job, Output, Task
 from jaxmh.engine.threads import run_in_threads
@@ -22,7 +22,8 @@ def run(task: Task, job: Job, *, differentiated: bool = False) -> Output:
         launch = outermost_jit(run_on_mesh, None if traced else plan.platform, (1, 2, 3))
         return launch(task, plan, job.n_paths, job.mesh)
     if not traced:
-        return run_in_threads(task, job)
+        with outside_trace():  # Under a `vmap`, as in `jacfwd`, JAX would compile it all again.
+            return run_in_threads(task, job)
     with inputs_mesh(task):
         if differentiated:  # A custom rule for `vmap` has no reverse mode.
             return run_all_blocks(task, job.plan(threaded=False), job.n_paths)

@@ -18,7 +18,7 @@ from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from jaxmh._support.jaxprs import all_equations, without_constants
-from jaxmh._support.marks import breakpoints_p
+from jaxmh._support.marks import without_marks
 from jaxmh._support.pytrees import (
     Pytree,
     is_float,
@@ -116,7 +116,9 @@ class Staged(Pytree):
         plain = self.program.jaxpr
         if not self.program.is_rewritten:
             return run(plain)
-        return rewriting.with_fallback(lambda: run(vectorised(plain)), lambda: run(plain))
+        return rewriting.with_fallback(
+            lambda: run(vectorised(without_marks(plain))), lambda: run(plain)
+        )
 
     def reads(self, leaf: int) -> bool:
         """Whether the function reads this leaf of its arguments. -1 is the last."""
@@ -134,13 +136,16 @@ class Staged(Pytree):
 def _with_numbers_as_inputs(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
     """The program with its floats as first inputs, and their values. Others then share its code.
 
-    An exponent stays, because XLA has faster code for some.
+    An exponent stays, because XLA has faster code for some. So do 0, infinities and NaN, by which a
+    mask is told from a jump, and a leaky ReLU from a step.
     """
     found: dict[Any, dict[Var, Any]] = {}
 
     def lifted(atom: Any) -> Any:
         kind = atom.aval
         if not (isinstance(atom, Literal) and is_float(kind) and not kind.shape):
+            return atom
+        if not 0 < abs(atom.val) < np.inf:
             return atom
         found.setdefault(kind.dtype, {})[variable := Var(kind)] = atom.val
         return variable
@@ -157,6 +162,7 @@ def _with_numbers_as_inputs(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
 
 def _abstract(example: Any) -> jax.ShapeDtypeStruct:
     """A Python integer stays weakly typed, so that it mixes with floats under strict promotion."""
+    example = example if hasattr(example, "shape") else jax.typeof(example)
     is_weak = getattr(example, "weak_type", False) and not is_float(example)
     return jax.ShapeDtypeStruct(example.shape, example.dtype, weak_type=is_weak)
 
@@ -168,7 +174,7 @@ def stage_fields(tree: T, x: Any, params: Params) -> T:
         def at(x: Array, leaves: list[Array]) -> Array:
             return field.at(x, params.rebuild(leaves))
 
-        return replace(field, function=Staged(field.name, at, x, params.leaves))
+        return replace(field, function=Staged(field.name, at, x, params.leaves), point=None)
 
     return map_nodes(Field, stage, tree)
 
@@ -179,6 +185,8 @@ def equations_of(tree: Any) -> Iterator[JaxprEqn]:
         yield from all_equations(staged.program.jaxpr)
 
 
-def has_jumps(tree: Any) -> bool:
-    """Whether a traced function in `tree` is known to jump, because it calls `fields.layers`."""
-    return any(eqn.primitive is breakpoints_p and eqn.params["jumps"] for eqn in equations_of(tree))
+def as_written(tree: T) -> T:
+    """`tree`, whose traced functions are not rewritten for speed: that would add comparisons."""
+    return map_nodes(
+        Staged, lambda each: replace(each, program=replace(each.program, is_rewritten=False)), tree
+    )

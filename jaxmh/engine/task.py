@@ -52,7 +52,7 @@ class Job(NamedTuple):
     n_steps: int
     progress: bool
     mesh: Mesh | None
-    path_bytes: int = 4  # The size of one path's results.
+    path_bytes: int = 0  # The size of one path's results: 0 if only their moments are kept.
     working_bytes: int = 0  # The memory that one path needs while its block runs.
     max_block_size: float = math.inf
 

@@ -19,6 +19,7 @@ from jaxmh._support.jaxprs import bind, interpret
 from jaxmh._support.pytrees import Pytree, static
 
 MOST_AXES = 4  # The most axes of a point that is taken apart.
+_MOST_SELECTED = 16  # The most entries of a table that is read by comparisons.
 
 ELEMENTWISE = {
     *("abs", "add", "add_any", "and", "atan", "atan2", "clamp", "convert_element_type", "copy"),
@@ -27,7 +28,7 @@ ELEMENTWISE = {
     *("not", "or", "pow", "real", "rem", "round", "rsqrt", "select_n", "sign", "sinh", "sqrt"),
     *("square", "stop_gradient", "sub", "tan", "tanh", "xor"),
 }
-_REARRANGING = {
+REARRANGING = {
     *("broadcast_in_dim", "concatenate", "pad", "reshape", "rev", "slice", "split", "squeeze"),
     *("stack", "transpose", "unstack"),
 }
@@ -77,20 +78,26 @@ def together(tree: Any) -> Any:
     return jax.tree.map(one, tree, is_leaf=_is_parts)
 
 
-def by_components(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*together(arguments))`, as `Parts`. Custom derivative rules are dropped."""
+def by_components(function: Callable[..., Any], *arguments: Any, **rules: Any) -> Any:
+    """`function(*together(arguments))`, as `Parts`. Custom derivative rules are dropped.
+
+    `rules` replace those by which `interpret` carries the operations out.
+    """
     examples = jax.eval_shape(together, arguments)
     closed, out = jax.make_jaxpr(function, return_shape=True)(*examples)
-    results = interpret(closed, jax.tree.leaves(arguments, is_leaf=_is_parts), _apply)
+    leaves = jax.tree.leaves(arguments, is_leaf=_is_parts)
+    results = interpret(closed, leaves, rules.pop("apply", apply), **rules)
     return jax.tree.structure(out).unflatten(apart(results))
 
 
-def _apply(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+def apply(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
     """Carry out one operation entry by entry, or on whole arrays if it is unknown or large."""
     name = eqn.primitive.name
     variables: list[Any] = [*eqn.invars, *eqn.outvars]
     shapes = [variable.aval.shape for variable in variables]
-    known = name in ELEMENTWISE | _REARRANGING | REDUCING.keys() | {"dot_general"}
+    if name == "dynamic_slice" and 0 < math.prod(shapes[0]) <= _MOST_SELECTED and shapes[0]:
+        return [_selected(*apart(operands), shape=shapes[-1])]
+    known = name in ELEMENTWISE | REARRANGING | REDUCING.keys() | {"dot_general"}
     if not (known and all(0 < math.prod(shape) <= MOST_AXES**3 for shape in shapes)):
         return bind(eqn, *together(operands))
 
@@ -100,7 +107,7 @@ def _apply(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
     for parts in apart(operands):
         slots.append(len(pool) + np.arange(len(parts.entries), dtype=np.int32).reshape(parts.shape))
         pool += parts.entries
-    if name in _REARRANGING:
+    if name in REARRANGING:
         moved = _rearranged(eqn, slots)
         return [Parts([pool[i] for i in numbers.flat], numbers.shape) for numbers in moved]
     if name in ELEMENTWISE:
@@ -118,6 +125,19 @@ def _apply(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
             for b in right
         ]
     return [Parts(entries, shapes[-1])]
+
+
+def _selected(table: Parts, *starts: Parts, shape: tuple[int, ...]) -> Parts:
+    """A slice of a small table, by comparisons. A look-up for each path would not vectorise."""
+    entries = np.fromiter(table.entries, object).reshape(table.shape)
+    for axis, (start, size) in enumerate(zip(starts, shape, strict=True)):
+        index, rows = start.entries[0], np.moveaxis(entries, axis, 0)
+        chosen = rows[:size].copy()
+        for first in range(1, len(rows) - size + 1):
+            for place in np.ndindex(chosen.shape):
+                chosen[place] = lax.select(index >= first, rows[first:][place], chosen[place])
+        entries = np.moveaxis(chosen, 0, axis)
+    return Parts(list(entries.flat), shape)
 
 
 def _grouped(slots: np.ndarray, batch: Sequence[int], summed: Sequence[int]) -> np.ndarray:
