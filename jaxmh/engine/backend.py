@@ -53,7 +53,7 @@ def plan(
     *,
     workers: int = 1,
     sweep_size: int = 0,
-    path_bytes: int = 4,
+    path_bytes: int = 0,
     working_bytes: int = 0,
     max_block_size: float = math.inf,
 ) -> Plan:
@@ -78,7 +78,8 @@ def plan(
     if n_blocks >= 8 * workers:  # One block size for all large runs, so that they share code.
         block, most_blocks = largest, 64
     else:
-        most_blocks = 8  # A call zeroes its whole result buffer, even the blocks it does not use.
+        # A call zeroes its whole result buffer, even the blocks it does not use.
+        most_blocks = 8 if path_bytes else 64
         if n_paths >= MIN_BLOCK * workers:
             n_blocks = -(-n_blocks // workers) * workers
         block = -(-n_paths // n_blocks)
@@ -87,7 +88,7 @@ def plan(
     width = block * max(1, sweep_size)
     window = int(np.clip(_CPU_NOISE // width, 4, 4096) if cpu else np.clip(lanes // width, 1, 256))
     window = 8 if shared else window
-    capacity = int(np.clip(_RESULT_BYTES // (block * path_bytes), 1, most_blocks))
+    capacity = int(np.clip(_RESULT_BYTES // max(1, block * path_bytes), 1, most_blocks))
     return Plan(block, window, capacity, workers if cpu else 1, platform)
 
 
@@ -125,32 +126,6 @@ def compiler_options(platform: str) -> dict[str, Any] | None:
         return None
     barriers = {"xla_disable_hlo_passes": "cse_barrier_expander"} if rewriting.is_on() else {}
     return {"xla_cpu_prefer_vector_width": 512} | barriers
-
-
-def jit(function: Callable[..., Any] | None = None, /, **settings: Any) -> Any:
-    """`jax.jit`, with the compiler options that jaxmh's own calls use on this platform.
-
-    JAX takes options for the outermost `jit` only. So put this one outermost, around any `grad` or
-    `vmap`, and use `jax.jit` inside it.
-
-    Args:
-        function: What to compile. Without it the result is a decorator.
-        **settings: Those of `jax.jit`. Your own `compiler_options` take precedence.
-
-    Returns:
-        The compiled function.
-
-    Example:
-        >>> step = jaxmh.metropolis(jaxmh.Model(lambda x, p: p), dt=0.1)
-        >>> ends = jaxmh.jit(lambda key, d: jaxmh.simulate(step, key, 0.0, d, n_steps=9, n_paths=5))
-        >>> ends(jax.random.key(0), 1.0).x.shape
-        (5,)
-    """
-    if function is None:
-        return functools.partial(jit, **settings)
-    ours = compiler_options(platform_of()) or {}
-    options = ours | (settings.pop("compiler_options", None) or {})
-    return jax.jit(function, compiler_options=options or None, **settings)
 
 
 def outermost_jit(
