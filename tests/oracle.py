@@ -1,7 +1,6 @@
 """The law of a one-dimensional Metropolis chain by quadrature, in NumPy alone."""
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
 
 
 def gaussian(diffusivity, dt):
@@ -63,25 +62,3 @@ def paper_example(number, n_steps):
         4: (lambda x: np.where(x < 0, 1.0, 2.0), flat, np.linspace(-1, 1, 1501), 0.0, 0.1),
     }[number]
     return moments(*exact_law(gaussian(diffusivity, time / n_steps), rho, edges, x0, n_steps))
-
-
-def radial(dim, diffusivity, density, permeability, r0, time, n=400):
-    """P(inside) and E x_1 at a unit sphere with D = rho = 1 outside, by finite volumes in r.
-
-    They solve the backward equation from `r < 1` and from `r cos(angle)`.
-    """
-    edges = np.arange(7 * n + 1) / n
-    r, faces = (edges[1:] + edges[:-1]) / 2, edges[1:-1]
-    d, rho = np.where(r < 1, diffusivity, 1), np.where(r < 1, density, 1)
-    mass, half = rho * np.diff(edges**dim) / dim, 0.5 / (n * d * rho)
-    membrane = np.where(faces == 1, 1 / max(permeability, 1e-300), 0)
-    link = faces ** (dim - 1) / (half[1:] + half[:-1] + membrane)
-    leaving = (np.append(link, 0) + np.append(0, link)) / mass
-    answers = []
-    for start, turning in ((r < 1, 0), (r, (dim - 1) * d / r**2)):
-        diagonals = leaving + turning, -link / np.sqrt(mass[1:] * mass[:-1])
-        lasting = -1, 40 / time  # The faster modes have decayed below rounding error.
-        rates, modes = eigh_tridiagonal(*diagonals, select="v", select_range=lasting)
-        end = modes @ (np.exp(-rates * time) * (modes.T @ (np.sqrt(mass) * start)))
-        answers.append(np.interp(r0, r, end / np.sqrt(mass)))
-    return np.array(answers)

@@ -249,6 +249,6 @@ def with_flow(step: Step, velocity: Callable[[Any, Any], Any]) -> Step:
     """
     if not isinstance(step, Step):
         raise TypeError(f"step must be a step, as from jaxmh.metropolis(...), not {step!r}.")
-    field = Field("velocity", velocity, 1, "Return one number for each axis.")
+    field = Field("velocity", velocity, 1, "Return one number for each axis.", step.model.dim)
     inner = map_nodes(Diffusion, lambda d: replace(d, flows=(*d.flows, field)), step.transition)
     return Step(WithFlow(inner, field))

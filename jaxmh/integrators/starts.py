@@ -36,7 +36,8 @@ def check_starts(
         return
     with outside_trace():
         diffusion = diffusion_of(staged)
-        if diffusion.surface is not None:
+        if given.surface is not None:
+            given.surface.is_sound(x, params.rebuild(params.leaves))  # It raises, with the cause.
             check_surface(diffusion, name, x if per_path else x[None], params.leaves)
         survey = jax.device_get(_find_faults(diffusion, x, params.leaves, per_path))
         check_params(staged, params.leaves)

@@ -8,30 +8,34 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmh._support import checks
-from jaxmh._support.compiling import compiled_for_each
+from jaxmh._support.compiling import compiled
 from jaxmh._support.derivatives import (
     autodiff_of,
     nan_gradient_where,
-    refuse_derivative,
     with_derivative_rule,
 )
-from jaxmh._support.pytrees import Pytree, map_nodes, replace
-from jaxmh.domain import Box
+from jaxmh._support.marks import marked
+from jaxmh._support.pytrees import Pytree, is_float, map_nodes, replace, take_leaves
 from jaxmh.engine import noise
-from jaxmh.engine.staging import Params, has_jumps, split_params, stage_fields
+from jaxmh.engine.contexts import outside_trace
+from jaxmh.engine.staging import Params, split_params, stage_fields
+from jaxmh.integrators.smoothness import check_of_one_step, differentiable
 from jaxmh.integrators.starts import check_starts, diffusion_of
-from jaxmh.model import Model, Point, check_point
+from jaxmh.model import Model, Point, check_point, point_shape
 from jaxmh.step.estimators import NO_DERIVATIVE, Estimator, Pathwise
+from jaxmh.step.move import Move
 from jaxmh.step.transition import Diffusion, Transition
 from jaxmh.surface import off_membranes
+
+_NUDGE = 1e-6
 
 
 class Step(Pytree):
     """One time step of a scheme: `step(key, x, params) -> x`, a pure function and a pytree.
 
     It works under `jax.lax.scan`, `jax.vmap` and `jax.jit`. Its derivative is the pathwise
-    estimator, which holds on a model with no jump and no mask. A traced `x` or `dt` that is not
-    valid gives NaN.
+    estimator, which holds on a model with no mask, and refuses one that jumps. A traced `x` or
+    `dt` that is not valid gives NaN.
     """
 
     transition: Transition
@@ -54,12 +58,8 @@ class Step(Pytree):
 
     def __call__(self, key: Array, x: ArrayLike, params: Any = None) -> Array:
         """Take one step from the point `x`, with noise from `key`, and return the new point."""
-        words, point = noise.key_words(key), checks.position("x", x)
-        check_point(self.model, "x", point.shape, ", or map over many points with jax.vmap")
-        split = split_params(params, point.dtype)
-        staged = stage(self.transition, point, split)
-        check_starts(self.transition, staged, "x", point, False, split)
-        return _take_step(_Call(staged, words, point, split.leaves))
+        call, shape = Call.of(self, key, x, params)
+        return _take_step(call).reshape(shape)
 
     def __repr__(self) -> str:
         return f"{self.transition.name}(model, dt={self.dt})"
@@ -77,53 +77,65 @@ def stage(transition: Transition, x: Any, params: Params) -> Transition:
     return stage_fields(map_nodes(Diffusion, in_float_type, transition), x, params)
 
 
-def differentiable(staged: Transition, estimator: Estimator) -> Transition:
-    """Raise if the estimator is known not to hold for the transition, and else return that.
+class Call(NamedTuple):
+    """The arguments of a single step, with the user's functions traced."""
 
-    The result refuses derivatives in the bounds of its box.
-    """
-    if estimator.name not in staged.gradients:
-        others = " or ".join(f'gradient="{other}"' for other in staged.gradients)
-        raise ValueError(
-            f'gradient="{estimator.name}" does not hold for {staged.name} on this model. '
-            f"Differentiate jaxmh.expectation with {others or 'the scheme jaxmh.metropolis'}."
-        )
-    if estimator.needs_smooth_model and has_jumps(staged):
-        raise ValueError(
-            f"The {estimator.name} gradient does not hold where the model jumps, as fields.layers "
-            'does. Differentiate jaxmh.expectation(..., gradient="score") instead.'
-        )
-    message = (
-        "The bounds of a Box cannot be differentiated: no estimator sees a wall move. Rescale x "
-        "so that the box is fixed and D carries the length, or use finite differences."
-    )
-    return map_nodes(Box, lambda box: refuse_derivative(box, message), staged)
-
-
-class _Call(NamedTuple):
     transition: Transition
     key_words: Array
     x: Point
     params: list[Array]
 
+    @classmethod
+    def of(cls, step: Step, key: Array, x: ArrayLike, params: Any) -> tuple["Call", Any]:
+        """The checked call, and the shape that x was given in."""
+        words, given = noise.key_words(key), checks.position("x", x)
+        check_point(step.model, "x", given.shape, ", or map over many points with jax.vmap")
+        with outside_trace(unless_traced=given):
+            point = given.reshape(point_shape(step.model))
+        split = split_params(params, point.dtype)
+        staged = stage(step.transition, point, split)
+        check_starts(step.transition, staged, "x", point, False, split)
+        return cls(staged, words, point, split.leaves), given.shape
 
-@compiled_for_each(1)
-def _advance(call: _Call, estimator: Estimator) -> tuple[Array, Array]:
-    """The new position, and whether the pathwise estimator fails on this step."""
+    def for_model(self) -> tuple[Transition, Point, list[Array]]:
+        return self.transition, self.x, self.params
+
+
+def advance(call: Call, estimator: Estimator) -> Move:
     transition, words, x, params = call
     drawn = noise.NoiseLayout(x.shape, x.dtype, transition.n_uniforms).from_key(words)
     x = off_membranes(transition.surface, x, params)
-    move = transition.advance(transition.start(x, params), drawn, params, estimator)
-    return move.site.x, move.hit_mask | jnp.any(jnp.isnan(move.site.x))
+    return transition.advance(transition.start(x, params), drawn, params, estimator)
 
 
-def _pathwise(call: _Call) -> Array:
-    estimator = Pathwise()
-    checked = call._replace(transition=differentiable(call.transition, estimator))
-    x, fails = _advance(checked, estimator)
-    return nan_gradient_where(fails, x, call)
+@compiled
+def _end_of_step(call: Call) -> Point:
+    # The stand-in depends on the key and on every float, as the pathwise derivative does.
+    floats = filter(is_float, jax.tree.leaves(call))
+    # An open end of a box is infinite.
+    total = sum(jnp.sum(jnp.nan_to_num(a, posinf=0, neginf=0)).astype(call.x.dtype) for a in floats)
+    nudge = _NUDGE * total * noise.uniform(call.key_words[0], call.key_words[1], call.x.dtype)
+    return marked("stand-in", advance(call, NO_DERIVATIVE).site.x, call.x + nudge)
 
 
-_take_step = with_derivative_rule(
-    lambda call: _advance(call, NO_DERIVATIVE)[0], autodiff_of(_pathwise)
-)
+@compiled
+def _end_with_tangent(call: Call) -> tuple[Point, Point, Array]:
+    """The new position, the proposed displacement, and whether the pathwise estimator fails."""
+    move = advance(call, Pathwise())
+    return move.site.x, move.displacement, move.hit_mask | jnp.any(jnp.isnan(move.site.x))
+
+
+def _pathwise_rule(call: Call, varied: tuple[bool, ...], tangents: list[Array]) -> Any:
+    estimator, (inputs, put_back) = Pathwise(), take_leaves(call, varied)
+    differentiable(call.transition, estimator)
+    crosses_jump = check_of_one_step(lambda inputs: put_back(inputs).for_model(), inputs, estimator)
+
+    def surrogate(call: Call) -> Array:
+        checked = call._replace(transition=differentiable(call.transition, estimator))
+        x, displacement, fails = _end_with_tangent(checked)
+        return nan_gradient_where(fails | crosses_jump(displacement), x, call)
+
+    return autodiff_of(surrogate)(call, varied, tangents)
+
+
+_take_step = with_derivative_rule(_end_of_step, _pathwise_rule, keeps_known=False)

@@ -22,6 +22,9 @@ from jaxmh.schemes.proposal import Medium, Proposal, Site
 class BouRabee(Proposal):
     has_density = False  # No formula gives z from y.
 
+    def evaluated(self, medium: Medium, x: Point) -> Point:
+        return jax.grad(medium.log_density)(x)
+
     def propose(self, medium: Medium, site: Site, z: Point) -> Point:
         v = tensors.times(site.scale, z)
         midpoint, mirror = medium.fold(site.x + v / 2)

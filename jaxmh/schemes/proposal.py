@@ -128,6 +128,10 @@ class Proposal(Pytree):
         """Whatever else is needed at a point, such as the drift. It becomes `site.prepared`."""
         return None
 
+    def evaluated(self, medium: Medium, x: Point) -> Any:
+        """All that a step reads of the model at a point, besides D and rho. Its jumps count."""
+        return self.prepare(medium, x)
+
     def propose(self, medium: Medium, site: Site, z: Point) -> Point:
         """The displacement that the standard normal `z` proposes. It must be one to one."""
         raise NotImplementedError(f"{type(self).__name__} must define propose(medium, site, z).")

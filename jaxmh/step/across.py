@@ -20,10 +20,10 @@ from jax import Array
 from jaxmh._support.pytrees import tree_where
 from jaxmh.model import Point
 from jaxmh.schemes.proposal import Medium, Proposal, Proposed, Site, way_back
-from jaxmh.step.estimators import Estimator
+from jaxmh.step.estimators import Estimator, Ride
 from jaxmh.step.exchange import coincide, exchange, within_walls
 from jaxmh.step.move import Move, Noise
-from jaxmh.step.transition import Diffusion, Landing
+from jaxmh.step.transition import Diffusion, Landing, ride_through_faces
 from jaxmh.surface import Place, Surface
 
 SLOPE_TOLERANCE = 0.01  # How far the gradient of a distance may be from length 1.
@@ -45,7 +45,7 @@ class AcrossSurface(Diffusion):
     """A scheme's step on a model with a surface."""
 
     # In a first passage, the target: see `exchange`.
-    target: Callable[[Point], Array] | None = None
+    target: Callable[[Point, Any], Array] | None = None
 
     @property
     def surface(self) -> Surface:
@@ -62,7 +62,8 @@ class AcrossSurface(Diffusion):
         normal = self.surface.at(jax.lax.stop_gradient(x + aside * here.scale), params).normal
         slope = jnp.sqrt(jnp.sum(normal * normal))
         is_no_distance = (jnp.abs(slope - 1) > SLOPE_TOLERANCE) & (slope > 0)
-        return here._replace(x=jnp.where(is_no_distance, jnp.nan, here.x))
+        is_good = ~is_no_distance & self.surface.is_sound(x, params)
+        return here._replace(x=jnp.where(is_good, here.x, jnp.nan))
 
     def advance(self, here: Site, noise: Noise, params: Any, estimator: Estimator) -> Move:
         medium, place = self.medium(params), self.surface.at(here.x, params)
@@ -72,7 +73,8 @@ class AcrossSurface(Diffusion):
                 self.proposal, medium, here, place, noise.for_exchange, estimator, self.target
             )
         land = functools.partial(self._land, medium, site, place)
-        move, shift = self.move(medium, site, noise, estimator, land), place.x - here.x
+        carry = functools.partial(self._carry, medium, site, place)
+        move, shift = self.move(medium, site, noise, estimator, land, carry), place.x - here.x
         return move._replace(
             displacement=shift + move.displacement, weight=weight * move.weight, exchange=shift
         )
@@ -104,4 +106,19 @@ class AcrossSurface(Diffusion):
             lambda there, z: way_back(self.proposal, medium, here, there, move.displacement, back),
             is_allowed,
             jnp.abs(back_area / forth_area),
+            is_mirrored & is_allowed,
         )
+
+    def _carry(
+        self, medium: Medium, here: Site, place: Place, move: Proposed, ride: Ride
+    ) -> tuple[Point, Array]:
+        """Let the landed point ride. If it was mirrored, its image moves with the mirror."""
+        still, at_rest, fixed = jax.lax.stop_gradient((medium, here, place))
+        is_mirrored = self._land(still, at_rest, fixed, move).is_mirrored
+        aim = fixed.x + move.displacement
+        end = jnp.where(is_mirrored, self.surface.at(aim, still.params).mirrored, aim)
+        end, log_jacobian = ride_through_faces(medium, end, ride)
+        landed = self.surface.at(end, medium.params)
+        log_jacobian += jnp.log(jnp.abs(jnp.where(is_mirrored, landed.area_ratio(2), 1)))
+        # An exchange may have left `place` a period away from `here`.
+        return jnp.where(is_mirrored, landed.mirrored, end) + (here.x - place.x), log_jacobian

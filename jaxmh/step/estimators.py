@@ -20,7 +20,14 @@ from jaxmh.model import Point
 from jaxmh.schemes.proposal import Medium, Proposal, Proposed, Site
 
 # The expected number of forced rejections on a path whose every Hastings ratio is 1.
-_FORCED_REJECTIONS = 0.25
+FORCED_EVENTS = 0.25
+
+
+# It gives a point with the frame's tangent, and the logarithm of the frame's Jacobian there.
+Ride = Callable[[Point], tuple[Point, Array]]
+# For a fixed move, it gives the end as it was proposed, with the tangent that lets the landed point
+# ride; and the logarithm of the Jacobian of that.
+Carry = Callable[[Proposed, Ride], tuple[Point, Array]]
 
 
 class Decision(NamedTuple):
@@ -53,9 +60,10 @@ class Estimator:
     # Whether JAX differentiates in reverse mode, where masks need a guard.
     reverse_mode: bool = True
     n_steps: Any = 1  # The length of the whole path, over which forced decisions are spread.
+    ride: Ride | None = None  # That of the moving frame, if a parameter moves a switch.
 
     def treat_proposal(
-        self, proposal: Proposal, medium: Medium, here: Site, move: Proposed, z: Point
+        self, proposal: Proposal, medium: Medium, here: Site, move: Proposed, z: Point, carry: Carry
     ) -> tuple[Proposed, Point, Any]:
         """The move and its normal as they are to be differentiated, and their likelihood ratio."""
         return move, z, 1.0
@@ -117,12 +125,12 @@ class Hybrid(Estimator):
         parameters brings rejections. The plain score would miss their half of the gradient, and
         have a huge variance on models that are nearly flat.
         """
-        most = 1 - _FORCED_REJECTIONS / self.n_steps
+        most = 1 - FORCED_EVENTS / self.n_steps
         return stop_gradient(jnp.where(ratio <= 1, jnp.minimum(probability, most), probability))
 
     def draw_exchange_with(self, probability: Array, if_open: Array) -> Array:
         """A few paths cross a closed membrane, with weight 0, to show what opening it would do."""
-        forced = if_open * self.n_steps**-0.5 * _FORCED_REJECTIONS
+        forced = if_open * self.n_steps**-0.5 * FORCED_EVENTS
         return stop_gradient(jnp.where(probability == 0, forced, probability))
 
     def weigh(self, happened: Array, probability: Array, drawn_with: Array) -> Any:
@@ -131,19 +139,27 @@ class Hybrid(Estimator):
 
 
 class Score(Hybrid):
-    """The proposed point is held fixed, and both its density and the decision are scored."""
+    """The proposed point is held fixed, and both its density and the decision are scored.
+
+    If a parameter moves a switch, the point is fixed in the frame that moves with the switches.
+    """
 
     name = "score"
     needs_smooth_model = False
 
     def treat_proposal(
-        self, proposal: Proposal, medium: Medium, here: Site, move: Proposed, z: Point
+        self, proposal: Proposal, medium: Medium, here: Site, move: Proposed, z: Point, carry: Carry
     ) -> tuple[Proposed, Point, Any]:
         # The end is fixed, but the start may still have a derivative: it does if it is x0, and
         # rejections carry that forward. The displacement then changes by the opposite amount.
         move = stop_gradient(move)
-        move = move._replace(displacement=move.displacement - (here.x - stop_gradient(here.x)))
-        log_q = proposal.log_q(medium, here, move)
+        change, log_jacobian = stop_gradient(here.x) - here.x, 0.0
+        if self.ride is not None:
+            end, log_jacobian = tree_where(move.exists, carry(move, self.ride), (move.point, 0.0))
+            move = move._replace(point=with_tangent_of(move.point, end))
+            change += move.point - stop_gradient(move.point)
+        move = move._replace(displacement=move.displacement + change)
+        log_q = proposal.log_q(medium, here, move) + log_jacobian
         if proposal.continuous:  # Else the move has no single normal, and no test that needs one.
             z = proposal.invert(medium, here, move.displacement)
         return move, z, with_tangent_of(jnp.ones_like(log_q), log_q)

@@ -60,7 +60,7 @@ def exchange(
     place: Place,
     uniform: Array,
     estimator: Estimator,
-    target: Callable[[Point], Array] | None,
+    target: Callable[[Point, Any], Array] | None,
 ) -> Exchanged:
     """Take a path across the surface, with the probability in this module's formulas.
 
@@ -93,7 +93,9 @@ def exchange(
     local_time, widening = mean_local_time(jnp.minimum(t, EXCHANGE_RANGE)), other.scale / own.scale
     beyond, arrives = t + local_time, False
     if target is not None:
-        at_foot, at_end = (target(medium.fold(x)[0]).astype(t.dtype) for x in (beside[1], landed.x))
+        at_foot, at_end = (
+            target(medium.fold(x)[0], medium.params).astype(t.dtype) for x in (beside[1], landed.x)
+        )
         is_possible, arrives = is_possible & (at_foot > 0), at_end <= 0
         # If y lies in the target, the far side resists only as far as the target's edge. No path
         # comes back from there, so m(y) does not limit the flux.

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmh._support import tensors
+from jaxmh._support.derivatives import with_tangent_of
 from jaxmh._support.pytrees import Pytree, all_finite, static
 from jaxmh.domain import Box, contains, reflects
 from jaxmh.model import Field, Model, Point
 from jaxmh.schemes.proposal import Medium, Proposal, Proposed, RestrictedProposal, Site
 from jaxmh.step.acceptance import has_jacobian, hastings_ratio, inverts
-from jaxmh.step.estimators import Decision, Estimator
+from jaxmh.step.estimators import Carry, Decision, Estimator, Ride
 from jaxmh.step.move import Move, Noise
 from jaxmh.surface import Surface
 
@@ -79,6 +80,17 @@ class Landing(NamedTuple):
     reverse: Callable[[Site, Point], tuple[Point, Array]]  # `Proposal.reverse` for `there` and z.
     is_allowed: Any = True
     jacobian: Any = 1.0  # That of the mirroring in the reverse move, over that in the forward move.
+    is_mirrored: Any = False  # Whether a surface has turned the move back.
+
+
+def ride_through_faces(medium: Medium, y: Point, ride: Ride) -> tuple[Point, Array]:
+    """`ride` for a fixed point that may lie beyond a wall or a seam, whose image in the box rides.
+
+    That image moves with the walls and the period by itself, so y makes up the difference.
+    """
+    image, mirror = medium.fold(y)
+    riding, log_jacobian = ride(image)
+    return with_tangent_of(y, mirror * (riding - image)), log_jacobian
 
 
 class Diffusion(Transition):
@@ -172,7 +184,10 @@ class Diffusion(Transition):
                 ),
             )
 
-        return self.move(medium, here, noise, estimator, fold)
+        def carry(move: Proposed, ride: Ride) -> tuple[Point, Array]:
+            return ride_through_faces(medium, move.point, ride)
+
+        return self.move(medium, here, noise, estimator, fold, carry)
 
     def move(
         self,
@@ -181,6 +196,7 @@ class Diffusion(Transition):
         noise: Noise,
         estimator: Estimator,
         land: Callable[[Proposed], Landing],
+        carry: Carry,
     ) -> Move:
         """Propose a move, let `land` apply the walls and surfaces, and accept or reject it.
 
@@ -189,7 +205,9 @@ class Diffusion(Transition):
         """
         proposal = self.proposal
         move = proposal.sample(medium, here, noise.normal, noise.uniform)
-        move, z, move_weight = estimator.treat_proposal(proposal, medium, here, move, noise.normal)
+        move, z, move_weight = estimator.treat_proposal(
+            proposal, medium, here, move, noise.normal, carry
+        )
         landing = land(move)
         there, is_open = estimator.visit(lambda x: proposal.site(medium, x), landing.point, here)
         possible = move.exists & is_open & landing.is_allowed
