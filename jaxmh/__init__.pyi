@@ -4,11 +4,13 @@ from . import plot as plot
 from ._support.checks import AccuracyWarning
 from .analysis.settling import with_settling
 from .domain import Box
-from .engine.backend import jit
+from .engine.jitting import jit
 from .ensemble.accuracy import Extrapolated, Refined, extrapolate, refine
+from .ensemble.equilibrium import Equilibrium
 from .ensemble.expectation import Estimate, expectation, sensitivity
 from .ensemble.passage import Passage, first_passage
 from .ensemble.simulate import Paths, simulate
+from .integrators.composing import Weighted, choose, scored
 from .integrators.constructors import (
     adjusted_milstein,
     barker,
@@ -32,6 +34,7 @@ __version__: str
 __all__ = [
     "AccuracyWarning",
     "Box",
+    "Equilibrium",
     "Estimate",
     "Extrapolated",
     "Model",
@@ -41,11 +44,13 @@ __all__ = [
     "Refined",
     "Step",
     "Surface",
+    "Weighted",
     "adjusted_milstein",
     "analysis",
     "barker",
     "bou_rabee",
     "calibrate",
+    "choose",
     "drift",
     "euler_maruyama",
     "expectation",
@@ -59,6 +64,7 @@ __all__ = [
     "metropolized",
     "milstein",
     "refine",
+    "scored",
     "sensitivity",
     "shapes",
     "simulate",

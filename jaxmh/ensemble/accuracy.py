@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from jaxmh._support import checks
 from jaxmh._support.pytrees import is_inside_trace
 from jaxmh.engine.noise import MAX_PATHS
+from jaxmh.ensemble.equilibrium import Equilibrium
 from jaxmh.ensemble.ladder import Ladder, Scheme
 from jaxmh.integrators.step import Step
 from jaxmh.model import Model, check_point
@@ -66,7 +67,7 @@ def extrapolate(
     scheme: Scheme,
     model: Model,
     key: Array,
-    x0: ArrayLike,
+    x0: Any,
     params: Any = None,
     *,
     t: ArrayLike,
@@ -149,7 +150,7 @@ def refine(
     scheme: Scheme,
     model: Model,
     key: Array,
-    x0: ArrayLike,
+    x0: Any,
     params: Any = None,
     *,
     t: float,
@@ -158,7 +159,7 @@ def refine(
     n_times: int | None = None,
     **options: Any,
 ) -> Refined:
-    """`E f(X(t))` from the point `x0` within a tolerance: it finds dt and the number of paths.
+    """`E f(X(t))` from a point or an `Equilibrium` within a tolerance: it finds dt and the paths.
 
     It quarters dt until the last three runs show that the error is small enough. If the budget
     runs out first, it warns and sets `converged` to false. It cannot be traced, and cannot see
@@ -240,8 +241,8 @@ def refine(
 def _check_single_start(ladder: Ladder, n_steps: int) -> None:
     with checks.trial():  # The runs report any doubt about their own steps.
         step = ladder.step(n_steps)
-    if isinstance(step, Step):
-        remedy = ". refine starts all paths at one point: for many starts, use jaxmh.extrapolate"
+    if isinstance(step, Step) and not isinstance(ladder.x0, Equilibrium):
+        remedy = ". refine takes a point or an Equilibrium: for many starts, use jaxmh.extrapolate"
         check_point(step.model, "x0", np.shape(ladder.x0), remedy)
 
 

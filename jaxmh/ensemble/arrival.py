@@ -1,5 +1,7 @@
 """The recorder of when each path first reaches a target, also between two steps."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -11,7 +13,10 @@ from jaxmh._support import tensors
 from jaxmh.domain import clip, fold
 from jaxmh.engine import noise
 from jaxmh.engine.staging import Staged
-from jaxmh.ensemble.walk import Event, Recorder, State, Walk, is_nan, over_paths
+from jaxmh.ensemble.over_paths import is_nan, over_paths
+from jaxmh.ensemble.own_step import OwnStep
+from jaxmh.ensemble.states import Event, State
+from jaxmh.ensemble.walk import Recorder, Walk
 from jaxmh.model import Point
 from jaxmh.schemes.proposal import Site
 from jaxmh.step.move import Move
@@ -27,8 +32,15 @@ class Arrived(NamedTuple):
     x: Array
 
 
+def _with_slope(gap_at: Callable[[Point], Array], x: Point) -> Array:
+    """The gap, with a derivative of 0 where the target has none, as at a sphere's centre."""
+    fixed, slope = lax.stop_gradient(jax.value_and_grad(gap_at)(lax.stop_gradient(x)))
+    has_slope = jnp.all(jnp.isfinite(slope))
+    return jnp.where(has_slope, gap_at(jnp.where(has_slope, x, lax.stop_gradient(x))), fixed)
+
+
 class Arrival(Recorder):
-    """Records when and where each path arrives. `target(x)` is positive until it has.
+    """Records when and where each path arrives. `target(x, params)` is positive until it has.
 
     The target's value at a point is called the gap there.
     """
@@ -40,8 +52,8 @@ class Arrival(Recorder):
     def may_end_paths(self) -> bool:
         return True
 
-    def has_arrived_at_start(self, x: Point) -> Array:
-        return self.target(x) <= 0
+    def has_arrived_at_start(self, gap: Array) -> Array:
+        return gap <= 0
 
     def probabilities(self, walk: Walk, event: Event) -> tuple[Array, Array]:
         """Each path's probability of arriving in this step, and that with infinite reactivity.
@@ -55,8 +67,9 @@ class Arrival(Recorder):
         return chance, chance
 
     def begin(self, walk: Walk, site: Site) -> Arrived:
-        is_invalid = is_nan(site.x) | jnp.isnan(over_paths(self.target)(site.x))
-        time = jnp.where(over_paths(self.has_arrived_at_start)(site.x), 0, jnp.inf)
+        gap = over_paths(lambda x: self.target(x, walk.params_at(0)))(site.x)
+        is_invalid = is_nan(site.x) | jnp.isnan(gap)
+        time = jnp.where(self.has_arrived_at_start(gap), 0, jnp.inf)
         return Arrived(jnp.where(is_invalid, jnp.nan, time).astype(site.x.dtype), site.x)
 
     def decide(self, walk: Walk, record: Arrived, event: Event) -> tuple[Arrived, Any]:
@@ -87,15 +100,6 @@ class Arrival(Recorder):
         """The time, the position, and whether the path has arrived."""
         return record.time, record.x, jnp.isfinite(record.time)
 
-    def _gap(self, x: Point) -> Array:
-        return self.target(x).astype(x.dtype)
-
-    def _gap_with_slope(self, x: Point) -> Array:
-        """The gap, with a derivative of 0 where the target has none, as at a sphere's centre."""
-        fixed, slope = lax.stop_gradient(jax.value_and_grad(self._gap)(lax.stop_gradient(x)))
-        has_slope = jnp.all(jnp.isfinite(slope))
-        return jnp.where(has_slope, self._gap(jnp.where(has_slope, x, lax.stop_gradient(x))), fixed)
-
     def _touch_probability(self, walk: Walk, params: Any, here: Site, move: Move) -> Array:
         """The probability that the path touched the target during a step, by the Brownian bridge.
 
@@ -103,7 +107,20 @@ class Arrival(Recorder):
         lie on it. So the point that was proposed counts as well as the end point.
         """
         box, surface = walk.transition.domain, walk.transition.surface
-        gap = self._gap_with_slope if walk.estimator.name else self._gap
+
+        def gap_at(x: Point) -> Array:
+            return self.target(x, params).astype(x.dtype)
+
+        if isinstance(walk.transition, OwnStep):  # It has no D, and so no bridge.
+            end = gap_at(move.site.x)
+            is_invalid = (
+                jnp.isnan(end) | jnp.any(jnp.isnan(move.site.x)) & walk.transition.stays_invalid
+            )
+            arrives = (gap_at(here.x) <= 0) | (end <= 0)
+            return jnp.where(is_invalid, jnp.nan, arrives.astype(end.dtype))
+        gap = functools.partial(_with_slope, gap_at) if walk.estimator.name else gap_at
+        # In a moving frame the target's direction and its rim move too. Otherwise they are fixed.
+        held = (lambda value: value) if walk.frame else lax.stop_gradient
         tried = gap(clip(box, here.x + move.displacement, seams=True))
         if move.exchange is not None:  # The bridge begins where the path has crossed the surface.
             scale = jnp.where(jnp.any(move.exchange != 0), move.site.scale, here.scale)
@@ -113,16 +130,21 @@ class Arrival(Recorder):
         nearest = jnp.where(move.accepted, jnp.minimum(end, tried), tried)
 
         # The slope that counts is the one near the target, and so is D: it may jump on the way.
-        near = lax.stop_gradient(jnp.where(end < start, move.site.x, here.x))
-        slope = lax.stop_gradient(jax.grad(self._gap)(near))
+        near = held(jnp.where(end < start, move.site.x, here.x))
+        slope = lax.stop_gradient(jax.grad(gap_at)(lax.stop_gradient(near)))
         has_slope = jnp.all(jnp.isfinite(slope)) & jnp.any(slope != 0)
+        if walk.frame:  # A point with no slope, such as a centre, must not be differentiated.
+            near = jnp.where(
+                has_slope, near, near + lax.stop_gradient(tensors.diagonal(here.scale))
+            )
+            slope = jax.grad(gap_at)(near)
         slope = jnp.where(has_slope, slope, 1)
         steepness = jnp.max(jnp.abs(slope))
         direction, foot = slope / steepness, near
         for _ in range(_NEWTON_STEPS):
-            change = self._gap(foot) / steepness * direction / jnp.sum(direction**2)
+            change = gap_at(foot) / steepness * direction / jnp.sum(direction**2)
             foot = clip(box, foot - change, seams=True)
-        beside = lax.stop_gradient(foot + (near - foot) * _BACK_FROM_TARGET)
+        beside = held(foot + (near - foot) * _BACK_FROM_TARGET)
         rim, is_open = walk.estimator.visit(lambda x: walk.transition.site(x, params), beside, here)
 
         def in_steps(length: Array, site: Site) -> Array:
@@ -141,11 +163,11 @@ class Arrival(Recorder):
             touched = jnp.maximum(touch.probability, jnp.finfo(power.dtype).tiny) ** power
             untouched = jnp.maximum(1 - touched, 1e-6)
             given = jnp.where(touch.happened, 1, jnp.maximum(probability - touched, 0) / untouched)
-            is_beyond = (self._gap(touch.position) <= 0) & (nearest > 0)
+            is_beyond = (gap_at(touch.position) <= 0) & (nearest > 0)
             probability = jnp.where(is_beyond, given, probability)
         if surface is not None:  # It shields a target that lies behind it.
             place = surface.at(near, params)
             is_behind = ~place.shares_cell_with(surface.at(foot, params))
-            has_moved &= ~(is_behind & (self._gap(place.beside(here.scale, -place.side)) > 0))
+            has_moved &= ~(is_behind & (gap_at(place.beside(here.scale, -place.side)) > 0))
         probability = jnp.where(start <= 0, 1, jnp.where(has_moved, probability, 0))
         return jnp.where(end > 0, probability, jnp.where(jnp.isnan(end), jnp.nan, 1))

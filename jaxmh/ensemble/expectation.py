@@ -15,18 +15,21 @@ from jaxmh._support.compiling import compiled, compiled_for_each
 from jaxmh._support.derivatives import refuse_derivative, with_derivative_rule
 from jaxmh._support.linear import linear_map
 from jaxmh._support.pytrees import is_float, take_leaves
-from jaxmh.breakpoints import refuse_moving_breakpoints
 from jaxmh.engine.moments import Moments
 from jaxmh.engine.run import run
 from jaxmh.engine.task import Job
+from jaxmh.ensemble.continuity import refuse_jumping_f, refuse_jumping_model
+from jaxmh.ensemble.evaluations import Evaluations
+from jaxmh.ensemble.geometry import Geometry, geometry_of
 from jaxmh.ensemble.jacobian import estimate_jacobian, is_costly
 from jaxmh.ensemble.observing import Watched, averaging
 from jaxmh.ensemble.own_step import OwnStep
-from jaxmh.ensemble.rejections import check_acceptance
 from jaxmh.ensemble.setup import Schedule, Setup
 from jaxmh.ensemble.tails import warn_of_heavy_tail
+from jaxmh.ensemble.unscored import refuse_unscored_jumps
 from jaxmh.ensemble.walk import Walk
-from jaxmh.integrators.step import Step, differentiable
+from jaxmh.integrators.smoothness import differentiable
+from jaxmh.integrators.step import Step
 from jaxmh.step.estimators import ESTIMATORS
 
 Gradient = Literal["score", "pathwise", "hybrid"]
@@ -52,14 +55,15 @@ def expectation(
     f: Callable[[Any], Any],
     step: Step | Callable[..., Any],
     key: Array,
-    x0: ArrayLike,
+    x0: Any,
     params: Any = None,
     *,
     n_steps: int,
     n_paths: int | None = None,
     save_every: int | None = None,
     integrand: Callable[[Any, Any], Any] | None = None,
-    target: Callable[[Any], Any] | None = None,
+    unwrap: bool = False,
+    target: Callable[..., Any] | None = None,
     reactivity: ArrayLike | Callable[[Any, Any], Any] | None = None,
     state: bool = False,
     gradient: Gradient = "score",
@@ -70,14 +74,14 @@ def expectation(
     """The mean of `f(x)` at the last step, over the paths that `simulate` would run.
 
     It streams: memory grows with neither `n_paths` nor `n_steps`. The mean can be differentiated
-    once, in `params`, in `x0`, and in whatever `f` or the model closes over. No estimator sees a
-    parameter that moves a jump (of D, rho or `f`), a mask or a wall: that part is missing.
+    once, in `params`, in `x0`, and in whatever `f` or the model closes over. The default estimator
+    also follows a parameter that moves a jump (of D, rho or `f`), a mask, a wall or a target.
 
     Args:
         f: A function of one point that returns any pytree. With `state`, `integrand` or `target`
             it takes the path's state instead: `.x`, `.start`, `.displacement` (unwrapped across
-            periodic seams), `.integral`, `.arrived`, and `.time`, which is that of the arrival or
-            else the present. A state is frozen once its path has arrived.
+            periodic seams), `.integral`, `.arrived`, `.params`, and `.time`, which is that of the
+            arrival or else the present. A state is frozen once its path has arrived.
         step: As in `simulate`.
         key: As in `simulate`.
         x0: As in `simulate`.
@@ -87,6 +91,7 @@ def expectation(
         save_every: If given, the results gain a first axis of times, from the start on, in
             multiples of so many steps.
         integrand: As in `simulate`. It may jump, or be boolean.
+        unwrap: As in `simulate`.
         target: As in `first_passage`. If `f` uses `.time` and paths have not arrived, it warns.
         reactivity: As in `first_passage`.
         state: Whether `f` takes the path's state, where nothing else says so.
@@ -94,8 +99,8 @@ def expectation(
             for any model and `f`, except in a flow's parameters where either jumps. `"pathwise"`
             (bias of order `sqrt(dt)`) and `"hybrid"` (unbiased) are less noisy, but need a model
             with no jump and no mask, and an `f` that is continuous, across a periodic seam too.
-            They give NaN if a path proposes a masked point, and cannot detect a jump that is
-            written with `jnp.where`. They fail where paths cross a barrier, and warn of that.
+            They refuse a jump, and give NaN if a path proposes a masked point.
+            They fail where paths cross a barrier, and warn of that.
         schedule: As in `simulate`.
         progress: As in `simulate`.
         mesh: As in `simulate`.
@@ -111,7 +116,9 @@ def expectation(
         1.0
     """
     setup = Setup(step, key, x0, params, n_steps, n_paths, schedule, progress, mesh)
-    averaged = averaging(setup, f, Watched(save_every, integrand, target, reactivity, state))
+    averaged = averaging(
+        setup, f, Watched(save_every, integrand, target, reactivity, state, unwrap)
+    )
     walk, job, staged, n_values = averaged.walk, averaged.job, averaged.f, averaged.n_values
     _check_estimator_name(gradient)
 
@@ -120,15 +127,15 @@ def expectation(
         return _mean_and_error(_moments(walk, job))
 
     def rule(walk: Walk, varied: tuple[bool, ...], tangents: list[Array]) -> tuple[Array, Array]:
-        _check_gradient(walk, job, averaged.jumps, varied, gradient)
+        geometry = _checked_geometry(walk, job, varied, gradient)
         result = estimate(walk)
-        change = _tangent(walk, job, gradient, result[0, :n_values], varied, tangents)
+        change = _tangent(walk, job, gradient, result[0, :n_values], varied, geometry, tangents)
         return result, jnp.pad(change[None], ((0, 1), (0, result.shape[1] - n_values)))
 
     shapes = tuple(averaged.times + result.shape for result in staged.results)
     table = with_derivative_rule(estimate, rule)(walk)
     result, on_the_way, acceptance = _shaped_like_f(table, shapes, staged.program.out_tree)
-    check_acceptance(walk.transition, acceptance, setup.job)
+    setup.check_run(walk, acceptance)
     averaged.warn_of_paths_on_the_way(on_the_way)
     return result
 
@@ -137,14 +144,15 @@ def sensitivity(
     f: Callable[[Any], Any],
     step: Step | Callable[..., Any],
     key: Array,
-    x0: ArrayLike,
+    x0: Any,
     params: Any,
     *,
     n_steps: int,
     n_paths: int | None = None,
     save_every: int | None = None,
     integrand: Callable[[Any, Any], Any] | None = None,
-    target: Callable[[Any], Any] | None = None,
+    unwrap: bool = False,
+    target: Callable[..., Any] | None = None,
     reactivity: ArrayLike | Callable[[Any, Any], Any] | None = None,
     state: bool = False,
     gradient: Gradient = "score",
@@ -171,7 +179,9 @@ def sensitivity(
         True
     """
     setup = Setup(step, key, x0, params, n_steps, n_paths, schedule, progress, mesh)
-    averaged = averaging(setup, f, Watched(save_every, integrand, target, reactivity, state))
+    averaged = averaging(
+        setup, f, Watched(save_every, integrand, target, reactivity, state, unwrap)
+    )
     walk, job, staged, n_values = averaged.walk, averaged.job, averaged.f, averaged.n_values
     _check_estimator_name(gradient)
     if (shapes := [result.shape for result in staged.results]) != [()]:
@@ -186,12 +196,12 @@ def sensitivity(
     walk = refuse_derivative(
         walk, "sensitivity is a derivative already, and jaxmh estimates no second one."
     )
-    _check_gradient(walk, job, averaged.jumps, varied, gradient)
+    geometry = _checked_geometry(walk, job, varied, gradient)
     value = _moments(walk, job).mean
-    check_acceptance(walk.transition, value[-1], setup.job)
+    setup.check_run(walk, value[-1])
     averaged.warn_of_paths_on_the_way(value[n_values])
     _, total = estimate_jacobian(
-        walk, job, gradient, value[:n_values], varied, n_groups=_FEWEST_GROUPS
+        walk, job, gradient, value[:n_values], varied, geometry, n_groups=_FEWEST_GROUPS
     )
 
     def like_params(flat: Array) -> Any:
@@ -237,27 +247,23 @@ def _shaped_like_f(
     return Estimate(*map(tree.unflatten, rows)), last[0, 0], last[0, -1]
 
 
-def _check_gradient(
-    walk: Walk, job: Job, jumps: str | None, varied: tuple[bool, ...], gradient: str
-) -> None:
-    """Raise if the estimator is known to give a wrong derivative, and warn if it may."""
+def _checked_geometry(walk: Walk, job: Job, varied: tuple[bool, ...], gradient: str) -> Geometry:
+    """Raise if the estimator would give a wrong derivative, and warn if it may."""
     estimator, (inputs, put_back) = ESTIMATORS[gradient](), take_leaves(walk, varied)
 
     def checked(inputs: list[Array]) -> Any:
-        walk = put_back(inputs)
-        x = walk.first_start
-        if not isinstance(walk.transition, OwnStep):
-            refuse_moving_breakpoints(walk.transition, x, walk.params_at(0))
-        if walk.transition.surface is not None:
-            walk.transition.surface.refuse_moving(x, walk.params_at(0))
-        return differentiable(walk.transition, estimator).time_step
+        return differentiable(put_back(inputs).transition, estimator).time_step
 
     jax.eval_shape(lambda inputs: jax.jvp(checked, (inputs,), (inputs,)), inputs)
-    if estimator.needs_smooth_model and jumps:
-        raise ValueError(
-            f'gradient="{gradient}" needs a continuous f, but {jumps}. Use gradient="score".'
-        )
+    evaluations = Evaluations(walk, varied)
+    if not estimator.needs_smooth_model:
+        geometry = geometry_of(evaluations)
+        if isinstance(walk.transition, OwnStep):
+            return geometry._replace(factor=geometry.factor * refuse_unscored_jumps(evaluations))
+        return geometry
+    factor = refuse_jumping_model(evaluations, estimator) * refuse_jumping_f(evaluations, estimator)
     warn_of_heavy_tail(walk, job, estimator, varied)
+    return Geometry(factor=factor)
 
 
 def _tangent(
@@ -266,28 +272,29 @@ def _tangent(
     gradient: str,
     mean: Array,
     varied: tuple[bool, ...],
+    geometry: Geometry,
     tangents: list[Array],
 ) -> Array:
     """The change of the mean: the estimated Jacobian times the tangents of the inputs."""
-    is_start = [walk.per_path_starts and leaf for leaf in walk.leaves_in("x0")]
-    shared = tuple(v and not start for v, start in zip(varied, is_start, strict=True))
-    of_start = take_leaves(is_start, varied)[0]
+    shared = walk.shared_among_paths(varied)
+    of_start = [not flag for flag in take_leaves(shared, varied)[0]]
     flat = [t.ravel().astype(mean.dtype) for t, s in zip(tangents, of_start, strict=True) if not s]
     if not any(of_start) and is_costly(sum(map(len, flat)), len(mean)):
 
         def product(name: str) -> Callable[[Any, Array], Array]:
-            def of(fixed: tuple[Walk, Array], vector: Any) -> Array:
+            def of(fixed: tuple[Walk, Array, Geometry], vector: Any) -> Array:
+                walk, mean, geometry = fixed
                 found = estimate_jacobian(
-                    fixed[0], job, gradient, fixed[1], shared, **{name: vector}
+                    walk, job, gradient, mean, shared, geometry, **{name: vector}
                 )
                 return found[1].mean.ravel()
 
             return of
 
         both_ways = product("direction"), product("cotangent")
-        return linear_map(*both_ways, (walk, mean), jnp.concatenate(flat), len(mean))
+        return linear_map(*both_ways, (walk, mean, geometry), jnp.concatenate(flat), len(mean))
     by_start, total = estimate_jacobian(
-        walk, job, gradient, mean, shared, starts_vary=any(of_start)
+        walk, job, gradient, mean, shared, geometry, starts_vary=any(of_start)
     )
     changes = [jnp.sum(total.mean * jnp.concatenate(flat)[None], axis=1)] if flat else []
     for tangent in take_leaves(tangents, of_start)[0]:

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmh import domain
 from jaxmh._support.pytrees import static
 from jaxmh.ensemble.arrival import Arrival
-from jaxmh.ensemble.recorders import Integral, Observable
-from jaxmh.ensemble.walk import Event, Recorder, State, Walk, over_paths
+from jaxmh.ensemble.over_paths import over_paths, where
+from jaxmh.ensemble.recorders import Integral, Observable, periods_of, turns_in
+from jaxmh.ensemble.states import Event, State
+from jaxmh.ensemble.walk import Recorder, Walk
 from jaxmh.schemes.proposal import Site
 
 
@@ -27,6 +28,7 @@ class PathState(NamedTuple):
         integral: The time integral of `integrand`, or `None` without one.
         arrived: Whether the path has reached the target.
         time: That of the arrival, or else the present.
+        params: The parameters as they were passed, whatever a schedule makes of them.
     """
 
     x: Any
@@ -35,6 +37,22 @@ class PathState(NamedTuple):
     integral: Any
     arrived: Any
     time: Any
+
+
+class _StateWithParams(PathState):
+    """A state that still unpacks into its six fields."""
+
+    params: Any
+
+    def _replace(self, /, **changes: Any) -> PathState:  # pyright: ignore
+        return with_params(super()._replace(**changes), self.params)
+
+
+def with_params(state: PathState, params: Any) -> PathState:
+    """The state, with the attribute `params`."""
+    result = _StateWithParams(*state)
+    result.params = params
+    return result
 
 
 class _Snapshot(NamedTuple):
@@ -56,26 +74,12 @@ class _Record(NamedTuple):
     arrival: Any
 
 
-def _where(is_chosen: Array, chosen: Any, other: Any) -> Any:
-    """`jnp.where` over two pytrees, with one flag for each path. Paths are the last axis."""
-    return jax.tree.map(
-        lambda a, b: jnp.where(jnp.broadcast_to(is_chosen, a.shape), a, b), chosen, other
-    )
-
-
-def _periods(walk: Walk) -> Array | None:
-    box, dtype = walk.transition.domain, walk.x0.dtype
-    if box is None or not np.any(box.periodic):
-        return None
-    return jnp.broadcast_to(domain.periods(box, dtype), walk.point_shape)[..., None]
-
-
 class Following(Recorder):
     """Records each path's `PathState` every `save_every` steps, or else at the last step alone."""
 
     integral: Integral | None
     arrival: Arrival | None
-    save_every: int | None = static()
+    save_every: Any  # None, or a leaf, so that shorter steps reuse the compiled code.
     n_frames: int = static()
 
     @property
@@ -87,24 +91,23 @@ class Following(Recorder):
         arrival = self.arrival and self.arrival.begin(walk, site)
         now = _Snapshot(
             site.x,
-            None if _periods(walk) is None else jnp.zeros_like(site.x),
+            None if periods_of(walk) is None else jnp.zeros_like(site.x),
             integral and integral.total,
             arrival and arrival.time,
             jnp.ones(site.x.shape[-1], site.x.dtype) if walk.estimator.name else None,
         )
         frames = None
-        if self.save_every:  # Each step overwrites the next frame. A spare one takes the rest.
+        if (
+            self.save_every is not None
+        ):  # Each step overwrites the next frame. A spare one takes the rest.
             frames = jax.tree.map(lambda a: jnp.broadcast_to(a, (self.n_frames + 1, *a.shape)), now)
         return _Record(site.x, now, frames, jnp.zeros((), np.int32), integral, arrival)
 
     def update(self, walk: Walk, record: _Record, event: Event) -> _Record:
         before, move, integral, arrival = record.now, event.move, None, None
         now = before._replace(x=move.site.x)
-        if (periods := _periods(walk)) is not None and before.turns is not None:
-            if_rejected = 0 * move.displacement if move.advection is None else move.advection
-            unwrapped = event.before.x + _where(move.accepted, move.displacement, if_rejected)
-            turns = jnp.round((unwrapped - now.x) / jnp.where(periods > 0, periods, jnp.inf))
-            now = now._replace(turns=before.turns + lax.stop_gradient(turns))
+        if before.turns is not None:
+            now = now._replace(turns=before.turns + turns_in(walk, event))
         if before.weight is not None:
             fails = move.hit_mask & walk.estimator.needs_smooth_model
             now = now._replace(weight=jnp.where(fails, jnp.nan, before.weight * move.weight))
@@ -117,12 +120,12 @@ class Following(Recorder):
             if self.integral is not None:  # An arrival counts as being in the middle of its step.
                 so_far = self.integral.up_to_middle(walk, record.integral, event)
                 last = last._replace(integral=so_far)
-            now = _where(arrival.time == jnp.inf, now, last)._replace(arrival_time=arrival.time)
+            now = where(arrival.time == jnp.inf, now, last)._replace(arrival_time=arrival.time)
             if now.weight is not None:
                 now = now._replace(weight=now.weight * weight)
-            now = _where(record.arrival.time == jnp.inf, now, before)
+            now = where(record.arrival.time == jnp.inf, now, before)
         frames = record.frames
-        if self.save_every:
+        if self.save_every is not None:
             index = event.n // self.save_every + 1
             frames = jax.tree.map(
                 lambda each, one: lax.dynamic_update_index_in_dim(each, one, index, 0), frames, now
@@ -135,7 +138,7 @@ class Following(Recorder):
     def result(self, walk: Walk, record: _Record, state: State) -> tuple[PathState, Array | None]:
         """The states and their weights, with a first axis of times."""
         snapshots, steps = jax.tree.map(lambda a: a[None], record.now), walk.n_steps[None]
-        if self.save_every:
+        if self.save_every is not None:
             steps = np.arange(self.n_frames, dtype=np.int32) * self.save_every
 
             def filled(each: Array, last: Array) -> Array:
@@ -145,7 +148,7 @@ class Following(Recorder):
 
             snapshots = jax.tree.map(filled, record.frames, snapshots)
         x, start = snapshots.x, jnp.broadcast_to(record.start, snapshots.x.shape)
-        periods = _periods(walk)
+        periods = periods_of(walk)
         displacement = x - start if periods is None else x - start + snapshots.turns * periods[None]
         present = jnp.asarray(steps, x.dtype)[:, None] * walk.transition.time_step
         arrival_time = jnp.full((len(x), x.shape[-1]), jnp.inf, x.dtype)
@@ -168,14 +171,15 @@ class ObservableInTime(Observable):
     def n_values(self) -> int:
         return self.n_times * super().n_values
 
-    def values(self, results: dict[str, Any], state: State) -> Array:
+    def values(self, walk: Walk, results: dict[str, Any], state: State) -> Array:
         states, n_paths = results["path"][0], state.site.x.shape[-1]
-        found = jax.vmap(over_paths(self.f))(states if self.takes_state else states.x)
+        of_path = over_paths(lambda s: self.f(s if self.takes_state else s.x, walk.params))
+        found = walk.observed(jax.vmap(of_path), states)
         is_invalid = jnp.isnan(states.time) | jnp.isnan(states.x).reshape(
             self.n_times, -1, n_paths
         ).any(axis=1)
         rows = [leaf.reshape(self.n_times, -1, n_paths) for leaf in jax.tree.leaves(found)]
-        rows = [jnp.where(is_invalid[:, None], jnp.nan, a.astype(states.x.dtype)) for a in rows]
+        rows = [jnp.where(is_invalid[:, None], jnp.nan, a) for a in rows]
         return jnp.concatenate([a.reshape(-1, n_paths) for a in rows])
 
     def weights(self, results: dict[str, Any], state: State) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmh._support.pytrees import replace, static, take_leaves
 from jaxmh.engine import moments, noise
@@ -14,13 +14,19 @@ from jaxmh.engine.backend import Plan, largest_reverse_block
 from jaxmh.engine.moments import Moments
 from jaxmh.engine.run import run
 from jaxmh.engine.task import Job, Output, Task
+from jaxmh.ensemble.geometry import Geometry
+from jaxmh.ensemble.own_step import OwnStep
 from jaxmh.ensemble.recorders import Observable
 from jaxmh.ensemble.walk import Walk
 from jaxmh.integrators.own_proposal import score_factor
 from jaxmh.integrators.starts import diffusion_of
 from jaxmh.step.estimators import ESTIMATORS
+from jaxmh.switches.frame import Frame
+from jaxmh.switches.verdicts import warn_if
 
 _FORWARD_INPUTS = 6  # With more inputs than this for each value of f, reverse mode is cheaper.
+# The mean of `min(weight, 1)` is about the share of the paths on which nothing was forced.
+_LEAST_OVERLAP = 0.05
 
 
 class Jacobian(Task):
@@ -30,6 +36,7 @@ class Jacobian(Task):
     """
 
     walk: Walk
+    frame: Frame | None  # Its inputs are the varied leaves.
     baseline: Array  # The mean of f. Subtracting it lowers the score's variance.
     contraction: Array | None  # Reverse mode's weights for the values, or forward mode's direction.
     varied: tuple[bool, ...] = static()  # The leaves of `walk` that are inputs.
@@ -39,7 +46,9 @@ class Jacobian(Task):
     group_size: int | None = static()
 
     def bytes_per_path(self, platform: str) -> int:
-        return self.walk.bytes_per_path(platform) * (1 + self.n_directions)
+        return replace(self.walk, frame=self.frame).bytes_per_path(platform) * (
+            1 + self.n_directions
+        )
 
     def run_block(self, first: Array, plan: Plan) -> Output:
         if self.group_size is None or plan.block_size <= self.group_size:
@@ -61,27 +70,31 @@ class Jacobian(Task):
         if along is not None:
             inputs = [jnp.zeros((), dtype)]
 
-        def surrogate(inputs: list[Array], shift: Array | None) -> tuple[Array, Array]:
+        def surrogate(inputs: list[Array], shift: Array | None) -> tuple[Array, Any]:
             """A value for each path, whose derivative is the estimator."""
-            walk = put_back(inputs if along is None else _moved(origin, inputs[0] * along))
+            inputs = inputs if along is None else _moved(origin, inputs[0] * along)
+            walk = replace(
+                put_back(inputs), frame=self.frame and replace(self.frame, inputs=inputs)
+            )
             state = walk.begin(block, 0.0 if shift is None else shift)
             if reverse:
                 state = walk.advance_reversibly(state, block)
             else:
                 state = walk.advance(state, block, 0, walk.n_steps)
             results = walk.results(state)
-            values = walk.averaged.values(results, state) - self.baseline[:, None]
-            values *= walk.averaged.weights(results, state)
+            values = walk.averaged.values(walk, results, state) - self.baseline[:, None]
+            weights = walk.averaged.weights(results, state)
+            values *= weights if state.start_weight is None else weights * state.start_weight[None]
             if reverse and self.contraction is not None:
                 values = jnp.sum(self.contraction[:, None] * values, axis=0, keepdims=True)
             # A path that failed has a NaN derivative, also in inputs that it never touched.
             failure = jnp.where(jnp.isnan(values), jnp.nan, 0.0).astype(dtype)
             if reverse:
                 values = jnp.sum(jnp.where(block.exists[None], values, 0), axis=1)
-            return values, failure
+            return values, (failure, jnp.minimum(weights[-1], 1))
 
         derivative = (jax.jacrev if reverse else jax.jacfwd)(surrogate, (0, 1), has_aux=True)
-        (slopes, by_start), failure = self.walk.with_tuned_kernels(
+        (slopes, by_start), (failure, overlap) = self.walk.with_tuned_kernels(
             lambda: derivative(inputs, shift), plan, has_rows=not reverse
         )
         leading = failure.shape[: 1 if reverse else 2]  # Values of f, and in forward mode paths.
@@ -96,7 +109,36 @@ class Jacobian(Task):
         if by_start is not None:
             by_start = jnp.moveaxis(by_start, -1 if reverse else 1, 0).reshape(size, leading[0], -1)
             by_start += failure.T[:, :, None]
+        if _is_weighted(self.walk):
+            total = _with_row(total, moments.of_block(overlap, block.exists).mean)
         return Output(by_start, total)
+
+
+def _is_weighted(walk: Walk) -> bool:
+    return isinstance(walk.transition, OwnStep) and walk.transition.is_weighted
+
+
+def _with_row(total: Moments, value: Array) -> Moments:
+    """The moments with one more row, which only carries the mean of another number."""
+    padded = jax.tree.map(lambda a: jnp.pad(a, ((0, 1), (0, 0))) if a.ndim else a, total)
+    return padded._replace(mean=padded.mean.at[-1].set(value))
+
+
+def _checked_for_weights(total: Moments, baseline: Array) -> Moments:
+    """The moments without that row. It warns of weights that have collapsed, and of a NaN."""
+    total, overlap = jax.tree.map(lambda a: a[:-1] if a.ndim else a, total), total.mean[-1]
+    warn_if(
+        jnp.any(overlap < _LEAST_OVERLAP),
+        "The weights have collapsed: nearly every path met a forced rejection or a forced choice, "
+        "so the gradient rests on a few, and its error is too small. Raise n_steps in scored and "
+        "in choose to the number of moves and of choices on a whole path, over all its particles.",
+    )
+    warn_if(
+        jnp.any(jnp.isnan(total.mean)) & ~jnp.any(jnp.isnan(baseline)),
+        "The gradient is NaN, though the value is not. A scored move may have crossed a jump that "
+        "a parameter moves, or a plain step any jump or mask. Or a derivative is not finite.",
+    )
+    return total
 
 
 def _moved(leaves: list[Array], change: Array) -> list[Array]:
@@ -116,6 +158,7 @@ def estimate_jacobian(
     gradient: str,
     mean: Array,
     varied: tuple[bool, ...],
+    geometry: Geometry,
     *,
     starts_vary: bool = False,
     n_groups: int = 1,
@@ -139,7 +182,8 @@ def estimate_jacobian(
     reverse = bool(n_inputs > _FORWARD_INPUTS * n_values)
     if direction is not None or cotangent is not None:
         reverse, n_inputs = cotangent is not None, 1
-    if gradient == "score":
+    is_composed = _is_weighted(walk)
+    if gradient == "score" and not is_composed:
         diffusion = diffusion_of(walk.transition)
         mean = mean * score_factor(diffusion, walk.first_start, walk.params_at(0))
     walk = replace(
@@ -157,9 +201,20 @@ def estimate_jacobian(
             job = job._replace(max_block_size=min(job.max_block_size, group_size))
     else:
         job = job.holding(n_inputs * n_values, walk.x0.dtype)
+    if starts_vary:
+        job = job._replace(path_bytes=n_values * walk.x0[0].size * walk.x0.dtype.itemsize)
     contraction, n_directions = (cotangent, 0) if reverse else (direction, n_inputs)
     group_size = group_size if reverse and job.platform != "cpu" else None
-    task = Jacobian(walk, mean, contraction, varied, starts_vary, n_directions, group_size)
-    by_start, total = run(task, job)
+
+    def run_in(frame: Frame | None) -> Output:
+        sizes = starts_vary, n_directions, group_size
+        return run(Jacobian(walk, frame, mean * geometry.factor, contraction, varied, *sizes), job)
+
+    if geometry.is_needed is not None:
+        by_start, total = lax.cond(
+            geometry.is_needed, run_in, lambda _: run_in(None), geometry.frame
+        )
+    else:
+        by_start, total = run_in(geometry.frame)
     assert total is not None
-    return by_start, total
+    return by_start, _checked_for_weights(total, mean * geometry.factor) if is_composed else total

@@ -10,10 +10,10 @@ from jaxmh._support import checks
 from jaxmh._support.late_check import check_when_known
 from jaxmh._support.pytrees import is_float, is_traced, map_nodes, replace
 from jaxmh.domain import reflects
-from jaxmh.engine.staging import Staged, has_jumps
+from jaxmh.engine.staging import Staged
 from jaxmh.engine.task import Job
 from jaxmh.ensemble.arrival import Arrival
-from jaxmh.ensemble.following import Following, ObservableInTime, PathState
+from jaxmh.ensemble.following import Following, ObservableInTime, PathState, with_params
 from jaxmh.ensemble.own_step import OwnStep
 from jaxmh.ensemble.reaction import NAN_REACTION_WARNING, Reaction
 from jaxmh.ensemble.recorders import EndPoint, Integral, Observable
@@ -22,10 +22,16 @@ from jaxmh.ensemble.setup import Setup
 from jaxmh.ensemble.walk import Walk
 from jaxmh.integrators.starts import diffusion_of
 from jaxmh.step.across import AcrossSurface
+from jaxmh.surface import Shape
+
+STATE_NAMES = (*PathState._fields, "params")
 
 
 def arrival_of(setup: Setup, target: Any, reactivity: Any) -> Arrival:
     """Check `target` and `reactivity`, and build the recorder of arrivals from them."""
+    if not (checks.needs_params(target) or isinstance(target, Shape)):
+        of_x = checks.function("target", target, "x")
+        target = lambda x, params: of_x(x)  # noqa: E731
     staged = setup.stage("target", target)
     if [(result.shape, is_float(result)) for result in staged.results] != [((), True)]:
         raise ValueError(
@@ -43,10 +49,24 @@ def arrival_of(setup: Setup, target: Any, reactivity: Any) -> Arrival:
     if not callable(reactivity):
         value = checks.non_negative("reactivity", reactivity)
         function = lambda x, params: jnp.asarray(value, x.dtype)  # noqa: E731
-    rate = setup.stage("reactivity", function, with_params=True)
+    rate = setup.stage("reactivity", function)
     if [result.shape for result in rate.results] != [()]:
         raise ValueError("reactivity must return one number for one point.")
     return Reaction(staged, rate)
+
+
+def integral_of(setup: Setup, integrand: Any, unwrap: Any) -> Integral | None:
+    """Check `integrand` and `unwrap`, and build the recorder of the integral if there is one."""
+    if unwrap and integrand is None:
+        raise ValueError("unwrap is for an integrand. For f, s.displacement is unwrapped already.")
+    if unwrap and isinstance(setup.transition, OwnStep):
+        raise ValueError(
+            "unwrap needs a scheme's step, whose Box has the seams. In a step of your own, keep "
+            "the unwrapped position in the state."
+        )
+    return (
+        None if integrand is None else Integral(setup.stage("integrand", integrand), bool(unwrap))
+    )
 
 
 def with_target_told_to_surface(arrival: Arrival | None, walk: Walk) -> Walk:
@@ -64,6 +84,7 @@ class Watched(NamedTuple):
     target: Any
     reactivity: Any
     state: bool
+    unwrap: bool
 
 
 class Averaging(NamedTuple):
@@ -75,7 +96,6 @@ class Averaging(NamedTuple):
     times: tuple[int, ...] = ()  # The shape of the first axis of times, if there is one.
     arrival: Arrival | None = None
     uses_time: bool = False
-    jumps: str | None = None  # What makes the average discontinuous in the path, if that is known.
 
     @property
     def n_values(self) -> int:
@@ -113,7 +133,8 @@ class Averaging(NamedTuple):
 
 def averaging(setup: Setup, f: Any, watched: Watched) -> Averaging:
     """Check the arguments of `expectation`, and build the walk that averages f."""
-    save_every, integrand, target, reactivity, state = watched
+    save_every, integrand, target, reactivity, state, unwrap = watched
+    integral = integral_of(setup, integrand, unwrap)
     if reactivity is not None and target is None:
         raise ValueError("reactivity needs a target, which says where the wall absorbs.")
     takes_state = bool(state) or integrand is not None or target is not None
@@ -121,22 +142,21 @@ def averaging(setup: Setup, f: Any, watched: Watched) -> Averaging:
         observable = Observable(_staged_f(setup, f, None))
         walk = setup.walk(observable, x=EndPoint(), acceptance=Acceptance())
         job = _job_within_memory(setup, observable.n_values)
-        return Averaging(walk, job, observable.f, jumps=_describe_jumps("f", observable.f))
+        return Averaging(walk, job, observable.f)
 
-    n_times, point, integral, jumps = 1, setup.point, None, None
+    n_times, point = 1, setup.point
     if save_every is not None:
         save_every, n_times = setup.frames(save_every)
     number, flag = (jax.ShapeDtypeStruct((), dtype) for dtype in (point.dtype, bool))
     example = PathState(point, point, point, None, flag, number)
-    if integrand is not None:
-        integral = Integral(rate := setup.stage("integrand", integrand, with_params=True))
+    if integral is not None:
+        rate = integral.integrand
         shapes = [jax.ShapeDtypeStruct(result.shape, point.dtype) for result in rate.results]
         example = example._replace(integral=rate.program.out_tree.unflatten(shapes))
-        jumps = _describe_jumps("integrand", rate)
     arrival = None if target is None else arrival_of(setup, target, reactivity)
     staged = _staged_f(setup, f, example if takes_state else None)
     observable = ObservableInTime(staged, n_times, takes_state)
-    following = Following(integral, arrival, save_every, n_times)
+    following = Following(integral, arrival, save_every and np.int32(save_every), n_times)
     walk = setup.walk(observable, path=following, acceptance=Acceptance())
     kept = n_times * sum(leaf.size for leaf in jax.tree.leaves(example))
     return Averaging(
@@ -145,16 +165,21 @@ def averaging(setup: Setup, f: Any, watched: Watched) -> Averaging:
         staged,
         () if save_every is None else (n_times,),
         arrival,
-        takes_state and staged.reads(-1),
-        "an arrival is a jump" if arrival else jumps or _describe_jumps("f", staged),
+        takes_state and staged.reads(len(jax.tree.leaves(example)) - 1),
     )
 
 
 def _staged_f(setup: Setup, f: Any, state: PathState | None) -> Staged:
+    def of_state(s: PathState, params: Any) -> Any:
+        shown = setup.layout.state
+        s = s._replace(x=shown(s.x), start=shown(s.start), displacement=shown(s.displacement, True))
+        return f(with_params(s, params))
+
     try:
-        return setup.stage("f", f, example=state)
+        checks.function("f", f, "x")
+        return setup.stage("f", of_state if state else lambda x, _: f(x), setup.params, state)
     except (TypeError, AttributeError) as error:
-        if state is None and any(f"attribute {name}" in str(error) for name in PathState._fields):
+        if state is None and any(f"attribute {name}" in str(error) for name in STATE_NAMES):
             error.add_note("f is given x. For the path's state, pass state=True.")
         elif state is not None:
             error.add_note(
@@ -166,10 +191,3 @@ def _staged_f(setup: Setup, f: Any, state: PathState | None) -> Staged:
 
 def _job_within_memory(setup: Setup, numbers_per_path: int) -> Job:
     return setup.job.holding(numbers_per_path, setup.point.dtype)
-
-
-def _describe_jumps(name: str, function: Staged) -> str | None:
-    """Why a function is known to be discontinuous, in words for an error; or `None`."""
-    if has_jumps(function) or not all(map(is_float, function.results)):
-        return f"this {name} returns booleans, integers or layers"
-    return None

@@ -15,7 +15,7 @@ from jaxmh._support.pytrees import is_traced
 from jaxmh.engine.run import run
 from jaxmh.ensemble.observing import arrival_of, with_target_told_to_surface
 from jaxmh.ensemble.reaction import NAN_REACTION_WARNING
-from jaxmh.ensemble.rejections import Acceptance, check_acceptance
+from jaxmh.ensemble.rejections import Acceptance
 from jaxmh.ensemble.setup import Schedule, Setup
 from jaxmh.integrators.step import Step
 
@@ -39,10 +39,10 @@ class Passage(NamedTuple):
 def first_passage(
     step: Step | Callable[..., Any],
     key: Array,
-    x0: ArrayLike,
+    x0: Any,
     params: Any = None,
     *,
-    target: Callable[[Any], Any],
+    target: Callable[..., Any],
     n_steps: int,
     n_paths: int | None = None,
     reactivity: ArrayLike | Callable[[Any, Any], Any] | None = None,
@@ -61,7 +61,7 @@ def first_passage(
     behind it, however closely, is reached only by crossing.
 
     Args:
-        target: A smooth function `g(x)`, positive until the path has arrived.
+        target: A smooth function `g(x)` or `g(x, params)`, positive until the path has arrived.
         n_steps: The most steps to take.
         reactivity: A number, or a function of `(x, params)`. The target then lies on a wall of
             the `Box` or on a closed surface, and absorbs the flux `reactivity c`. `target` only
@@ -87,8 +87,9 @@ def first_passage(
         "jaxmh.analysis.mean_first_passage_time.",
     )
     results = run(walk, setup.job_keeping(1, 3, "Use fewer paths.")).per_path
-    check_acceptance(walk.transition, results["acceptance"], setup.job)
-    passage = Passage(*results["arrival"])
+    setup.check_run(walk, results["acceptance"])
+    time, x, arrived = results["arrival"]
+    passage = Passage(time, setup.layout.state(x), arrived)
     if not is_traced(passage.time) and not passage.time.any():
         checks.warn(
             "Every path starts arrived, so all times are 0: target is not positive at x0. It must "

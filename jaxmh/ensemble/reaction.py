@@ -16,7 +16,9 @@ from jaxmh._support import tensors
 from jaxmh.domain import walls
 from jaxmh.engine.staging import Staged
 from jaxmh.ensemble.arrival import Arrival
-from jaxmh.ensemble.walk import Event, Walk, over_paths
+from jaxmh.ensemble.over_paths import over_paths
+from jaxmh.ensemble.states import Event
+from jaxmh.ensemble.walk import Walk
 from jaxmh.integrators.starts import diffusion_of
 from jaxmh.model import Point
 from jaxmh.schemes.proposal import Medium, Proposal, Site
@@ -38,8 +40,8 @@ class Reaction(Arrival):
     reactivity: Staged
     ends_before_move: ClassVar[bool] = True
 
-    def has_arrived_at_start(self, x: Point) -> Array:
-        return jnp.zeros((), bool)
+    def has_arrived_at_start(self, gap: Array) -> Array:
+        return jnp.zeros(gap.shape, bool)
 
     def probabilities(self, walk: Walk, event: Event) -> tuple[Array, Array]:
         medium = diffusion_of(walk.transition).medium(walk.params_at(event.n, 0.5))
@@ -49,7 +51,7 @@ class Reaction(Arrival):
             each = [self._at_wall(walk, medium, here, *wall) for wall in walls_near(medium, here)]
             chance, if_absorbing = (functools.reduce(_either, a) for a in zip(*each, strict=True))
             if medium.model.surface is None:  # The rim of a bare mask has no known distance.
-                is_in_target = self.target(medium.fold(x + displacement)[0]) <= 0
+                is_in_target = self.target(medium.fold(x + displacement)[0], medium.params) <= 0
                 chance = jnp.where(hit_mask & is_in_target, jnp.nan, chance)
             return chance, if_absorbing
 
@@ -61,7 +63,7 @@ class Reaction(Arrival):
         """The probability of ending at this wall, and what that would be if it absorbed all."""
         step = jnp.max(tensors.diagonal(here.scale))
         inner, outer = (place.beside(step, sign * place.side) for sign in (1, -1))
-        gaps = stop_gradient(jnp.stack([self.target(x) for x in (inner, outer)]))
+        gaps = stop_gradient(jnp.stack([self.target(x, medium.params) for x in (inner, outer)]))
         wall, is_open = walk.estimator.visit(
             lambda x: Proposal().site(medium, x), medium.fold(inner)[0], here
         )
@@ -91,22 +93,27 @@ def _either(p: Array, q: Array) -> Array:
     return p + q * (1 - p)
 
 
-def walls_near(medium: Medium, here: Site) -> list[tuple[Place, Any]]:
-    """For each wall of the box and any surface: the path's `Place`, and whether it can absorb.
-
-    It can if the path can reach it and cannot pass through it.
-    """
-    x, surface, found = here.x, medium.model.surface, []
-    zero = jnp.zeros((), x.dtype)
+def walls_of(medium: Medium, x: Point) -> list[Place]:
+    """The `Place` of x for each wall of the box, and then for any surface."""
+    zero, surface, found = jnp.zeros((), x.dtype), medium.model.surface, []
     for axis, inwards, bound in walls(medium.model.domain, x):
         normal = jnp.asarray(inwards * (np.arange(x.size) == axis).reshape(x.shape), x.dtype)
         distance = inwards * (x.ravel()[axis] - bound)
-        found.append((Place(x, distance, normal, zero, zero, zero > 0, None, zero), True))
+        found.append(Place(x, distance, normal, zero, zero, zero > 0, None, zero))
+    return found if surface is None else [*found, surface.at(x, medium.params)]
+
+
+def walls_near(medium: Medium, here: Site) -> list[tuple[Place, Any]]:
+    """For each of `walls_of` the path: its `Place`, and whether it can absorb.
+
+    It can if the path can reach it and cannot pass through it.
+    """
+    found, surface = walls_of(medium, here.x), medium.model.surface
     if surface is None:
-        return found
-    place, params = surface.at(x, medium.params), stop_gradient(medium.params)
+        return [(wall, True) for wall in found]
+    place, params = found.pop(), stop_gradient(medium.params)
     beyond = medium.fold(stop_gradient(place.beside(here.scale, -place.side)))[0]
     is_closed = ~Proposal().site(medium._replace(params=params), beyond).is_open
     is_closed |= surface.permeability_at(medium.fold(place.foot)[0], params) == 0
-    reachable = [(wall, place.shares_cell_with(surface.at(wall.foot, params))) for wall, _ in found]
+    reachable = [(wall, place.shares_cell_with(surface.at(wall.foot, params))) for wall in found]
     return [*reachable, (place, is_closed & jnp.any(place.normal != 0))]

@@ -5,11 +5,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxmh import domain
 from jaxmh._support.pytrees import static
 from jaxmh.engine.staging import Staged
-from jaxmh.ensemble.walk import Averaged, Event, Recorder, State, Walk, over_paths
+from jaxmh.ensemble.over_paths import over_paths, where
+from jaxmh.ensemble.states import Event, State
+from jaxmh.ensemble.walk import Averaged, Recorder, Walk
 from jaxmh.schemes.proposal import Site
 
 
@@ -38,10 +42,29 @@ class Frames(Recorder):
         return record[:-1]
 
 
+def periods_of(walk: Walk) -> Array | None:
+    """The period of each axis or 0, to go with a block of points; None if there is no seam."""
+    box, dtype = walk.transition.domain, walk.x0.dtype
+    if box is None or not np.any(box.periodic):
+        return None
+    return jnp.broadcast_to(domain.periods(box, dtype), walk.point_shape)[..., None]
+
+
+def turns_in(walk: Walk, event: Event) -> Array:
+    """How often a step has crossed each periodic seam, upwards less downwards."""
+    move, periods = event.move, periods_of(walk)
+    assert periods is not None
+    if_rejected = 0 * move.displacement if move.advection is None else move.advection
+    unwrapped = event.before.x + where(move.accepted, move.displacement, if_rejected)
+    turns = (unwrapped - move.site.x) / jnp.where(periods > 0, periods, jnp.inf)
+    return lax.stop_gradient(jnp.round(turns))
+
+
 class _Sum(NamedTuple):
     total: Any
     remainder: Any  # What rounding has dropped from `total` (Kahan).
     half: Any  # The first half of the next step's term. With a schedule it is not yet known.
+    turns: Array | None  # Those of the path so far, if the integrand sees x unwrapped.
 
 
 class Integral(Recorder):
@@ -52,19 +75,22 @@ class Integral(Recorder):
     """
 
     integrand: Staged
+    unwraps: bool = static(default=False)
 
     def begin(self, walk: Walk, site: Site) -> _Sum:
-        half = self._half(walk, site.x, 0)
+        half = self._half(walk, site.x, None, 0)
         zeros = jax.tree.map(jnp.zeros_like, half)
-        return _Sum(zeros, zeros, half if walk.schedule is None else None)
+        turns = jnp.zeros_like(site.x) if self.unwraps and periods_of(walk) is not None else None
+        return _Sum(zeros, zeros, half if walk.schedule is None else None, turns)
 
     def update(self, walk: Walk, record: _Sum, event: Event) -> _Sum:
         first = self._first_half(walk, record, event)
-        second = self._half(walk, event.move.site.x, event.n)
+        turns = None if record.turns is None else record.turns + turns_in(walk, event)
+        second = self._half(walk, event.move.site.x, turns, event.n)
         term = jax.tree.map(lambda a, b, lost: a + b + lost, first, second, record.remainder)
         total = jax.tree.map(jnp.add, record.total, term)
         lost = jax.tree.map(lambda t, old, new: t - (new - old), term, record.total, total)
-        return _Sum(total, lost, second if walk.schedule is None else None)
+        return _Sum(total, lost, second if walk.schedule is None else None, turns)
 
     def up_to_middle(self, walk: Walk, record: _Sum, event: Event) -> Any:
         """The integral up to the middle of a step, from the record before that step."""
@@ -77,12 +103,15 @@ class Integral(Recorder):
         )
 
     def _first_half(self, walk: Walk, record: _Sum, event: Event) -> Any:
-        return record.half if walk.schedule is None else self._half(walk, event.before.x, event.n)
+        if walk.schedule is None:
+            return record.half
+        return self._half(walk, event.before.x, record.turns, event.n)
 
-    def _half(self, walk: Walk, x: Array, n: Any) -> Any:
+    def _half(self, walk: Walk, x: Array, turns: Any, n: Any) -> Any:
         """dt / 2 times the integrand at x, with the parameters of step `n`."""
-        rate = over_paths(lambda x: self.integrand(x, walk.params_at(n, 0.5)))(x)
-        return jax.tree.map(lambda a: a.astype(x.dtype) * (walk.transition.time_step / 2), rate)
+        x = x if turns is None else x + turns * periods_of(walk)
+        rate = walk.observed(over_paths(lambda x: self.integrand(x, walk.params_at(n, 0.5))), x)
+        return jax.tree.map(lambda a: a * (walk.transition.time_step / 2), rate)
 
 
 class EstimatorFailure(Recorder):
@@ -102,10 +131,10 @@ class Observable(Averaged):
     def n_values(self) -> int:
         return sum(math.prod(result.shape) for result in self.f.results)
 
-    def values(self, results: dict[str, Any], state: State) -> Array:
+    def values(self, walk: Walk, results: dict[str, Any], state: State) -> Array:
         x = results["x"]
-        leaves = jax.tree.leaves(over_paths(self.f)(x))
-        rows = jnp.concatenate([leaf.reshape(-1, x.shape[-1]).astype(x.dtype) for leaf in leaves])
+        leaves = jax.tree.leaves(walk.observed(over_paths(lambda x: self.f(x, walk.params)), x))
+        rows = jnp.concatenate([leaf.reshape(-1, x.shape[-1]) for leaf in leaves])
         return jnp.where(state.is_invalid[None], jnp.nan, rows)
 
     def weights(self, results: dict[str, Any], state: State) -> Array:
@@ -116,5 +145,7 @@ class Observable(Averaged):
     def diagnostics(self, results: dict[str, Any]) -> list[Array]:
         return [results["acceptance"]]
 
-    def rows(self, results: dict[str, Any], state: State) -> Array:
-        return jnp.concatenate([self.values(results, state), jnp.stack(self.diagnostics(results))])
+    def rows(self, walk: Walk, results: dict[str, Any], state: State) -> Array:
+        return jnp.concatenate(
+            [self.values(walk, results, state), jnp.stack(self.diagnostics(results))]
+        )

@@ -13,8 +13,8 @@ from jax import Array
 from jaxmh._support import checks
 from jaxmh._support.pytrees import is_traced
 from jaxmh.engine.task import Job
-from jaxmh.ensemble.own_step import OwnStep
-from jaxmh.ensemble.walk import Event, Recorder, State, Walk
+from jaxmh.ensemble.states import Event, State
+from jaxmh.ensemble.walk import Recorder, Walk
 from jaxmh.integrators.own_proposal import inverse_error
 from jaxmh.integrators.starts import diffusion_of
 from jaxmh.schemes.proposal import Site
@@ -54,7 +54,7 @@ class Acceptance(Recorder):
 
 def check_acceptance(transition: Transition, acceptance: Any, job: Job) -> None:
     """Warn if many steps were rejected, and raise if a user's proposal has made a path NaN."""
-    if isinstance(transition, OwnStep) or is_traced((acceptance, transition.time_step)):
+    if is_traced((acceptance, transition.time_step)):
         return
     diffusion = diffusion_of(transition)
     rate = float(np.mean(acceptance) if acceptance.is_fully_addressable else jnp.mean(acceptance))

@@ -11,18 +11,21 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxmh._support import checks
-from jaxmh._support.pytrees import is_traced, replace
+from jaxmh._support.pytrees import is_inside_trace, is_traced, replace
 from jaxmh.engine import backend, noise
 from jaxmh.engine.contexts import mesh_of, outside_trace, replicated
 from jaxmh.engine.cpu import rewriting
 from jaxmh.engine.staging import Params, Staged, split_params
 from jaxmh.engine.task import Job
+from jaxmh.ensemble.equilibrium import drawn_starts
 from jaxmh.ensemble.hazards import warn_of_hazards
-from jaxmh.ensemble.own_step import OwnStep
+from jaxmh.ensemble.origins import origin_of
+from jaxmh.ensemble.own_step import OwnStep, on_leaves
+from jaxmh.ensemble.rejections import check_acceptance
+from jaxmh.ensemble.replay import report_invalid_path
 from jaxmh.ensemble.walk import SCHEDULE_PROBES, Averaged, Recorder, Walk
 from jaxmh.integrators.starts import check_params, check_starts
 from jaxmh.integrators.step import Step, stage
-from jaxmh.model import check_point
 from jaxmh.step.transition import Transition
 
 Schedule = Callable[[Any, Any], Any]
@@ -33,7 +36,8 @@ class Setup:
 
     Attributes:
         job: The sizes of the run.
-        point: The shape and the float type of one position.
+        layout: How the user's state lies in a path's array.
+        point: The shape and the float type of that array.
         params: The parameters as the user gave them.
         transition: The step, with its functions traced.
     """
@@ -50,11 +54,12 @@ class Setup:
         progress: bool,
         mesh: Mesh | None,
     ) -> None:
-        words, x0, per_path = noise.key_words(key), checks.position("x0", x0), n_paths is None
+        words, per_path = noise.key_words(key), n_paths is None
+        x0, self.layout, equilibria = origin_of(step, x0, per_path)
         if not isinstance(mesh, Mesh | None):
             raise TypeError(f"mesh must be a jax.sharding.Mesh or None, not {mesh!r}.")
         mesh, x0 = mesh_of(x0) if mesh is None else mesh, replicated(x0)
-        self.point = _one_point(step, x0, per_path)
+        self.point = self.layout.point
         remedy = "The noise's counters would wrap: split the run, with another key for each part."
         n_paths = len(x0) if per_path else n_paths
         n_paths = checks.count("n_paths", n_paths, 1, noise.MAX_PATHS, remedy)
@@ -72,12 +77,17 @@ class Setup:
             staged_schedule, self._model_params = _stage_schedule(schedule, self.params, x0.dtype)
         if isinstance(step, Step):
             transition = stage(step.transition, self.point, self._model_params)
-            check_starts(step.transition, transition, "x0", x0, per_path, self._model_params)
             layout = noise.NoiseLayout(self.point.shape, x0.dtype, transition.n_uniforms)
         else:
-            transition = OwnStep(step, key, self.point, self._model_params)
+            self._own = on_leaves(step, key, self.layout, self._model_params)
+            transition = OwnStep(self._own, self.layout, self._model_params, n_steps)
             layout = noise.KeyLayout((), x0.dtype)
-        self.transition = transition
+        self.transition, drawn = transition, None
+        if equilibria:
+            drawn, x0 = drawn_starts(equilibria, x0, transition, self._model_params, n_paths)
+        if isinstance(step, Step):
+            starts = (x0, per_path) if drawn is None else (drawn.examples, True)
+            check_starts(step.transition, transition, "x0", *starts, self._model_params)
         self._walk = Walk(
             transition=transition,
             key_words=words,
@@ -92,6 +102,7 @@ class Setup:
             noise=layout,
             per_path_starts=per_path,
             rewrites=rewriting.is_on(),
+            drawn=drawn,
         )
         if staged_schedule is not None and transition.surface is not None:
             _check_surface_is_fixed(self._walk)
@@ -99,24 +110,24 @@ class Setup:
             _check_schedule(transition, staged_schedule, self.params.leaves, n_steps)
 
     def stage(
-        self, name: str, function: Any, *, with_params: bool = False, example: Any = None
+        self, name: str, function: Any, params: Params | None = None, example: Any = None
     ) -> Staged:
-        """Trace a user's function, and check that it returns real numbers.
+        """Trace a user's function of `(x, params)`, and check that it returns real numbers.
 
-        It takes a point, or something like `example` if that is given, and then `params` if
-        `with_params` is set.
+        By default it takes a point and the model's parameters, which a schedule may have changed.
         """
-        checks.function(name, function, *(("x", "params") if with_params else ("x",)))
-        leaves, rebuild = self._model_params
+        checks.function(name, function, "x", "params")
+        leaves, rebuild = params or self._model_params
 
-        def call(x: Array, *leaves: list[Array]) -> Any:
-            result = jax.tree.map(jnp.asarray, function(x, *map(rebuild, leaves)))
+        def call(x: Array, leaves: list[Array]) -> Any:
+            x = self.layout.state(x) if example is None else x
+            result = jax.tree.map(jnp.asarray, function(x, rebuild(leaves)))
             parts = jax.tree.leaves(result)
             if not parts or any(jnp.iscomplexobj(part) for part in parts):
                 raise TypeError(f"{name} must return real numbers, not {result!r}.")
             return result
 
-        return Staged(name, call, example or self.point, *([leaves] if with_params else []))
+        return Staged(name, call, example or self.point, leaves)
 
     def walk(self, averaged: Averaged | None = None, **recorders: Recorder) -> Walk:
         """The walk that keeps these records, or only the moments of `averaged`.
@@ -127,6 +138,16 @@ class Setup:
         if not isinstance(walk.transition, OwnStep):
             warn_of_hazards(walk, self._model_params.leaves, self.job.n_steps)
         return walk
+
+    def check_run(self, walk: Walk, acceptance: Any) -> None:
+        """Warn or raise if the acceptance rates of a run show that something went wrong."""
+        if not isinstance(walk.transition, OwnStep):
+            return check_acceptance(walk.transition, acceptance, self.job)
+        stays_invalid = walk.transition.stays_invalid
+        walk, acceptance = jax.lax.stop_gradient((walk, acceptance))
+        is_known = not is_inside_trace((walk, acceptance))
+        if stays_invalid and is_known and jnp.isnan(acceptance).any():
+            report_invalid_path(self._own, walk, self.job)
 
     def frames(self, save_every: Any) -> tuple[int, int]:
         """`save_every`, checked, and the number of frames that it saves, counting the start."""
@@ -139,19 +160,6 @@ class Setup:
         job = self.job._replace(path_bytes=size)
         job.check_memory(remedy)
         return job
-
-
-def _one_point(step: Any, x0: Array, per_path: bool) -> jax.ShapeDtypeStruct:
-    if per_path and x0.ndim == 0:
-        raise ValueError(
-            "x0 is one point: pass n_paths, or give x0 a first axis that runs over paths."
-        )
-    shape = x0.shape[1:] if per_path else x0.shape
-    if isinstance(step, Step) and per_path:
-        check_point(step.model, "each row of x0", shape, ", or pass n_paths if x0 is one point")
-    elif isinstance(step, Step):
-        check_point(step.model, "x0", shape, ", or leave out n_paths if x0 holds many starts")
-    return jax.ShapeDtypeStruct(shape, x0.dtype)
 
 
 def _stage_schedule(schedule: Schedule, params: Params, dtype: Any) -> tuple[Staged, Params]:

@@ -7,27 +7,34 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
-from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxmh._support.derivatives import autodiff_of, nan_gradient_where, with_derivative_rule
-from jaxmh._support.pytrees import is_float, replace
+from jaxmh._support.derivatives import (
+    autodiff_of,
+    nan_gradient_where,
+    with_derivative_rule,
+    with_tangent_of,
+)
+from jaxmh._support.pytrees import is_traced, replace
 from jaxmh._support.refused_tangent import with_refused_tangent
 from jaxmh.engine.run import run
-from jaxmh.engine.staging import has_jumps
 from jaxmh.engine.task import Job
-from jaxmh.ensemble.recorders import EndPoint, EstimatorFailure, Frames, Integral
-from jaxmh.ensemble.rejections import Acceptance, check_acceptance
+from jaxmh.ensemble.continuity import refuse_jumping_model
+from jaxmh.ensemble.evaluations import Evaluations
+from jaxmh.ensemble.observing import integral_of
+from jaxmh.ensemble.recorders import EndPoint, EstimatorFailure, Frames
+from jaxmh.ensemble.rejections import Acceptance
 from jaxmh.ensemble.setup import Schedule, Setup
 from jaxmh.ensemble.tails import warn_of_heavy_tail
 from jaxmh.ensemble.walk import Recorder, Walk
-from jaxmh.integrators.step import Step, differentiable
+from jaxmh.integrators.smoothness import differentiable
+from jaxmh.integrators.step import Step
 from jaxmh.step.estimators import Pathwise
 
 _JUMPING_INTEGRAND = (
     "The integral of an integrand that jumps, as booleans and layers do, has no pathwise "
-    "derivative. Smooth the jump, as in jax.nn.sigmoid(x / width), or sum jaxmh.expectation over "
-    'the times: its gradient="score" holds at a jump.'
+    "derivative. Smooth the jump, as in jax.nn.sigmoid(x / width), or give the integrand to "
+    'jaxmh.expectation: its gradient="score" holds at a jump.'
 )
 
 
@@ -52,13 +59,14 @@ class Paths(NamedTuple):
 def simulate(
     step: Step | Callable[..., Any],
     key: Array,
-    x0: ArrayLike,
+    x0: Any,
     params: Any = None,
     *,
     n_steps: int,
     n_paths: int | None = None,
     save_every: int | None = None,
     integrand: Callable[[Any, Any], Any] | None = None,
+    unwrap: bool = False,
     schedule: Schedule | None = None,
     progress: bool = False,
     mesh: Mesh | None = None,
@@ -69,16 +77,18 @@ def simulate(
     barrier, for a continuous function of the paths. For anything else, differentiate `expectation`.
 
     Args:
-        step: A scheme's step, or your own function `step(key, x, params)`. With your own, time
-            counts steps, and a step that changes x counts as accepted.
+        step: A scheme's step, or your own function `step(key, x, params)`, which may return
+            `Weighted`. With your own, x may be any pytree, time counts steps, and a step that
+            changes x counts as accepted.
         key: A JAX key, typed or legacy.
-        x0: With `n_paths`, one point. Without, its first axis runs over paths. It sets the float
-            type.
+        x0: With `n_paths`, one point. Without, its first axis runs over paths, in every leaf of a
+            pytree. It sets the float type. An `Equilibrium` draws each start from rho.
         params: Any pytree, handed to the model's functions.
         n_steps: The number of steps.
         n_paths: The number of paths that start at `x0`.
         save_every: Keep the start, and the position after every so many steps.
         integrand: `g(x, params)`, any pytree, integrated over time by the trapezoid rule.
+        unwrap: Whether the integrand sees x unwrapped across periodic seams.
         schedule: `schedule(t, params) -> params`. Each step uses the parameters of its mid-time,
             and so does the integrand at both ends of that step.
         progress: Show a progress bar. There is none under `jit` or with `mesh`.
@@ -100,28 +110,45 @@ def simulate(
         save_every, n_frames = setup.frames(save_every)
         remedy = f"Raise save_every (now {save_every}), use"
         recorders["trajectory"] = Frames(save_every, n_frames)
-    if integrand is not None:
-        recorders["integral"] = Integral(setup.stage("integrand", integrand, with_params=True))
+    if (integral := integral_of(setup, integrand, unwrap)) is not None:
+        recorders["integral"] = integral
     walk = setup.walk(None, **recorders)
     job = setup.job_keeping(
         n_frames + 1, 1, f"{remedy} fewer paths, or stream averages with jaxmh.expectation."
     )
 
     def rule(walk: Walk, varied: tuple[bool, ...], tangents: list[Array]) -> tuple[Any, Any]:
-        found = autodiff_of(lambda walk: _pathwise(walk, job))(walk, varied, tangents)
+        differentiable(walk.transition, Pathwise())
+        evaluations = Evaluations(walk, varied)
+        if evaluations.facts_of_starts()[0]:
+            raise ValueError(
+                "A parameter changes the rho from which the starts are drawn, and a single path "
+                "has no derivative in that. Differentiate jaxmh.expectation instead."
+            )
+        is_refused = jnp.isnan(refuse_jumping_model(evaluations, Pathwise()))
+        rates = jax.tree.leaves(evaluations.results.integrand)
+        jumps = [evaluations.integrand_jumps(rate) for rate in rates]
+        found = autodiff_of(lambda walk: _pathwise(walk, job, is_refused, jumps))(
+            walk, varied, tangents
+        )
         warn_of_heavy_tail(walk, job, Pathwise(), varied)
         return found
 
     results = with_derivative_rule(lambda walk: run(walk, job).per_path, rule)(walk)
-    check_acceptance(walk.transition, results["acceptance"], setup.job)
+    setup.check_run(walk, results["acceptance"])
+    results["x"] = setup.layout.state(results["x"])
     if save_every is not None:
+        results["trajectory"] = setup.layout.state(results["trajectory"])
         steps = jnp.arange(n_frames, dtype=setup.point.dtype) * save_every
         results["times"] = steps * walk.transition.time_step
     return Paths(**results)
 
 
-def _pathwise(walk: Walk, job: Job) -> dict[str, Any]:
-    """The same results, in a form whose derivative is the pathwise estimator."""
+def _pathwise(walk: Walk, job: Job, is_refused: Any, integrand_jumps: Any) -> dict[str, Any]:
+    """The same results, in a form whose derivative is the pathwise estimator.
+
+    `is_refused` is False unless it is traced. `integrand_jumps` has a flag for each of its arrays.
+    """
     estimator = Pathwise()
     watched = replace(
         walk,
@@ -132,14 +159,14 @@ def _pathwise(walk: Walk, job: Job) -> dict[str, Any]:
     )
     results = run(watched, job, differentiated=True).per_path
     fails = results.pop("fails")
-    results = nan_gradient_where(fails, results, walk)
-    integral = walk.recorders.get("integral")
-    if isinstance(integral, Integral):
+    results = nan_gradient_where(fails | is_refused, results, walk)
+    if "integral" in results:
         leaves, structure = jax.tree.flatten(results["integral"])
-        results["integral"] = structure.unflatten(
-            leaf
-            if is_float(rate) and not has_jumps(integral)
-            else with_refused_tangent(leaf, _JUMPING_INTEGRAND)
-            for leaf, rate in zip(leaves, integral.integrand.results, strict=True)
-        )
+        results["integral"] = structure.unflatten(map(_unless_it_jumps, leaves, integrand_jumps))
     return results
+
+
+def _unless_it_jumps(integral: Array, jumps: Any) -> Array:
+    if is_traced(jumps):
+        return with_tangent_of(integral, integral * jnp.where(jumps, jnp.nan, 1.0))
+    return with_refused_tangent(integral, _JUMPING_INTEGRAND) if jumps else integral

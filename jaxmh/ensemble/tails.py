@@ -24,7 +24,8 @@ from jaxmh.engine.backend import Plan
 from jaxmh.engine.run import run
 from jaxmh.engine.staging import equations_of
 from jaxmh.engine.task import Job, Output, Task
-from jaxmh.ensemble.walk import Walk, over_paths
+from jaxmh.ensemble.over_paths import over_paths
+from jaxmh.ensemble.walk import Walk
 from jaxmh.step.estimators import Estimator
 
 # The pilot has about as many paths as the run, within these limits, so that it meets the barriers

@@ -3,63 +3,50 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmh._support.derivatives import with_fallback_tangent
 from jaxmh._support.pytrees import Pytree, replace, static
 from jaxmh.engine import memory
 from jaxmh.engine.backend import Plan
-from jaxmh.engine.cpu import components, kernels, long_vectors, rewriting
+from jaxmh.engine.cpu import components, kernels, rewriting
 from jaxmh.engine.moments import of_block
-from jaxmh.engine.noise import NoiseLayout, stream_keys, threefry
+from jaxmh.engine.noise import (
+    PATH_STREAM,
+    START_STREAM,
+    KeyLayout,
+    NoiseLayout,
+    stream_keys,
+    threefry,
+)
 from jaxmh.engine.staging import Staged
 from jaxmh.engine.task import Output, Task
+from jaxmh.ensemble.equilibrium import Drawn
+from jaxmh.ensemble.over_paths import (
+    OverBlock,
+    fastest_for,
+    in_components,
+    in_components_and_words,
+    over_paths,
+    vmapped,
+)
+from jaxmh.ensemble.states import Block, Event, State
 from jaxmh.schemes.proposal import Site
 from jaxmh.step.estimators import NO_DERIVATIVE, Estimator
 from jaxmh.step.move import Move
 from jaxmh.step.transition import Transition
 from jaxmh.surface import off_membranes
+from jaxmh.switches.frame import Frame
 
 T = TypeVar("T")
-_OverBlock = Callable[..., Any]  # Applies a function of one path to the arguments of a block.
 
 SCHEDULE_PROBES = 9  # Times at which a restricted scheme is asked whether it holds.
-
-
-class Block(NamedTuple):
-    """Paths that advance together. The last path is repeated to fill the last block."""
-
-    indices: Array
-    exists: Array  # False for those repeats, which are dropped from the results.
-    plan: Plan
-
-
-class State(NamedTuple):
-    """A block of paths between two steps."""
-
-    site: Site
-    weight: Array | None  # Only under an estimator: the likelihood ratio, or NaN if it fails.
-    records: dict[str, Any]  # What each recorder has kept so far.
-
-    @property
-    def is_invalid(self) -> Array:
-        """Which paths are NaN, because something traced was not valid."""
-        return is_nan(self.site.x)
-
-
-class Event(NamedTuple):
-    """One step of a block, as a recorder sees it."""
-
-    n: Array  # The number of the step, from 0.
-    indices: Array
-    before: Site
-    move: Move
-    is_on_the_way: Array  # Which paths had not ended before it. It may be one value for all.
 
 
 class Recorder(Pytree):
@@ -90,35 +77,9 @@ class Recorder(Pytree):
 class Averaged(Pytree):
     """Numbers made from the recorders' results, of which only the moments over paths are kept."""
 
-    def rows(self, results: dict[str, Any], state: State) -> Array:
+    def rows(self, walk: "Walk", results: dict[str, Any], state: State) -> Array:
         """An array of shape (numbers, paths)."""
         raise NotImplementedError
-
-
-def over_paths(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A function of one path, applied to a block."""
-    return jax.vmap(function, in_axes=-1, out_axes=-1)
-
-
-def _vmapped(function: Callable[..., Any], *arguments: Any) -> Any:
-    return over_paths(function)(*arguments)
-
-
-def _in_components(function: Callable[..., Any], *arguments: Any) -> Any:
-    return over_paths(functools.partial(components.by_components, function))(*arguments)
-
-
-def _fastest_for(x: Array) -> _OverBlock:
-    """The way to apply a step to a block of such points."""
-    n_axes = math.prod(x.shape[:-1])
-    if x.ndim == 1 or n_axes == 0:
-        return _vmapped
-    return _in_components if n_axes <= components.MOST_AXES else long_vectors.over_paths_last
-
-
-def is_nan(x: Array) -> Array:
-    """Which points of a block have a NaN coordinate."""
-    return jnp.any(jnp.isnan(x), axis=tuple(range(x.ndim - 1)))
 
 
 class Walk(Task):
@@ -139,6 +100,15 @@ class Walk(Task):
     rewrites: bool = static()
     estimator: Estimator = static(default=NO_DERIVATIVE)
     static_n_steps: int = static(default=0)  # Reverse mode needs to know the length of its loop.
+    frame: Frame | None = None  # The score's, if a parameter moves a switch.
+    drawn: Drawn | None = None  # With an `Equilibrium`, in whose place x0 holds one example.
+
+    @property
+    def starts(self) -> Array:
+        """All starts along the first axis, or examples of them, for checks."""
+        if self.drawn is not None:
+            return self.drawn.examples
+        return self.x0 if self.per_path_starts else self.x0[None]
 
     @property
     def first_start(self) -> Array:
@@ -162,6 +132,11 @@ class Walk(Task):
         """For each leaf of the walk, whether it belongs to one of these fields."""
         marked = {name: jax.tree.map(lambda _: True, getattr(self, name)) for name in fields}
         return jax.tree.leaves(replace(jax.tree.map(lambda _: False, self), **marked))
+
+    def shared_among_paths(self, leaves: Sequence[bool]) -> tuple[bool, ...]:
+        """These flags for the walk's leaves, but false for x0 if each path has its own start."""
+        each = zip(leaves, self.leaves_in("x0"), strict=True)
+        return tuple(flag and not (is_start and self.per_path_starts) for flag, is_start in each)
 
     def bytes_per_path(self, platform: str) -> int:
         return memory.bytes_per_path(self, platform)
@@ -195,7 +170,23 @@ class Walk(Task):
         n_steps = jnp.maximum(self.n_steps, 1).astype(self.x0.dtype)
         if self.may_end_paths:
             n_steps = jnp.minimum(n_steps, 4 * (n.astype(n_steps.dtype) + 16))
-        return dataclasses.replace(self.estimator, n_steps=n_steps)
+        return dataclasses.replace(
+            self.estimator, n_steps=n_steps, ride=self.frame and self.frame.ride
+        )
+
+    def observed(self, function: Callable[[Any], Any], state: Any) -> Any:
+        """A user's function of the paths' state, as floats.
+
+        In a frame, a path that is still at its start has the tangent 0. Forward mode would make NaN
+        of that where the function has no slope, as the distance from the start has none.
+        """
+
+        def of(state: Any) -> Any:
+            return jax.tree.map(lambda a: a.astype(self.x0.dtype), function(state))
+
+        if self.frame is None or self.estimator.reverse_mode:
+            return of(state)
+        return jax.tree.map(with_fallback_tangent, of(state), of(lax.stop_gradient(state)))
 
     def begin(self, block: Block, shift: Any = 0.0) -> State:
         """The state before the first step.
@@ -207,6 +198,13 @@ class Walk(Task):
         else:
             x = off_membranes(self.transition.surface, self.x0, self.params_at(0))
             x = jnp.broadcast_to(x[..., None], self.x0.shape + block.indices.shape)
+        start_weight = None
+        if self.drawn is not None:
+            key = stream_keys(self.key_words, 1, START_STREAM + (self.stream_id - PATH_STREAM))[
+                :, 0
+            ]
+            setting = self.transition, self.params_at(0), self.estimator_at(jnp.zeros((), np.int32))
+            x, start_weight = self.drawn.starts(x, *setting, key, block.indices)
         if self.schedule is not None and self.transition.is_restricted:
             probes = self.n_steps.astype(x.dtype) * np.linspace(
                 0, 1, SCHEDULE_PROBES, dtype=x.dtype
@@ -215,13 +213,14 @@ class Walk(Task):
             x = jnp.where(jnp.all(holds), x, jnp.nan)
         site = over_paths(lambda x: self.transition.start(x, self.params_at(0)))(x + shift)
         weight = None if self.estimator is NO_DERIVATIVE else jnp.ones(x.shape[-1], x.dtype)
-        return State(site, weight, {k: r.begin(self, site) for k, r in self.recorders.items()})
+        records = {k: r.begin(self, site) for k, r in self.recorders.items()}
+        return State(site, weight, records, start_weight)
 
     def advance(self, state: State, block: Block, first: Any, last: Any) -> State:
         """Take the steps from `first` up to `last`, drawing noise a window ahead."""
         window = block.plan.window
 
-        def loop(state: State, apply: _OverBlock) -> State:
+        def loop(state: State, apply: OverBlock) -> State:
             def one_window(carry: tuple[Array, State]) -> tuple[Array, State]:
                 n, state = carry
                 packed = self._draw(keys, block, n, window)
@@ -237,19 +236,20 @@ class Walk(Task):
                 return (carry[0] < last) & ~self.is_over(carry[1])
 
             keys = stream_keys(self.key_words, self.noise.n_streams, self.stream_id)
-            if apply is _in_components:
+            if apply in (in_components, in_components_and_words):
                 state = state._replace(site=components.apart(state.site, trailing=1))
             _, state = lax.while_loop(goes_on, one_window, (jnp.asarray(first, np.int32), state))
             return components.together(state)
 
         # The rewrites drop custom derivative rules.
         if not self.rewrites or self.estimator is not NO_DERIVATIVE:
-            return loop(state, _vmapped)
+            return loop(state, vmapped)
+        hashes_on_cpu = isinstance(self.noise, KeyLayout) and block.plan.platform == "cpu"
         return rewriting.with_fallback(
             lambda: self.with_tuned_kernels(
-                lambda: loop(state, _fastest_for(state.site.x)), block.plan
+                lambda: loop(state, fastest_for(state.site.x, hashes_on_cpu)), block.plan
             ),
-            lambda: loop(state, _vmapped),
+            lambda: loop(state, vmapped),
         )
 
     def take_step(self, state: State, block: Block, n: Array) -> State:
@@ -304,7 +304,7 @@ class Walk(Task):
         """The block's output: the results of each path, or only their moments."""
         results = self.results(state)
         if self.averaged is not None:
-            return Output(None, of_block(self.averaged.rows(results, state), block.exists))
+            return Output(None, of_block(self.averaged.rows(self, results, state), block.exists))
         return Output(jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), results), None)
 
     def _draw(self, keys: Array, block: Block, n: Array, length: int) -> list[Array]:
@@ -325,7 +325,7 @@ class Walk(Task):
         block: Block,
         packed: list[Array],
         n: Array,
-        apply: _OverBlock = _vmapped,
+        apply: OverBlock = vmapped,
     ) -> State:
         """One step of all paths. The state's site is in components if `apply` takes it so."""
         params, estimator = self.params_at(n, 0.5), self.estimator_at(n)
@@ -344,4 +344,4 @@ class Walk(Task):
                 weight = jnp.where(move.hit_mask, jnp.nan, weight)
         event = Event(n, block.indices, components.together(before), move, ~self.has_ended(state))
         records = {k: r.update(self, state.records[k], event) for k, r in self.recorders.items()}
-        return State(moved.site, weight, records)
+        return State(moved.site, weight, records, state.start_weight)

@@ -102,7 +102,7 @@ def test_the_slope_of_a_residence_time():
     how = {"n_steps": 32, "n_paths": 2**20, "integrand": lambda x, p: x > 0.5}
     found = jaxmh.sensitivity(*call, **how)
     assert abs(found.mean - 0.0612) < 4 * found.stderr + 0.001 < 0.006
-    with pytest.raises(ValueError, match="integrand returns booleans"):
+    with pytest.raises(ValueError, match="this integrand jumps"):
         jaxmh.sensitivity(*call, gradient="pathwise", **how)
 
 

@@ -197,12 +197,8 @@ def test_a_masked_proposal_makes_the_smooth_estimators_nan():
         (lambda p: jaxmh.metropolis(TWO_LAYERS, 0.1)(KEY, 0.0, [p, 2.0]), "jumps"),
         (lambda p: mean(TRAP, [2, 1, p], "hybrid", lambda x: x > 0), "continuous f"),
         (
-            lambda p: mean(Model(lambda x, _: 1, domain=Box(-1, p)), None, "score"),
+            lambda p: mean(Model(lambda x, _: 1, domain=Box(-1, p)), None, "hybrid"),
             "bounds of a Box",
-        ),
-        (
-            lambda p: mean(Model(lambda x, p: jaxmh.fields.layers(x, [p], [1, 2])), p, "score"),
-            "edges of fields.layers",
         ),
         (jax.grad(lambda p: mean(TRAP, [2, 1, p], "score")), "first derivatives only"),
         (lambda p: mean(TRAP, [2, 1, p], "exact"), "gradient must be one of"),

@@ -74,8 +74,9 @@ def thin(x):
         (Model(lambda x, p: layers(jnp.linalg.norm(x), [1, 1.0001], [1, 1e-4, 1]), dim=2), [0, 0]),
         (Model(lambda x, p: layers(x, [0.002], [1e-4, 1]), domain=Box(0, 1, True)), 0.1),
         (Model(lambda x, p: 1 - 0.999 * jnp.exp(-((x / 0.02) ** 2)), domain=Box(-1, 1)), -0.5),
+        (Model(lambda x, p: jnp.where((x - 0.1234) ** 2 < 1e-11, 1e-5, 1.0)), -0.5),
     ],
-    ids=["mask", "smooth barrier", "well", "table", "shell", "at the seam", "smooth dip"],
+    ids=["mask", "smooth barrier", "well", "table", "shell", "at the seam", "smooth dip", "where"],
 )
 def test_other_thin_features(model, x0):
     with pytest.warns(AccuracyWarning, match="wide, and steps of"):
@@ -241,8 +242,12 @@ def test_derivatives_that_would_miss_a_jump():
     smooth, slope = jax.value_and_grad(lambda p: paths(p).integral[1].mean())(1.0)
     assert slope == pytest.approx(float(smooth) / 2, rel=1e-4)
     shifted = jaxmh.metropolis(Model(lambda x, p: layers(x - p, [0.0], [1.0, 2.0])), 0.1)
-    with pytest.raises(ValueError, match="shifts or scales"):
-        jaxmh.sensitivity(jnp.square, shifted, KEY, 0.0, 0.1, **sizes)
+    moved = jaxmh.metropolis(Model(lambda x, p: jnp.where(x < p, 1.0, 2.0)), 0.1)
+    found, right = (
+        jaxmh.sensitivity(jnp.square, s, KEY, 0.0, 0.1, **sizes) for s in (shifted, moved)
+    )
+    assert found.mean == pytest.approx(float(right.mean), rel=1e-3)
+    assert right.mean != 0
 
 
 def test_a_width_is_not_that_of_the_samples_on_a_long_line():

@@ -47,7 +47,7 @@ def warn_of_hazards(walk: Walk, params: list[Array], n_steps: int) -> None:
     message = None
     # The model may raise at a point that no path visits, as `equinox.error_if` does.
     with outside_trace(), contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):
-        starts = np.asarray(x0 if walk.per_path_starts else x0[None])
+        starts = np.asarray(walk.starts)
         with np.errstate(all="ignore"), jax.debug_nans(False):
             found = itertools.chain(
                 _hazards(diffusion, starts, params, n_steps),

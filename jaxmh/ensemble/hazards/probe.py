@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmh import breakpoints
 from jaxmh._support import tensors
-from jaxmh._support.compiling import compiled
-from jaxmh._support.marks import breakpoints_p
+from jaxmh._support.compiling import compiled, from_shapes
 from jaxmh._support.point_sample import sample_of
 from jaxmh._support.pytrees import nodes_of
-from jaxmh.engine.staging import Staged, equations_of
-from jaxmh.model import Point
+from jaxmh.engine.backend import compiled_quickly
+from jaxmh.engine.staging import Staged
+from jaxmh.model import Point, diffusivity_at, log_density_at
 from jaxmh.step.transition import Diffusion
+from jaxmh.switches import crossings
 
 MOST_AXES = 3  # The checks move along the first few axes only.
 SAMPLES = 4096  # The most on one line. A compiled call takes one such line for each axis.
@@ -43,6 +43,7 @@ class Probe:
         at_starts: The model there.
         steps: The length of a step from each start along each axis, shaped like `origins`.
         lower, upper, is_periodic: The box, for each axis that is checked.
+        outline: What the traced model shows of its jumps.
     """
 
     def __init__(self, diffusion: Diffusion, starts: np.ndarray, params: Any, n_steps: int) -> None:
@@ -56,9 +57,7 @@ class Probe:
         self.lower, self.upper, self.is_periodic = (
             np.broadcast_to(each, self.starts.shape[1])[:MOST_AXES] for each in bounds
         )
-        self._has_breakpoints = any(
-            eqn.primitive is breakpoints_p for eqn in equations_of(diffusion.model)
-        )
+        self.outline = _outline(((diffusion.model, params), self._points[0]))
         self.at_starts = self.at(self.origins, np.arange(_N_STARTS))
         self.steps = self.step_lengths(self.at_starts)
 
@@ -102,15 +101,16 @@ class Probe:
         return values
 
     def breakpoints(self, through: np.ndarray, start: int, axis: int, ends: Any) -> np.ndarray:
-        """Where a line meets the edges of `fields.layers` and the knots of tables."""
-        if not self._has_breakpoints:
+        """Where a line crosses the jumps and the kinks of D and rho."""
+        if not self.outline.room:
             return np.zeros(0, self.starts.dtype)
         point = self.starts[start].copy()
         point[:MOST_AXES] = through
         shape = self._points.shape[1:]
         grid = np.linspace(ends[0], ends[1], SAMPLES).astype(point.dtype)
         line = point.reshape(shape), (np.arange(point.size) == axis).reshape(shape), grid
-        return np.unique(_locate(self.diffusion, *line, self._params))
+        locate = compiled_quickly(_locate, (5,))
+        return np.unique(locate(self.diffusion, *line, self._params, self.outline.room))
 
 
 def is_uniform(diffusion: Diffusion) -> bool:
@@ -147,12 +147,20 @@ def _evaluate(
     return Values(*jax.vmap(at, (0, 1), -1)(index, coordinates))
 
 
-@compiled
-def _locate(
-    diffusion: Diffusion, through: Array, is_along: Array, grid: Array, params: Any
-) -> Array:
-    def marks_at(t: Array) -> list[breakpoints.Mark]:
-        x = diffusion.medium(params).fold(jnp.where(is_along, t, through))[0]
-        return breakpoints.marks(diffusion.model, x, params)
+def _fields(tree: Any, x: Point) -> tuple[Array, Array]:
+    model, params = tree
+    return diffusivity_at(model, x, params), log_density_at(model, x, params)
 
-    return breakpoints.locate(marks_at, grid)
+
+@from_shapes
+def _outline(given: tuple[Any, Point]) -> crossings.Outline:
+    return crossings.outline_of(_fields, *given)
+
+
+def _locate(
+    diffusion: Diffusion, through: Array, is_along: Array, grid: Array, params: Any, room: int
+) -> Array:
+    def point_at(t: Array) -> Point:
+        return diffusion.medium(params).fold(jnp.where(is_along, t, through))[0]
+
+    return crossings.locate(_fields, (diffusion.model, params), point_at, grid, room)[0]

@@ -72,10 +72,10 @@ def _view(diffusion: Diffusion, arrival: Arrival, params: Any, points: Array, ru
         if isinstance(arrival, Reaction):
             x, beside, inwards, is_closed = _on_nearest_wall(medium, x)
             reactivity = jnp.where(is_closed, arrival.reactivity(x, params), 0).astype(x.dtype)
-        gap, slope = jax.value_and_grad(lambda x: arrival.target(x).astype(x.dtype))(x)
+        gap, slope = jax.value_and_grad(lambda x: arrival.target(x, params).astype(x.dtype))(x)
         if isinstance(arrival, Reaction):  # The target may be the wall's own distance.
-            gap = jnp.minimum(gap, arrival.target(2 * x - beside).astype(x.dtype))
-            gap = jnp.minimum(gap, arrival.target(beside).astype(x.dtype))
+            gap = jnp.minimum(gap, arrival.target(2 * x - beside, params).astype(x.dtype))
+            gap = jnp.minimum(gap, arrival.target(beside, params).astype(x.dtype))
         variances = 2 * medium.dt * tensors.diagonal(medium.diffusivity(beside))
         steps, log_density = (
             jnp.sqrt(jnp.broadcast_to(variances, x.shape)),

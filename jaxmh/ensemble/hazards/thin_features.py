@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmh.engine.staging import has_jumps
 from jaxmh.ensemble.hazards.probe import UNVISITED, Probe
 from jaxmh.ensemble.hazards.transect import (
     LEAP,
@@ -46,19 +45,19 @@ def thin_feature_warnings(probe: Probe, transects: list[Transect]) -> Iterator[s
     # A restricted scheme, such as `skew`, has a rule of its own for thin layers.
     if probe.diffusion.is_restricted:
         return
-    is_layered, reach = has_jumps(probe.diffusion), probe.reach(REACH)
+    has_steps, reach = probe.outline.has_steps, probe.reach(REACH)
     for transect in transects:
         line = transect.line
         features = [
             feature
-            for feature in _thin_features(probe, transect, is_layered)
+            for feature in _thin_features(probe, transect, has_steps)
             if np.any(np.abs(probe.origins[line.axis] - feature.position) <= reach[line.axis])
         ]
         if not features:
             continue
         step = max(feature.step for feature in features)
         for parallel in transects_beside(probe, line, step):
-            others = _thin_features(probe, parallel, is_layered)
+            others = _thin_features(probe, parallel, has_steps)
             features = [each for each in features if _continues(each, others, LEAP * step)]
             if not features:
                 break
@@ -67,13 +66,15 @@ def thin_feature_warnings(probe: Probe, transects: list[Transect]) -> Iterator[s
             # On a long line, the width may be little more than the spacing of the samples.
             closer = close_up(probe, line, feature.position, feature.width)
             feature = min(
-                _thin_features(probe, closer, is_layered),
+                _thin_features(probe, closer, has_steps),
                 key=lambda each: abs(each.position - feature.position) + each.width,
                 default=feature,
             )
             position = probe.wrapped(np.full(len(line.through), feature.position))[line.axis]
             feature, where = feature._replace(position=position), axis_name(probe, line)
-            yield _feature_warning(feature, where, probe.dt, probe.is_scalar and is_layered)
+            yield _feature_warning(
+                feature, where, probe.dt, probe.is_scalar and probe.outline.is_layered
+            )
 
 
 def _continues(feature: Feature, others: list[Feature], distance: float) -> bool:

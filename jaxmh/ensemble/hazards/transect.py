@@ -1,6 +1,6 @@
 """The model, sampled on lines through the starts, along each axis, as far as the paths can reach.
 
-The first samples are even. More follow, beside each edge of `fields.layers` and knot of a table.
+The first samples are even. More follow, beside each jump and each kink of the model.
 """
 
 from collections.abc import Iterator
