@@ -19,6 +19,7 @@ from jaxmh.analysis.generator import from_halves
 from jaxmh.analysis.line import Line, checked_reactivity
 from jaxmh.analysis.quadrature import equal_edges, whole
 from jaxmh.analysis.resolution import N_CELLS, WARN_ABOVE, cell_count, halved
+from jaxmh.analysis.riding_cells import onto_fixed_cells, onto_riding_cells
 from jaxmh.analysis.solver import (
     N_STEPS,
     NARROWEST,
@@ -30,6 +31,8 @@ from jaxmh.analysis.solver import (
 from jaxmh.engine.backend import compiled_quickly
 from jaxmh.engine.staging import Staged
 from jaxmh.model import Model
+from jaxmh.switches.deterministic import frame_on_line
+from jaxmh.switches.survey import Readings
 
 
 class Density(NamedTuple):
@@ -50,8 +53,18 @@ class Density(NamedTuple):
 
     def expect(self, f: Callable[[Any], Any]) -> Any:
         """The mean of `f(x)` over the surviving paths. f takes one point, and returns a pytree."""
-        values = jax.vmap(checks.function("f", f, "x"))(self.x)
-        return jax.tree.map(lambda leaf: _mean(self.pdf, leaf), values)
+        x, pdf = self.x, self.pdf
+        staged = Staged("f", checks.function("f", f, "x"), jax.ShapeDtypeStruct((), x.dtype))
+        if is_traced(staged):  # A parameter may move a jump of f, so the cells ride with it.
+            half = (x[-1] - x[0]) / (2 * len(x) - 2)
+            ends = x[0] - half, x[-1] + half
+            if (frame := frame_on_line(_readings_of_f, staged, *ends)) is not None:
+                x, pdf = x + frame.shifts(x), onto_riding_cells(pdf, frame, *ends)
+        return jax.tree.map(lambda leaf: _mean(pdf, leaf), jax.vmap(f)(x))
+
+
+def _readings_of_f(f: Staged, x: Array) -> Readings:
+    return Readings(jax.tree.map(jnp.real, f(x)))
 
 
 @numpy_or_compiled
@@ -100,18 +113,21 @@ def fokker_planck(
         >>> round(float(jaxmh.analysis.fokker_planck(model, 0.0, t=1.0).expect(jnp.square)), 3)
         3.751
     """
-    line, time = _fixed_line("fokker_planck", model, params), checks.real("t", t)
+    start: Any = x0.pdf if isinstance(x0, Density) else x0
+    function = None
+    if callable(x0):
+        density = checks.function("x0", x0, "x")
+        function = Staged("x0", lambda x: jnp.asarray(density(x), float), as_float(0))
+    line, time = _fixed_line("fokker_planck", model, params, function), checks.real("t", t)
     if time.shape != () or not (is_traced(time) or 0 <= time < np.inf):
         raise ValueError(f"t must be one finite time, 0 or later, not {t}. Sweep with jax.vmap.")
     if reactivity is not None and line.periodic:
         raise ValueError("reactivity is that of the Box's two walls, but a ring has none.")
     rates = checked_reactivity(reactivity, (2,), "a pair for the two walls")
-    start: Any = x0.pdf if isinstance(x0, Density) else x0
-    given = None if callable(start) or np.ndim(start) == 0 else len(start)
+    given = None if callable(x0) or np.ndim(start) == 0 else len(start)
     n_shown = cell_count((given or N_CELLS) if n_cells is None else n_cells)
-    if callable(start):
-        function = checks.function("x0", start, "x")
-        start = Staged("x0", lambda x: jnp.asarray(function(x), float), as_float(0))
+    if function is not None:
+        start = function
     elif given is None:
         start = refuse_second_derivative(
             line.start(start),
@@ -150,7 +166,8 @@ def equilibrium(model: Model, params: Any = None, *, n_cells: int = N_CELLS) -> 
     line, n_cells = _fixed_line("equilibrium", model, params), cell_count(n_cells)
 
     def masses(n: int) -> Array:
-        return _shares(from_halves(whole(line, 2 * n), line.periodic).log_mass)
+        shares = _shares(from_halves(whole(line, 2 * n), line.periodic).log_mass)
+        return onto_fixed_cells(shares, line.frame, *line.bounds)
 
     result = jax.device_put(density_of(line, mass := masses(n_cells), n_cells))
     if not is_inside_trace(line) and not _warn_if_narrow("equilibrium", result):
@@ -164,8 +181,8 @@ def equilibrium(model: Model, params: Any = None, *, n_cells: int = N_CELLS) -> 
     return result
 
 
-def _fixed_line(name: str, model: Model, params: Any) -> Line:
-    line = Line(name, model, params)
+def _fixed_line(name: str, model: Model, params: Any, start: Staged | None = None) -> Line:
+    line = Line(name, model, params, start)
     domain = refuse_derivative(
         line.model.domain,
         f"{name} has no derivative in the bounds of the Box, which move all of its cells. Rescale "

@@ -2,27 +2,41 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxmh._support import checks
-from jaxmh._support.pytrees import Pytree, is_traced
+from jaxmh._support.pytrees import Pytree, is_traced, replace
 from jaxmh.analysis.arrays import as_float, constant
 from jaxmh.domain import contains, is_finite
 from jaxmh.engine.backend import compiled_quickly
-from jaxmh.engine.staging import split_params, stage_fields
+from jaxmh.engine.staging import Staged, split_params, stage_fields
 from jaxmh.integrators.surface_checks import ON_MEMBRANE, check_line
 from jaxmh.model import Model, check_model, diffusivity_at, log_density_at
+from jaxmh.switches.deterministic import frame_on_line
+from jaxmh.switches.frame import Frame
+from jaxmh.switches.survey import Readings
+from jaxmh.switches.verdicts import refusal
 
 
 class Line(Pytree):
-    """A checked model with its parameters, ready for `jit`."""
+    """A checked model with its parameters, ready for `jit`.
+
+    Attributes:
+        integrand: A further function of x that is integrated along the line, such as a start.
+        frame: The frame in which the nodes ride, if anything traced may move a jump or a kink.
+    """
 
     model: Model
     params: list[Array]
+    integrand: Staged | None
+    frame: Frame | None
 
-    def __init__(self, name: str, model: Model, params: Any) -> None:
+    def __init__(
+        self, name: str, model: Model, params: Any, integrand: Staged | None = None
+    ) -> None:
         check_model(model)
         if model.dim is not None:
             raise ValueError(f"{name} needs a model of a scalar x, not one with dim = {model.dim}.")
@@ -34,9 +48,36 @@ class Line(Pytree):
         dtype = jnp.result_type(float)
         split = split_params(params, dtype)
         self.model, self.params = stage_fields(model, np.zeros((), dtype), split), split.leaves
-        if self.model.surface is not None:
-            self.model.surface.refuse_moving(jnp.asarray(self.bounds[0]), self.params)
+        self.integrand, self.frame = integrand, None
+        if model.surface is not None:
+            is_sound = model.surface.is_sound(np.zeros((), dtype), params)  # pyright: ignore
             check_line(self.model, self.params)
+            factor = refusal(
+                jnp.logical_not(is_sound), "The surface's parts overlap or are out of order."
+            )
+            self.model = replace(
+                self.model, domain=jax.tree.map(lambda a: a * factor, model.domain)
+            )
+        self.frame = frame_on_line(Line.readings, self, *self.bounds, self.params)
+
+    def readings(self, x: Array) -> Readings:
+        """All that is integrated, at a point of the box."""
+        model, params = self.model, self.params
+        values = [diffusivity_at(model, x, params), self.integrand and self.integrand(x)]
+        if model.surface is not None:
+            values.append(model.surface.distance.at(x, params) < 0)
+        return Readings(values, log_density_at(model, x, params))
+
+    def riding(self, x: Array) -> Array:
+        """The same points, which move with the jumps near them as the parameters change."""
+        if self.frame is None or not is_traced(self.frame):
+            return x
+        return x + self.frame.shifts(self.wrapped(x))
+
+    @property
+    def at_rest(self) -> "Line":
+        """Without its frame, so that plain and differentiated calls share their compiled code."""
+        return replace(self, frame=None)
 
     @property
     def periodic(self) -> bool:
@@ -77,7 +118,7 @@ class Line(Pytree):
         x = as_float(checks.real(name, value))
         if x.shape != ():
             raise ValueError(f"{name} must be one position, not shape {x.shape}. Use jax.vmap.")
-        inside, free = _is_inside_and_open(*constant((self, x)))
+        inside, free = _is_inside_and_open(*constant((self.at_rest, x)))
         if is_traced((inside, free)):
             return x * jnp.where(inside & (free | masked), 1.0, jnp.nan)
         if not inside:

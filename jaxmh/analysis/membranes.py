@@ -46,7 +46,11 @@ def log_resistances(
 
     def at(point: Array, params: Any) -> tuple[Array, Array]:
         place = lax.stop_gradient(surface.at(point.reshape(point_shape(model)), params))
-        foot, outside = (fold(model.domain, x)[0] for x in (place.foot, place.beside(width, 1.0)))
+        change = point - lax.stop_gradient(point)  # A membrane may move.
+        foot, outside = (
+            fold(lax.stop_gradient(model.domain), x)[0] + change
+            for x in (place.foot, place.beside(width, 1.0))
+        )
         return surface.permeability_at(foot, params), log_density_at(model, outside, params)
 
     points = jnp.where(exist, points, points.ravel()[jnp.argmax(exist)])

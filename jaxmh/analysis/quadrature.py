@@ -11,13 +11,21 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxmh import breakpoints
+from jaxmh._support.compiling import from_shapes
 from jaxmh._support.pytrees import is_traced
 from jaxmh.analysis import membranes
-from jaxmh.analysis.arrays import by_group, constant, namespace, numpy_or_compiled, running_max
+from jaxmh.analysis.arrays import (
+    as_float,
+    by_group,
+    constant,
+    namespace,
+    numpy_or_compiled,
+    running_max,
+)
 from jaxmh.analysis.generator import Pieces
 from jaxmh.analysis.line import Line
 from jaxmh.engine.backend import compiled_quickly
+from jaxmh.switches import crossings
 
 _GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)  # The two-point Gauss rule on [0, 1].
 _BISECTIONS = 16  # They locate an undeclared jump to 2^-16 of a part's width.
@@ -26,6 +34,7 @@ _DIVERGENT = 0.98  # 1 / (D rho) that grows with this power of the distance has 
 _PROBES = (0.0, 0.25, 0.9, -0.25, -0.125)  # From the end of a part inwards, in its widths.
 _MASKED_LOG = -1e4  # It stands for ln rho or ln D on a mask, whose rim then looks like a huge jump.
 _BRACKETS = 8000  # The search for breakpoints tells apart turns of a coordinate that are so dense.
+_MOST_BREAKPOINTS = 2**18
 _BLOCK = 2048  # Parts that are surveyed in one call, so that all resolutions share its code.
 
 Stretch = tuple[Array, Array, int]  # Its start, its end, and its number of equal pieces.
@@ -34,8 +43,8 @@ Stretch = tuple[Array, Array, int]  # Its start, its end, and its number of equa
 class Nodes(NamedTuple):
     """A quadrature rule on a line, with the model's values at its nodes.
 
-    The line is divided into equal pieces, and known breakpoints divide those into parts. Each part
-    is cut once more, where a search finds that the model may jump, and has two Gauss points on
+    The line is divided into equal pieces, and the model's breakpoints divide those into parts. Each
+    part is cut once more, where a search finds that the model may jump, and has two Gauss points on
     either side of that cut.
     """
 
@@ -67,7 +76,7 @@ def whole(line: Line, n: int) -> Pieces:
 def place_nodes(line: Line, *stretches: Stretch, extra_edges: Any = ()) -> list[Nodes]:
     """The quadrature on each stretch, which `extra_edges` divide as breakpoints do."""
     spans, counts = [each[:2] for each in stretches], tuple(each[2] for each in stretches)
-    return _placed(*constant((line, spans, extra_edges)), counts)
+    return _placed(*constant((line.at_rest, spans, extra_edges)), counts)
 
 
 def equal_edges(start: Array, end: Array, n: int) -> Array:
@@ -130,7 +139,7 @@ def _parts(line: Line, start: Array, end: Array, extra_edges: Any, n: int) -> tu
     """For each part, the ends of its stretch and then its own; and the piece that holds it."""
     xp = namespace(start, end)
     inner, piece = equal_edges(start, end, n)[1:-1], xp.arange(n)
-    known = [_breakpoints(line, start, end)] if breakpoints.has_marks(line.model) else []
+    known = [_breakpoints(line, start, end)] if _outline(line).room else []
     if known or extra_edges:
         inner = xp.concatenate([inner, *known, *extra_edges])
         order = xp.argsort(xp.where(end < start, -inner, inner), stable=True)
@@ -155,12 +164,24 @@ def _with_masks(found: tuple[Array, ...], piece: Array, n: int) -> Nodes:
     return Nodes(edges, x, weight, logs, piece, blocked, blocked | diverges)
 
 
-@compiled_quickly
+@from_shapes
+def _outline(line: Line) -> crossings.Outline:
+    return crossings.outline_of(Line.readings, line, as_float(0))
+
+
 def _breakpoints(line: Line, start: Array, end: Array) -> Array:
+    """Where the model jumps or has a kink. Unless they are traced, room is made for all of them."""
+    room = _outline(line).room
+    while True:
+        points, has_all = compiled_quickly(_crossings, (3,))(line, start, end, room)
+        if is_traced(has_all) or has_all or 16 * room > _MOST_BREAKPOINTS:
+            return points
+        room *= 16
+
+
+def _crossings(line: Line, start: Array, end: Array, room: int) -> tuple[Array, Array]:
     grid = jnp.hstack([start, equal_edges(start, end, _BRACKETS)[1:-1], end])
-    return breakpoints.locate(
-        lambda x: breakpoints.marks(line.model, line.wrapped(x), line.params), grid
-    )
+    return crossings.locate(Line.readings, line, line.wrapped, grid, room)
 
 
 @compiled_quickly
@@ -181,20 +202,21 @@ def _survey(line: Line, rows: Float[Array, "4 parts"]) -> tuple[Array, ...]:
 def with_derivatives(line: Line, start: Array, end: Array, nodes: Nodes) -> Nodes:
     """The same nodes, as a function of the parameters and of the edges.
 
-    Only the two ends carry a derivative: a cut that moved with them would drag its jump along.
+    The two ends keep their own derivatives. All other edges ride in the line's frame, so a jump or
+    a membrane stays in its part as it moves.
     """
     if not is_traced((line, start, end)):
         return nodes
-    ordinary = line.bounds[0] + _GAUSS[0] * line.length
-    zero = breakpoints.refuse_moving_breakpoints(line.model, ordinary, line.params)
-    edges = jnp.asarray(nodes.edges).at[0, 0].set(start).at[-1, -1].set(end)
+    # Neighbours share the very same edge, or reverse mode would lose their difference to rounding.
+    starts, cuts = line.riding(jnp.asarray(nodes.edges[:2])).at[0, 0].set(start)
+    edges = jnp.stack([starts, cuts, jnp.append(starts[1:], end)])
     x, weight = _gauss_rule(line, jnp.stack([start, end])[:, None], edges)
     x = nodes.x + (x - lax.stop_gradient(x))  # Rounded anew, a node might land on a mask.
     # The model is evaluated at no masked point, whose NaN would spread to the gradient.
     is_open = jnp.isfinite(nodes.logs[0])
     stand_in = jnp.max(jnp.where(is_open, nodes.x, -jnp.inf))
     logs = jnp.where(is_open[None], _logs_at(line, jnp.where(is_open, x, stand_in)), -jnp.inf)
-    return nodes._replace(edges=edges, x=x, weight=weight + zero, logs=logs)
+    return nodes._replace(edges=edges, x=x, weight=weight, logs=logs)
 
 
 def _gauss_rule(line: Line, span: Array, edges: Array) -> tuple[Array, Array]:
@@ -222,6 +244,7 @@ def _log_membranes(line: Line, edges: Array, width: Array) -> Array:
     ends = jnp.sort(jnp.stack([edges[0] + inset, edges[-1] + jnp.where(is_ring, inset, -inset)]))
     edges = jnp.clip(edges.at[-1].add(inset), *ends)
     points, exist = membranes.crossings(surface, edges, line.params)
+    points = line.riding(points)
     logs = membranes.log_resistances(line.model, line.params, points, exist, width)
     return logs - jnp.log(line.length)
 

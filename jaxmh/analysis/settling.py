@@ -10,10 +10,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmh._support import checks
+from jaxmh._support.marks import marked
 from jaxmh._support.pytrees import map_nodes, replace
 from jaxmh.analysis.arrays import as_float, constant, namespace, numpy_or_compiled
 from jaxmh.analysis.line import Line
 from jaxmh.analysis.quadrature import Nodes, place_nodes, with_derivatives
+from jaxmh.engine.staging import Staged
 from jaxmh.fields import count_at_or_below
 from jaxmh.model import Field, Model, log_density_at
 
@@ -41,17 +43,18 @@ def with_settling(
 
     Example:
         >>> column = jaxmh.Model(lambda z, p: z * (1 - z), domain=jaxmh.Box(0, 1))
-        >>> sinking = jaxmh.with_settling(column, -0.25)
+        >>> sinking = jaxmh.with_settling(column, -0.2)
         >>> round(float(jaxmh.analysis.equilibrium(sinking).expect(lambda z: z)), 2)
-        0.38
+        0.4
     """
-    line = Line("with_settling", model, params)
-    if line.periodic:
-        raise ValueError("On a ring a velocity has no equilibrium. Use jaxmh.with_flow.")
     if not callable(velocity):
         speed = jnp.asarray(checks.real("velocity", velocity), float)
         velocity = lambda x, params: speed  # noqa: E731
     field = Field("velocity", velocity, 0, "Return one number for one point.")
+    staged = Staged("velocity", lambda x: field.at(x, params), as_float(0))
+    line = Line("with_settling", model, params, staged)
+    if line.periodic:
+        raise ValueError("On a ring a velocity has no equilibrium. Use jaxmh.with_flow.")
     low, high = line.bounds
     near = (high - low) * as_float(_NEAR_WALL)
     (nodes,) = place_nodes(line, (low, high, _PIECES), extra_edges=(low + near, high - near))
@@ -75,7 +78,9 @@ def with_settling(
         width = knots[i + 1] - knots[i]
         share = (x - knots[i]) / jnp.where(width > 0, width, jnp.inf)
         own = jnp.vectorize(lambda x: log_density_at(model, x, params))(x)
-        return own + values[i] + share * (values[i + 1] - values[i])
+        return own + marked(
+            "table", values[i] + share * (values[i + 1] - values[i]), x, knots, values
+        )
 
     def holding_params(field: Field) -> Field:
         return replace(field, function=jax.tree_util.Partial(lambda x, _: field.at(x, params)))

@@ -11,12 +11,13 @@ from jax import Array
 from jaxmh._support import checks
 from jaxmh._support.pytrees import is_inside_trace, is_traced
 from jaxmh.analysis import quadrature
-from jaxmh.analysis.arrays import by_group, constant, namespace, numpy_or_compiled
+from jaxmh.analysis.arrays import as_float, by_group, constant, namespace, numpy_or_compiled
 from jaxmh.analysis.evolution import Cells, evolve
 from jaxmh.analysis.generator import Generator, Pieces, from_halves
 from jaxmh.analysis.line import Line, log_wall_resistance
 from jaxmh.analysis.membranes import log_sum
 from jaxmh.analysis.resolution import MOST_CELLS, NAN_ABOVE, WARN_ABOVE, halved, refine
+from jaxmh.analysis.riding_cells import onto_fixed_cells, onto_riding_cells
 from jaxmh.engine.backend import compiled_quickly
 from jaxmh.engine.staging import Staged
 
@@ -36,7 +37,13 @@ class Problem(NamedTuple):
     def solver(self) -> Callable[[int, int], Array]:
         """The final mass of each cell, for so many cells and steps. It does no work twice."""
         on = functools.cache(self._on_cells)
-        return functools.cache(lambda n_cells, n_steps: evolve(*on(n_cells), self.time, n_steps))
+
+        @functools.cache
+        def solve(n_cells: int, n_steps: int) -> Array:
+            mass = evolve(*on(n_cells), self.time, n_steps)
+            return onto_fixed_cells(mass, self.line.frame, *self.line.bounds)
+
+        return solve
 
     def _on_cells(self, n: int) -> tuple[Cells, Array]:
         """The cells, and their masses at the start."""
@@ -54,11 +61,16 @@ class Problem(NamedTuple):
             mass = _point_mass(sides, constant(generator), place, line.periodic)
         elif isinstance(start, Staged):
             (nodes,) = placed
+            if line.frame is not None:
+                nodes = numpy_or_compiled(quadrature.with_derivatives)(line, *line.bounds, nodes)
             mass = _normalised(_mass_of(nodes, _values_of(start, nodes.x)), generator)
-        elif len(start) == n:
-            mass = _normalised(start, generator)
         else:
-            mass = _rebinned(start / start.sum(), n)
+            mass = (
+                _normalised(start, generator)
+                if len(start) == n
+                else _rebinned(start / start.sum(), n)
+            )
+            mass = onto_riding_cells(mass, line.frame, *line.bounds)
         return Cells(generator, line.length, log_escape), mass
 
 
@@ -172,7 +184,9 @@ def _ways_to_centres(line: Line, x0: Array, n: int) -> tuple[Array, list[quadrat
     low, point = constant((line.bounds[0], x0))
     place = (point - low) / line.length * n
     face = namespace(place).floor(place - 0.5)
-    return place, [(x0, low + (face + offset) * line.length / n, 1) for offset in (0.5, 1.5)]
+    centres = low + (face + as_float([0.5, 1.5])) * line.length / n
+    centres = centres if line.frame is None else numpy_or_compiled(Line.riding)(line, centres)
+    return place, [(x0, centre, 1) for centre in centres]
 
 
 @numpy_or_compiled

@@ -45,10 +45,8 @@ def test_a_density_agrees_with_paths_where_rho_jumps_at_the_membrane():
     assert analysis.permeability(sinking) == pytest.approx(1 / np.e / resistance, rel=1e-3)
 
 
-def test_a_parameter_that_moves_a_membrane_is_refused():
+def test_a_fit_that_would_move_a_membrane_is_refused():
     model = Model(lambda x, p: 1.0, domain=Box(-1, 1), surface=Surface(lambda x, p: x - p, 1.0))
-    with pytest.raises(ValueError, match="moves the surface"):
-        jax.grad(lambda p: analysis.permeability(model, p))(0.1)
     with pytest.raises(ValueError, match="cannot move a surface"):
         calibrate.fit(model, 0.1, calibrate.transitions(np.sin(np.arange(99.0) / 9), dt=1))
 

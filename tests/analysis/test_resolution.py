@@ -67,8 +67,7 @@ def test_zeros_of_d():
             > 0
         )
     inner = Model(lambda z, p: jnp.abs(jnp.sin(z - 0.31234)), domain=Box(0, 1))
-    with pytest.warns(AccuracyWarning, match="has not converged"):
-        analysis.permeability(inner, n_cells=1000)
+    assert analysis.permeability(inner, n_cells=1000) == 0  # The integral of 1 / D diverges.
 
 
 @pytest.mark.slow
