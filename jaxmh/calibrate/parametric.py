@@ -1,5 +1,6 @@
 """The parameters of any model, by maximum likelihood, with errors and a verdict."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +12,7 @@ from jax import Array
 
 from jaxmh._support import checks
 from jaxmh._support.pytrees import is_traced
+from jaxmh.calibrate.bases.jumps import checked_derivatives
 from jaxmh.calibrate.bases.model import ModelBasis, total
 from jaxmh.calibrate.data.screening import Screened, data_for, screen
 from jaxmh.calibrate.data.transitions import Transitions, checked_data
@@ -20,15 +22,16 @@ from jaxmh.calibrate.inference.optimise import float64_single_thread
 from jaxmh.calibrate.inference.parameters import best_parameters
 from jaxmh.calibrate.inference.verdict import covariance_and_doubts
 from jaxmh.calibrate.likelihoods import choice, gaussian
-from jaxmh.calibrate.results.fit import FATAL, Fit
+from jaxmh.calibrate.likelihoods.batches import batches_of, drawn
+from jaxmh.calibrate.results.fit import Fit, judged
 from jaxmh.engine.contexts import outside_trace
+from jaxmh.engine.noise import key_words
 from jaxmh.engine.staging import split_params, stage_fields
 from jaxmh.integrators.surface_checks import check_line
 from jaxmh.model import Model, point_shape
 
 # The first guess of the noise's variance, as a share of the median squared step.
 _FIRST_NOISE = 0.1
-_DISTRUST = "fit did not converge, so do not trust its numbers. "
 
 
 def fit(
@@ -86,18 +89,16 @@ def fit(
         basis = ModelBasis(model, params, first_variance if data.fits_noise else None)
         if model.surface is not None and not data.is_noisy:
             check_line(basis.model, basis.unpack(basis.first_guess)[0], sample.pairs.start)
+        basis.refuse_what_moves_in(likelihood)
         likelihood, top = best_parameters(likelihood, rough, basis)
         covariance, found = covariance_and_doubts(likelihood, basis, top)
         found += likelihood.misfit(basis, top.theta)
-    reason = next((d.message for d in doubts + likelihood.doubts + found if d.code in FATAL), None)
-    doubts += likelihood.doubts + [Doubt(c, _DISTRUST * (c in FATAL) + text) for c, text in found]
+    reason, doubts = judged("fit", doubts + likelihood.doubts, found)
     warn_of(doubts, known=data.doubts)
-    stderr = jax.tree.map(
-        lambda leaf: leaf if isinstance(leaf, np.ndarray | np.floating) else None,
-        basis.params(np.sqrt(np.diag(covariance))),
-    )
+    stderr = basis.vector.floats_alone(np.sqrt(np.diag(covariance)))
     own = slice(len(top.theta) - data.fits_noise)
-    return Fit(basis.params(top.theta), stderr, top.value + likelihood.offset, not reason)._replace(
+    best = basis.vector.params(top.theta)
+    return Fit(best, stderr, top.value + likelihood.offset, not reason)._replace(
         reason=reason,
         doubts=tuple(doubts),
         covariance=covariance[own, own],
@@ -108,7 +109,7 @@ def fit(
 
 
 def log_likelihood(
-    model: Model, data: Transitions, *, equilibrium: bool = False
+    model: Model, data: Transitions, *, equilibrium: bool = False, batch_size: int | None = None
 ) -> Callable[..., Array]:
     """Build the log-likelihood of the data, as a pure function of `params`.
 
@@ -126,11 +127,14 @@ def log_likelihood(
         data: The result of `transitions`, `transitions_from_counts` or `io.read_counts`.
         equilibrium: Whether each track starts as a draw from rho. The first frames then enter the
             likelihood too.
+        batch_size: If given, the function also takes `key=`, and returns an unbiased estimate from
+            so many random transitions. With noise it draws stretches of tracks, which hold so many
+            tracks on average. On a line without noise the whole sum is as cheap, and is returned.
 
     Returns:
         A function `f(params)`, or `f(params, noise)` for data with `noise="fit"`. It needs x64,
         and works under `jit`, `grad`, `hessian` and `vmap`. Its value is -inf if D is not positive
-        or rho is 0 at some of the data.
+        or rho is 0 at some of the data. On a line, a mask may reach one cell into them.
 
     Example:
         >>> data = jaxmh.calibrate.transitions(np.cumsum(np.resize([1.0, 1, -1], 99)), dt=0.5)
@@ -139,26 +143,43 @@ def log_likelihood(
         ...     bool(f({"D": 1.0}) > f({"D": 2.0}))
         True
     """
+    if batch_size is not None:
+        batch_size = checks.count("batch_size", batch_size, least=1)
     with outside_trace():  # The data are laid out at once, even under the user's `jit`.
         screened, doubts = _screened(model, data)
         likelihood = choice.for_model(model, screened, None, equilibrium, shared=False)
     stacks, offset, fits_noise = likelihood.stacks, likelihood.offset, data.fits_noise
     warn_of(doubts + likelihood.doubts, known=data.doubts)
 
-    def of_params(params: Any, noise: Any = None) -> Array:
+    batches = batch_size and batches_of(likelihood, batch_size)
+
+    @functools.cache
+    def on_device() -> Any:
+        with outside_trace():
+            return jax.device_put(batches)
+
+    def of_params(params: Any, noise: Any = None, *, key: Any = None) -> Array:
         if jnp.result_type(float) != np.float64:
             raise ValueError(
                 "log_likelihood needs float64, because float32 cannot resolve a sum over many "
                 "steps. Call jax.config.update('jax_enable_x64', True) first."
             )
+        if (key is None) != (batch_size is None):
+            raise TypeError(
+                "The likelihood is f(params, key=key) if it was built with batch_size, and else "
+                "takes no key."
+            )
         if (noise is not None) != fits_noise:
             raise TypeError(
                 'The likelihood is f(params, noise) with noise="fit", and else f(params).'
             )
+        words = None if key is None else key_words(key)
+        used = [drawn(on_device(), words), *stacks[1:]] if batches else stacks
         split = split_params(params, np.float64)
         variance = 0.0 if noise is None else jnp.asarray(noise, np.float64) ** 2
         staged = stage_fields(model, np.zeros(point_shape(model)), split)
-        return total(stacks, staged, split.leaves, variance) + offset
+        factor = checked_derivatives(likelihood, staged, split.leaves)
+        return (total(used, staged, split.leaves, variance) + offset) * factor
 
     return of_params
 

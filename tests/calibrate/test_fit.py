@@ -130,11 +130,12 @@ def test_short_tracks_over_a_wide_field_with_a_wild_value():
     assert abs(result.params - 1) < 4 * result.stderr < 0.07
 
 
-def test_a_parameter_that_moves_a_jump_is_not_passed_off_as_fitted():
+@pytest.mark.slow
+def test_a_jump_that_the_data_lack_is_not_passed_off_as_fitted():
     track = walk(5000) % 40
-    model = Model(lambda x, p: jnp.where(x < p[1], p[0], 2.0), domain=Box(0, 40, periodic=True))
-    with pytest.warns(jaxmh.AccuracyWarning, match="no derivative"):
-        result = calibrate.fit(model, np.array([1.0, 20.0]), calibrate.transitions(track, dt=1))
+    model = Model(lambda x, p: jnp.where(x < p[1], p[0], p[2]), domain=Box(0, 40, periodic=True))
+    with pytest.warns(jaxmh.AccuracyWarning, match=r"do not fix params\[1\]|no derivative"):
+        result = calibrate.fit(model, np.array([1.0, 20, 2]), calibrate.transitions(track, dt=1))
     assert not result.converged
 
 

@@ -1,11 +1,9 @@
 """The interface of the likelihoods: each term under each basis, against JAX's own derivatives."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import jaxmh
 from jaxmh import Box, Model, calibrate
 from jaxmh.calibrate.bases.curves import CurveBasis, Scales
 from jaxmh.calibrate.bases.model import ModelBasis
@@ -100,18 +98,6 @@ def test_another_model_compiles_no_solver(compiles):
     before = len(compiles)
     calibrate.fit(Model(lambda x, p: jnp.sinh(p), domain=ring), 1.0, data)
     assert len(compiles) - before <= 3  # The model's own values, for each kind of sites.
-
-
-@pytest.mark.parametrize("dim", [1, 2])
-def test_a_parameter_that_shifts_layers_is_refused(dim, x64):
-    model = Model(lambda x, p: jaxmh.fields.layers(x[0] - p, [0.0], [0.5, 2.0]), dim=dim)
-    data = calibrate.transitions(walk((dim, 600)).T, dt=1, dim=dim)
-    f = calibrate.log_likelihood(model, data)
-    assert np.isfinite(f(-5.0))
-    with pytest.raises(ValueError, match="shifts or scales the argument"):
-        jax.grad(f)(-5.0)
-    with pytest.raises(ValueError, match="shifts or scales the argument"):
-        calibrate.fit(model, -5.0, data)
 
 
 def test_the_scatter_is_that_about_the_mean_slope(x64):

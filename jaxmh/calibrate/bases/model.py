@@ -7,22 +7,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmh._support import checks
 from jaxmh._support.compiling import compiled
-from jaxmh._support.pytrees import is_float, take_leaves
+from jaxmh._support.pytrees import is_float
 from jaxmh.calibrate.bases.jacobians import Dense
+from jaxmh.calibrate.bases.jumps import checked_derivatives, cuts_of, has_jumps
 from jaxmh.calibrate.bases.readings import values_of
+from jaxmh.calibrate.bases.vector import ParameterVector
 from jaxmh.calibrate.likelihoods.terms import Sites, Values
 from jaxmh.calibrate.likelihoods.total import Likelihood, Stack
 from jaxmh.engine.backend import compiled_quickly
-from jaxmh.engine.staging import Staged, split_params, stage_fields
+from jaxmh.engine.staging import Staged, stage_fields
 from jaxmh.model import Model, point_shape
+
+_LEAST_JUMP = 0.02  # In ln D or ln rho.
 
 
 class ModelBasis:
     """A model and its first guess. If the noise is fitted, its variance is the last of `theta`.
 
     Attributes:
+        vector: The floats in the user's `params`.
         first_guess: The first `theta`.
         names: The name of each of its entries, for messages.
         model: The staged model, which takes the first result of `unpack(theta)`.
@@ -31,35 +35,17 @@ class ModelBasis:
     batch = 1
 
     def __init__(self, model: Model, params: Any, noise_variance: float | None) -> None:
-        leaves, self._rebuild = split = split_params(params, np.float64)
-        self._floats, self._put_back = take_leaves(leaves, [is_float(leaf) for leaf in leaves])
-        if not self._floats:
-            raise ValueError(f"params = {params!r} holds no float to fit. Write 1.0 for 1.")
-        _warn_of_integers(params)
+        self.vector = vector = ParameterVector(params, np.float64)
         noise = [] if noise_variance is None else [noise_variance]
-        self.first_guess = np.concatenate([*(np.ravel(np.asarray(f)) for f in self._floats), noise])
+        self.first_guess = np.append(vector.first_guess, noise)
         self.rotation = np.eye(len(self.first_guess))
-        self.names = [
-            f"params{jax.tree_util.keystr(path)}{list(index) if index else ''}"
-            for path, leaf in jax.tree.leaves_with_path(self._rebuild(leaves))
-            if any(leaf is each for each in self._floats)
-            for index in np.ndindex(leaf.shape)
-        ] + ["the noise"] * len(noise)
-        self.model = stage_fields(model, np.zeros(point_shape(model)), split)
+        self.names = vector.names + ["the noise"] * len(noise)
+        self.model = stage_fields(model, np.zeros(point_shape(model)), vector.split)
 
         def unpack(theta: Array) -> tuple[list[Any], Any]:
-            return self._leaves(theta), theta[-1] if noise else 0.0
+            return vector.leaves(theta), theta[-1] if noise else 0.0
 
         self.unpack = Staged("params", unpack, self.first_guess)
-
-    def _leaves(self, theta: Any) -> list[Any]:
-        ends = np.cumsum([leaf.size for leaf in self._floats])
-        each = zip(self._floats, ends, strict=True)
-        return self._put_back([theta[end - f.size : end].reshape(f.shape)[()] for f, end in each])
-
-    def params(self, theta: np.ndarray) -> Any:
-        """The user's tree, with these numbers in it."""
-        return self._rebuild(self._leaves(theta))
 
     def values(self, theta: np.ndarray, sites: Sites) -> Values:
         return np.asarray(_along(self.model, self.unpack, theta, np.zeros_like(theta), sites)[0])
@@ -68,24 +54,36 @@ class ModelBasis:
         slopes = [_along(self.model, self.unpack, theta, each, sites)[1] for each in self.rotation]
         return Dense(np.stack(jax.device_get(slopes)))
 
+    def speeds(self, theta: np.ndarray, sites: Sites) -> np.ndarray:
+        """For each parameter, the fastest that it moves a jump of the values at these sites."""
+        if not has_jumps(self.model, self.vector.leaves(theta)):
+            return np.zeros_like(theta)
+        speeds = np.asarray(_speeds(self.model, self.unpack, theta, sites))
+        # A switch that is no jump moves no value abruptly.
+        slopes = np.abs(self.jacobian(theta, sites).slopes).max(axis=(1, 2))
+        return speeds * (slopes * np.diff(sites.edges).max() > _LEAST_JUMP * speeds)  # pyright: ignore
+
+    def refuse_what_moves_in(self, likelihood: Likelihood) -> None:
+        """Raise if a parameter moves a jump that this likelihood cannot follow."""
+
+        def check(floats: list[Array]) -> Any:
+            return checked_derivatives(likelihood, self.model, self.vector.put_back(floats))
+
+        jax.jvp(check, (self.vector.floats,), (self.vector.floats,))
+
     def slope_of(self, likelihood: Likelihood, theta: np.ndarray) -> np.ndarray:
         """The gradient in reverse mode. It compiles for longer, and is quick for any `theta`."""
         return np.asarray(_slope(theta, likelihood.stacks, self.model, self.unpack))
 
 
-def _warn_of_integers(params: Any) -> None:
-    for path, leaf in jax.tree.leaves_with_path(params):
-        if type(leaf) is int and isinstance(params, dict | list | tuple):
-            checks.warn(
-                f"params{jax.tree_util.keystr(path)} = {leaf} is an integer, so it is held fixed. "
-                f"To fit it, write {leaf}.0. To keep it fixed without this warning, close over it.",
-                UserWarning,
-            )
-
-
 @compiled_quickly
 def _along(model: Model, unpack: Staged, theta: Array, direction: Array, sites: Sites) -> Any:
     return jax.jvp(lambda t: values_of(sites, model, *unpack(t)), (theta,), (direction,))
+
+
+@compiled_quickly
+def _speeds(model: Model, unpack: Staged, theta: Array, sites: Sites) -> Array:
+    return jnp.abs(jax.jacfwd(lambda t: cuts_of(sites, model, unpack(t)[0]))(theta)).max(axis=0)
 
 
 @compiled

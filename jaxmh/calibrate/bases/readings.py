@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxmh.analysis.membranes import log_resistances
-from jaxmh.breakpoints import refuse_moving_breakpoints
+from jaxmh.calibrate.bases.jumps import has_jumps, mean_logs
 from jaxmh.calibrate.likelihoods.terms import Sites, Values
 from jaxmh.model import Model, diffusivity_at, drift_at, log_density_at, point_shape
 
@@ -22,13 +22,16 @@ def values_of(sites: Sites, model: Model, params: list[Array], noise_variance: A
         at = lambda x: reading(model, params, x.reshape(point_shape(model)))  # noqa: E731
         return jax.vmap(at, out_axes=1)(x)
 
-    unmoved = refuse_moving_breakpoints(model, x[0].reshape(point_shape(model)), params)
     if sites.reads in ("drift", "drift and bend"):
-        return each(_drift if sites.reads == "drift" else _drift_and_bend, params, x) + unmoved
-    # A masked point stands in for an open one, since its derivatives would put NaN into them all.
-    is_open = jnp.isfinite(each(_logs, lax.stop_gradient(params), x)).all(axis=0)
-    x = jnp.where(is_open[:, None], x, x[jnp.argmax(is_open)][None])
-    rows = [each(_logs if sites.reads == "logs" else _curves, params, x) + unmoved]
+        return each(_drift if sites.reads == "drift" else _drift_and_bend, params, x)
+    if sites.edges is not None and has_jumps(model, params):
+        rows = [mean_logs(sites, model, params)]
+        is_open = jnp.isfinite(rows[0][0])
+    else:
+        # A masked point stands in for an open one, since its derivatives would put NaN into all.
+        is_open = jnp.isfinite(each(_logs, lax.stop_gradient(params), x)).all(axis=0)
+        x = jnp.where(is_open[:, None], x, x[jnp.argmax(is_open)][None])
+        rows = [each(_logs if sites.reads == "logs" else _curves, params, x)]
     if sites.reads == "curves":
         rows.append(jnp.full((1, len(x)), noise_variance, x.dtype))
     if sites.membranes is not None:

@@ -7,6 +7,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxmh._support import checks
+from jaxmh._support.pytrees import is_traced
 from jaxmh.calibrate.data.transitions import Counted, Tracked, Transitions, unbroken_starts
 from jaxmh.calibrate.doubts import Doubt, warn_of
 
@@ -59,6 +60,7 @@ def transitions(
         >>> jaxmh.calibrate.transitions([[0.0, 0.1, 0.3], [5.0, 4.8, 4.9, 5.1]], dt=0.5, lag=2)
         Transitions(lag_time=1.0, lag=2, period=None)
     """
+    _refuse_traced(tracks=tracks, dt=dt, period=period, force=force, noise=noise, exposure=exposure)
     dt, lag = checks.positive("dt", dt), checks.count("lag", lag, least=1)
     dim = None if dim is None else checks.count("dim", dim, least=1)
     groups = _groups_of_tracks("tracks", tracks, dim)
@@ -107,6 +109,15 @@ def transitions(
         screen=bool(screen),
         doubts=doubts,
     )
+
+
+def _refuse_traced(**arguments: Any) -> None:
+    for name, value in arguments.items():
+        if is_traced(value):
+            raise TypeError(
+                f"{name} is traced, but data are prepared once, outside jit, vmap and grad. For "
+                "minibatches, prepare all the data, and give log_likelihood a batch_size."
+            )
 
 
 def _undeclared_exposure() -> Doubt:
@@ -225,6 +236,7 @@ def transitions_from_counts(
     Returns:
         The data for `fit`, `fit_profile`, `log_likelihood` and `check_fit`.
     """
+    _refuse_traced(counts=counts, edges=edges, dt=dt)
     dt, lag = checks.positive("dt", dt), checks.count("lag", lag, least=1)
     stack, bins = checks.real("counts", counts), checks.real("edges", edges)
     n = bins.size - 1

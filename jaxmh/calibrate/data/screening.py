@@ -14,7 +14,7 @@ from jaxmh.calibrate.data.steps import REACH, Steps, steps_of
 from jaxmh.calibrate.data.transitions import Counted, Pairs, Tracked, Transitions, checked_data
 from jaxmh.calibrate.doubts import Doubt
 from jaxmh.domain import Box
-from jaxmh.model import Model, check_model, check_point
+from jaxmh.model import Model, check_model, check_point, n_axes
 
 # Noise may put a position so many mean steps behind a wall. It lengthens the mean step too.
 _NOISE_REACH = 5
@@ -91,10 +91,10 @@ def data_for(model: Model, data: Transitions) -> tuple[Transitions, Box]:
     The box of a model with `dim=1` is returned with scalar bounds.
     """
     check_model(model)
-    data, box = checked_data(data).with_dim(model.dim or 1), model.domain or Box(-np.inf, np.inf)
+    data, box = checked_data(data).with_dim(n_axes(model)), model.domain or Box(-np.inf, np.inf)
     if is_traced(model):
         raise TypeError("The model is traced, but the data are laid out for its Box. Use params.")
-    if (data.dim or 1) != (model.dim or 1):
+    if (data.dim or 1) != n_axes(model):
         shape = (data.dim,) if data.dim else ()
         check_point(model, "a point of the data", shape, ", or pick one coordinate")
     if model.dim == 1:

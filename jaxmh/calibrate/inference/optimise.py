@@ -27,14 +27,16 @@ def float64_single_thread() -> Iterator[None]:
         yield
 
 
-def unit_axes(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def unit_axes(
+    information: np.ndarray, singular: float = _SINGULAR
+) -> tuple[np.ndarray, np.ndarray]:
     """Axes that are one standard error long, and which parameters take part in a flat direction."""
     size = np.sqrt(np.diag(information))
     unit = np.divide(1, size, out=np.zeros_like(size), where=size > 0)
     values, vectors = np.linalg.eigh(information * unit * unit[:, None])
-    known = values > _SINGULAR
+    known = values > singular
     axes = unit[:, None] * vectors[:, known] / np.sqrt(values[known])
-    return axes, np.sum(vectors[:, ~known] ** 2, axis=1) > np.sqrt(_SINGULAR)
+    return axes, np.sum(vectors[:, ~known] ** 2, axis=1) > np.sqrt(singular)
 
 
 def distance_to_maximum(local: Expansion, penalty: Any = 0.0) -> float:

@@ -1,10 +1,12 @@
 """The best parameters of a user's model, from a first guess that may be far off."""
 
 import functools
+from typing import Any
 
 import numpy as np
 
 from jaxmh.calibrate.bases.model import ModelBasis
+from jaxmh.calibrate.inference import positions
 from jaxmh.calibrate.inference.optimise import climb, distance_to_maximum
 from jaxmh.calibrate.likelihoods.terms import Sites
 from jaxmh.calibrate.likelihoods.total import Expansion, Likelihood
@@ -13,6 +15,7 @@ TOLERANCE = 0.01  # A point this near the maximum, in standard errors, counts as
 
 _ROUNDS = 12  # The axes are rescaled at most so many times, since a poor guess distorts them.
 _SEARCHES_FOR_JUMPS = 2
+_WIDE_SCANS = 2  # So many scans of a jump's position span all the data.
 _PLACES = 2**11  # So many positions show how a parameter acts on D and rho.
 
 
@@ -34,7 +37,13 @@ def best_parameters(
             "the data. Change params, or the model."
         )
     near = _maximise(rough, basis, _to_scale(rough, basis, theta)).theta
-    top = _maximise(likelihood, basis, near if likelihood.value(basis, near) > value else theta)
+    theta = near if likelihood.value(basis, near) > value else theta
+    spans = positions.spans_of(likelihood, basis, theta)
+    top = (
+        _with_positions(likelihood, basis, theta, spans)
+        if spans.any()
+        else _maximise(likelihood, basis, theta)
+    )
     for _ in range(_SEARCHES_FOR_JUMPS):
         if (fewer := likelihood.without_jumps(basis, top.theta)) is likelihood:
             break
@@ -67,17 +76,46 @@ def acts_on_d_alone(slopes: np.ndarray) -> np.ndarray:
     return slopes[:, 1:].any(axis=(1, 2)) & (np.ptp(slopes[:, 0], axis=1) == 0)
 
 
-def _maximise(likelihood: Likelihood, basis: ModelBasis, theta: np.ndarray) -> Expansion:
-    expand = functools.partial(likelihood.expansion, basis)
+def _with_positions(
+    likelihood: Likelihood, basis: ModelBasis, theta: np.ndarray, spans: np.ndarray
+) -> Expansion:
+    """Scan the parameters that move jumps, and fit the others, in turn."""
+    top = likelihood.expansion(basis, theta)
+    for turn in range(_ROUNDS):
+        before = top.value
+        theta = positions.best_positions(
+            likelihood, basis, top, spans, is_local=turn >= _WIDE_SCANS
+        )
+        # Both kinds may have to move together, which is possible as far as the next kink.
+        top = _maximise(
+            likelihood, basis, _maximise(likelihood, basis, theta, 1).theta, held=spans > 0
+        )
+        if turn >= _WIDE_SCANS - 1 and top.value - before < TOLERANCE:
+            break
+    return top
+
+
+def _maximise(
+    likelihood: Likelihood,
+    basis: ModelBasis,
+    theta: np.ndarray,
+    n_rounds: int = _ROUNDS,
+    held: Any = False,
+) -> Expansion:
+    """The maximum near `theta`, in the parameters that are not `held`."""
+
+    def expand(theta: np.ndarray) -> Expansion:
+        return likelihood.expansion(basis, theta).without(held)
+
     local = expand(theta)
-    for _ in range(_ROUNDS):
+    for _ in range(n_rounds):
         if not distance_to_maximum(local) > TOLERANCE:
             break
         longest = linear_ranges(likelihood, basis, local) / 10
         before, local = local, climb(expand, local, TOLERANCE / 10, longest_steps=longest)
         if local is before:
             break
-    return local
+    return likelihood.expansion(basis, local.theta) if np.any(held) else local
 
 
 def places_of(likelihood: Likelihood) -> Sites:

@@ -5,8 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxmh.calibrate.bases.model import ModelBasis
+from jaxmh.calibrate.bases.vector import listed
 from jaxmh.calibrate.doubts import Doubt
-from jaxmh.calibrate.inference import parameters
+from jaxmh.calibrate.inference import parameters, positions
 from jaxmh.calibrate.inference.covariance import sandwich
 from jaxmh.calibrate.inference.optimise import unit_axes
 from jaxmh.calibrate.inference.parameters import TOLERANCE, places_of
@@ -19,7 +20,6 @@ _LEAST_FALL = 0.5
 # parameter's linear range.
 _DIFFERENCE = 1e-4
 _MANY = 12  # With more parameters, those slopes are worth compiling in reverse mode.
-_NAMES_SHOWN = 6
 
 Value = Callable[[np.ndarray], float]
 
@@ -32,19 +32,27 @@ def covariance_and_doubts(
     def value(theta: np.ndarray) -> float:
         return likelihood.value(basis, theta)
 
-    axes, is_redundant, is_maximum = _examine(likelihood, basis, top, np.ones(len(top.theta), bool))
-    is_free = is_redundant | _is_unconstrained(value, top, axes @ axes.T)
+    spans = positions.spans_of(likelihood, basis, top.theta)
+    is_smooth = spans == 0
+    axes, is_redundant, is_maximum = _examine(likelihood, basis, top, is_smooth)
+    is_free = is_redundant & is_smooth | _is_unconstrained(value, top, axes @ axes.T)
     if not is_maximum:  # A parameter whose effect saturates is free only if the others stay.
         is_free |= _is_unconstrained(value, top, np.diag(np.sum(axes**2, axis=1)))
+    of_d_alone = parameters.acts_on_d_alone(basis.jacobian(top.theta, places_of(likelihood)).slopes)
+    if spans.any():  # A rough likelihood has no curvature but the expected one.
+        axes, is_redundant = unit_axes(top.information)
+    covariance = sandwich(top, axes, of_d_alone, likelihood.screened.data.lag)
+    covariance, is_anywhere = positions.widened(likelihood, basis, top, covariance, spans)
+    is_free |= is_redundant | is_anywhere
     doubts = []
     if (is_stepwise := _is_stepwise(value, top)).any():
         message = (
-            f"The likelihood has no derivative in {_listed(basis.names, is_stepwise)}, as if it "
+            f"The likelihood has no derivative in {listed(basis.names, is_stepwise)}, as if it "
             "moved a jump. Scan it yourself, or smooth the jump."
         )
         doubts.append(Doubt("no_derivative", message))
     # A parameter that runs off to where it has no effect has no maximum, but the others may.
-    elif not (is_maximum or _examine(likelihood, basis, top, ~is_free)[2]):
+    elif not (is_maximum or _examine(likelihood, basis, top, is_smooth & ~is_free)[2]):
         message = (
             "It stopped at a limit of the model, or off the top. Try another first guess, fewer "
             "parameters, or logarithms for positive ones."
@@ -52,12 +60,10 @@ def covariance_and_doubts(
         doubts.append(Doubt("not_converged", message))
     elif is_free.any():
         message = (
-            f"The data do not fix {_listed(basis.names, is_free)}, whose error is infinite. Close "
+            f"The data do not fix {listed(basis.names, is_free)}, whose error is infinite. Close "
             "over what is to stay fixed, get data where it matters, or try a nearer first guess."
         )
         doubts.append(Doubt("not_fixed", message))
-    of_d_alone = parameters.acts_on_d_alone(basis.jacobian(top.theta, places_of(likelihood)).slopes)
-    covariance = sandwich(top, axes, of_d_alone, likelihood.screened.data.lag)
     covariance[is_free | is_free[:, None]] = np.nan
     covariance[is_free, is_free] = np.inf
     return covariance, doubts
@@ -106,9 +112,3 @@ def _is_stepwise(value: Value, top: Expansion) -> np.ndarray:
         values = np.array([value(theta + s) for s in (steps[i], -steps[i])])
         flags[i] = not np.allclose(values, top.value, 0, TOLERANCE)
     return flags
-
-
-def _listed(names: list[str], chosen: np.ndarray) -> str:
-    picked = [name for name, flag in zip(names, chosen, strict=True) if flag]
-    more = len(picked) - _NAMES_SHOWN
-    return ", ".join(picked[:_NAMES_SHOWN]) + (f" and {more} more" if more > 0 else "")

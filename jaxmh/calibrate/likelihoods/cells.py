@@ -99,8 +99,9 @@ def grid_for(
             index = (faces * per_bin - 1) % n_cells * len(shares)
             membranes = Membranes(index, points, np.ptp(edges) / n_cells)
     x = np.interp((np.arange(n_cells)[:, None] + shares) / per_bin, np.arange(n_bins + 1), edges)
+    stretches = None if cells_per_bin else stretches_in(edges, per_bin)
     grid = Grid(
-        sites=Sites(moved_into(box, x.ravel())[:, None], "logs", membranes),
+        sites=Sites(moved_into(box, x.ravel())[:, None], "logs", membranes, stretches),
         edges=edges,
         lag_time=data.lag_time,
         periodic=bool(box.periodic),
@@ -118,6 +119,12 @@ def grid_for(
     return grid, doubts + coarse_cells(steps.share, widths / steps.size, steps.drift)
 
 
+def stretches_in(edges: np.ndarray, per_bin: int = 1) -> np.ndarray:
+    """The edges of the stretches around the points in the cells of these bins."""
+    n_each, n_bins = per_bin * len(POINTS_IN_A_CELL), len(edges) - 1
+    return np.interp(np.arange(n_bins * n_each + 1) / n_each, np.arange(n_bins + 1), edges)
+
+
 def _padded(grid: Grid) -> Grid:
     """The grid with masked cells beyond its upper wall. No probability changes.
 
@@ -129,9 +136,10 @@ def _padded(grid: Grid) -> Grid:
         return grid
     extra = n_bins - grid.n_bins
     x = np.pad(grid.sites.x, ((0, extra * len(POINTS_IN_A_CELL)), (0, 0)), "edge")
+    stretches = np.pad(grid.sites.edges, (0, len(x) - len(grid.sites.x)), "edge")  # pyright: ignore
     return replace(
         grid,
-        sites=replace(grid.sites, x=x),
+        sites=replace(grid.sites, x=x, edges=stretches),
         edges=np.append(grid.edges, grid.edges[-1] + grid.width * np.arange(1, extra + 1)),
         bias=np.pad(grid.bias, ((0, extra), (0, 0)), constant_values=np.inf),
         reach=max(grid.reach, _SHARED_REACH),

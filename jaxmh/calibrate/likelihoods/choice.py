@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxmh.calibrate.data.boxes import is_within
 from jaxmh.calibrate.data.screening import Screened
-from jaxmh.calibrate.likelihoods import cells, first_frames, gaussian, noisy, windows
+from jaxmh.calibrate.likelihoods import cells, first_frames, gaussian, noisy, surfaces, windows
 from jaxmh.calibrate.likelihoods.total import Likelihood
 from jaxmh.domain import Box
 from jaxmh.engine.backend import in_float64
-from jaxmh.model import Model, point_shape
+from jaxmh.model import Model, n_axes, point_shape
 
 # The fewest and the most cells to a step. With the most, the lattice biases a force by under 1%.
 _CELLS_PER_STEP = (3, 5)
@@ -43,7 +43,7 @@ def _of_steps(model: Model, screened: Screened, per_bin: int | None, shared: boo
         raise ValueError("A fit to biased runs cannot honour a surface. Write it as a thin layer.")
     if screened.windows:
         return windows.likelihood(screened, per_step)
-    if (model.dim or 1) == 1:
+    if n_axes(model) == 1:
         grid, doubts = cells.grid_for(screened, per_step, per_bin, model)
         if not data.has_frames or grid.width < screened.steps.large:
             return cells.likelihood(screened, grid, doubts, shared)
@@ -62,7 +62,10 @@ def _is_near_the_surface(model: Model, x: np.ndarray, reach: float) -> np.ndarra
     distance = model.surface.distance
     with in_float64():
         points = x.reshape(-1, *point_shape(model))
-        return np.abs(jax.jit(jax.vmap(lambda x: distance.at(x, None)))(points)) < reach
+        try:
+            return np.abs(jax.jit(jax.vmap(lambda x: distance.at(x, None)))(points)) < reach
+        except TypeError as error:
+            raise ValueError(surfaces.CANNOT_MOVE) from error
 
 
 def for_profile(

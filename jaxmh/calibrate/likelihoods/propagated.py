@@ -65,9 +65,11 @@ class Grid(Term):
         log_density -= self.bias
         free = jnp.isfinite(log_density)
         diffusivity = jnp.exp(jnp.where(free, log_diffusivity, 0))
-        generator = self._generator(jnp.where(free, log_density, 0), diffusivity, free)
+        has_excess = len(others) > (self.sites.membranes is not None)
+        log_excess = others[0] if has_excess else 0.0
+        generator = self._generator(jnp.where(free, log_density, 0), diffusivity, log_excess, free)
         if self.sites.membranes is not None:
-            log_membrane = others[0][:, 0] + jnp.log(self.width / self.lag_time)
+            log_membrane = others[-1][:, 0] + jnp.log(self.width / self.lag_time)
             log_resistance = membranes.log_sum(generator.log_resistance, log_membrane)
             generator = finite_volumes(generator.log_mass, log_resistance, generator.closed, True)
         has_mass = jnp.isfinite(generator.log_mass).reshape(-1, self.per_bin).any(axis=1)
@@ -92,7 +94,9 @@ class Grid(Term):
         slopes *= np.sqrt(starts[used] * np.exp(found[used]))
         return Derivatives(found, block_slopes, lambda: slopes @ slopes.T, jacobian.directions[0])
 
-    def _generator(self, log_density: Array, diffusivity: Array, free: Array) -> Generator:
+    def _generator(
+        self, log_density: Array, diffusivity: Array, log_excess: Any, free: Array
+    ) -> Generator:
         """The finite-volume generator on the cells, in units of one cell and one lag."""
         widths = jnp.repeat(jnp.diff(self.edges) / self.per_bin, self.per_bin)[:, None]
         hops = diffusivity * (self.lag_time / widths**2)
@@ -113,7 +117,7 @@ class Grid(Term):
         # A thin mask blocks its face. The rim of a wide one does so only if it covers the face.
         is_thin_mask = ~free.ravel() & is_free_within_a_cell(1) & is_free_within_a_cell(-1)
         blocked = about_faces(is_thin_mask).any(axis=1) | ~about_faces(free)[:, 1:3].all(axis=1)
-        log_resistance = about_faces(-log_density - jnp.log(binned_hops(hops)))
+        log_resistance = about_faces(log_excess - log_density - jnp.log(binned_hops(hops)))
         log_resistance = _log_mean(log_resistance, about_faces(free))
         return finite_volumes(_log_mean(log_density, free), log_resistance, blocked, self.periodic)
 

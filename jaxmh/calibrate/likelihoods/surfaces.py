@@ -10,6 +10,10 @@ from jaxmh.engine.backend import in_float64
 from jaxmh.model import Model, point_shape
 
 _ALIGNED = 0.02  # In bins: how far a membrane may lie from an edge of counted data.
+CANNOT_MOVE = (
+    "A fit cannot move a surface that is a membrane, or one among noisy tracks, so its distance "
+    "must not use params. Close over the position, and scan it yourself."
+)
 
 
 def edges_at_surface(
@@ -33,10 +37,9 @@ def edges_at_surface(
             x = jax.numpy.asarray(middles).reshape(-1, *point_shape(model))
             points, exist = jax.device_get(crossings(surface, x, None))
     except TypeError as error:
-        raise ValueError(
-            "A fit cannot move a surface, so its distance must not use params. Close over the "
-            "position, and scan it yourself."
-        ) from error
+        if surface.kind == "jump":  # The likelihood finds the jumps of D and rho by itself.
+            return edges, np.zeros(0, int), np.zeros((0, 2))
+        raise ValueError(CANNOT_MOVE) from error
     rows = np.flatnonzero(exist.any(axis=1))
     points, faces = np.where(exist, points, np.nan)[rows], rows + (not is_ring)
     moved = edges.copy()

@@ -37,7 +37,9 @@ class Sites(Pytree):
     """Points, and which rows of values a term reads there. ln rho is -inf at a masked point.
 
     - `"logs"`: ln rho, and ln D, with a row for each axis if it differs between them. With
-      `membranes`, a last row holds the logarithms of their resistances, and else -inf.
+      `membranes`, a last row holds the logarithms of their resistances, and else -inf. With
+      `edges`, a model that jumps gives the means of rho and D over each stretch, and a third row:
+      the logarithm of the excess, by which the mean of `1 / (D rho)` exceeds that of those means.
     - `"curves"`: each of those, followed by its first and then its second derivative along each
       axis. A last row holds the variance of the noise, if that is fitted, and else 0.
     - `"drift"`: ln rho, the drift, and the entries of D.
@@ -47,6 +49,9 @@ class Sites(Pytree):
     x: Float[np.ndarray, "points axes"]
     reads: Literal["logs", "curves", "drift", "drift and bend"] = static()
     membranes: Membranes | None = None
+    edges: Float[np.ndarray, " points+1"] | None = (
+        None  # On a line, of a stretch around each point.
+    )
 
 
 class Jacobian(Protocol):

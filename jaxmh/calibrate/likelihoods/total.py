@@ -43,6 +43,12 @@ class Expansion:
     def slope(self) -> np.ndarray:
         return self.block_slopes.sum(axis=0)
 
+    def without(self, is_held: Any) -> "Expansion":
+        """The same, as if the likelihood did not depend on the parameters that are held."""
+        kept = ~np.broadcast_to(is_held, self.theta.shape)
+        information, slopes = self.information * np.outer(kept, kept), self.block_slopes * kept
+        return dataclasses.replace(self, information=information, block_slopes=slopes)
+
     @functools.cached_property
     def scatter(self) -> np.ndarray:
         """The slope's covariance between repeats of the experiment. A single block gives 0."""
@@ -55,7 +61,7 @@ class Stack(NamedTuple):
     """Terms of one size and their weights, stacked along a first axis, for JAX."""
 
     terms: Term
-    weights: np.ndarray
+    weights: Any
 
     def total(self, values_at: Callable[[Sites], Values]) -> Array:
         def of_one(own: Stack) -> Array:

@@ -58,7 +58,9 @@ def bias_on(window: Window, x: np.ndarray) -> np.ndarray:
 
 def _grid_on(window: Window, screened: Screened, edges: np.ndarray, reach: int, ring: bool) -> Grid:
     x = edges[:-1, None] + np.outer(np.diff(edges), cells.POINTS_IN_A_CELL)
-    sites = Sites(moved_into(screened.box, x.ravel())[:, None], "logs")
+    sites = Sites(
+        moved_into(screened.box, x.ravel())[:, None], "logs", edges=cells.stretches_in(edges)
+    )
     return Grid(sites, edges, screened.data.lag_time, ring, bias_on(window, x), reach)
 
 

@@ -13,8 +13,15 @@ from jaxmh.model import Model
 FATAL = frozenset(
     {"undeclared_seam", "uncorrelated", "pooled_windows", "spring_stiffness", "changing_force"}
     | {"coarse_cells", "long_lag", "impossible_steps", "implausible_steps"}
-    | {"not_converged", "not_fixed", "no_derivative"}
+    | {"not_converged", "not_fixed", "no_derivative", "poor_fit"}
 )
+
+
+def judged(name: str, before: list[Doubt], after: list[Doubt]) -> tuple[str | None, list[Doubt]]:
+    """Why a fit has not converged, and all its doubts: those from before and after the search."""
+    reason = next((doubt.message for doubt in before + after if doubt.code in FATAL), None)
+    distrust = f"{name} did not converge, so do not trust its numbers. "
+    return reason, before + [Doubt(c, distrust * (c in FATAL) + text) for c, text in after]
 
 
 class _FitFields(NamedTuple):
@@ -25,18 +32,20 @@ class _FitFields(NamedTuple):
 
 
 class Fit(_FitFields):
-    """The result of `fit`. It unpacks as `params, stderr, log_likelihood, converged`.
+    """What `fit` or `fit_simulation` found. It unpacks as its first four attributes.
 
     Attributes:
         params: The best parameters, with float64 NumPy leaves.
-        stderr: Their standard errors, from the scatter between blocks of the data; `inf` for a
-            parameter that the data do not fix, and `None` for a leaf that is not a float.
+        stderr: Their standard errors, from the scatter between blocks of the data, or from a
+            curve's errors; `inf` for a parameter that the data do not fix, and `None` for a leaf
+            that is not a float. After an optax optimiser there are none.
         log_likelihood: The log-likelihood at the best parameters.
         converged: Whether this is a maximum that can be trusted, and fixes every parameter.
         reason: Why the fit has not converged, or `None`. `fit` has also warned of it.
         doubts: Everything that `fit` has warned of, whether or not it stops convergence.
         covariance: The covariance of the floats in `params`, in the order of `ravel_pytree`.
-        method: The likelihood: `"propagator"`, `"gaussian"` or `"filter"`.
+        method: The likelihood: `"propagator"`, `"gaussian"`, `"filter"` or `"simulation"`.
+        chi_square: For a curve, the sum of the squared misfits, each in units of its error.
         noise: The standard deviation of a position's error, if it was given or fitted.
         noise_stderr: Its standard error: 0 if it was given.
         model: The model. A pickle leaves out one that cannot be pickled, as with a `lambda`.
@@ -46,6 +55,7 @@ class Fit(_FitFields):
     doubts: tuple[Doubt, ...] = ()
     covariance: np.ndarray | None = None
     method: str | None = None
+    chi_square: float | None = None
     model: Model | None = None
     noise: float | None = None
     noise_stderr: float | None = None
