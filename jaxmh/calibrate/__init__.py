@@ -13,6 +13,7 @@ from jaxmh.calibrate.results.fit import Fit
 from jaxmh.calibrate.results.map import Map
 from jaxmh.calibrate.results.profile import Profile
 from jaxmh.calibrate.results.rates import Interval
+from jaxmh.calibrate.simulation import fit_simulation
 from jaxmh.calibrate.validation import FitCheck, check_fit
 
 # A pickle names the module of its class. Those of release 0.2.0 seek `Interval` here, and each of
@@ -31,6 +32,7 @@ __all__ = [
     "fit",
     "fit_map",
     "fit_profile",
+    "fit_simulation",
     "log_likelihood",
     "transitions",
     "transitions_from_counts",

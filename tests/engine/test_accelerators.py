@@ -11,6 +11,7 @@ import pytest
 import jaxmh
 from jaxmh import Box, Model, analysis, calibrate, fields, shapes
 from jaxmh.engine import backend
+from problems.composed import BINDING, square, two_states
 from tests.sampling import KEY
 
 
@@ -80,6 +81,7 @@ def slope(gradient, repeats=1):
     return lambda p: jaxmh.sensitivity(*call, jnp.tile(p, repeats), gradient=gradient, **SIZES)
 
 
+IN_BOX = jaxmh.Equilibrium(model=Model(lambda x, p: 1.0, WALLED.log_density, Box(0, 1)))
 WATCHED = {"integrand": lambda x, p: p[0] * x, "schedule": lambda t, p: p + t, "save_every": 2}
 WALL = {"target": lambda x: x, "reactivity": lambda x, p: p[1]}
 SCHEMES = [
@@ -102,6 +104,11 @@ CALLS = {
     "a large tensor": lambda p: mean(jaxmh.adjusted_milstein(tensor(6), 0.01), np.zeros(6), p),
     "Step": jax.grad(lambda p: LINE[0](KEY, 0.5, p)),
     "an own step": lambda p: mean(lambda *call: LINE[0](*call), 0.5, p),
+    "scored": lambda p: jaxmh.scored(LINE[0], 8)(KEY, 0.5, p),
+    "choose": lambda p: jaxmh.choose(KEY, p / p.sum()),
+    "a composed step": jax.grad(
+        lambda p: mean(two_states(BINDING).step, {"x": IN_BOX, "bound": 0}, jnp.tile(p, 2), square)
+    ),
     "drift": lambda p: jaxmh.drift(SMOOTH)(0.5, p),
     "simulate": lambda p: jaxmh.simulate(*LINE, p, progress=True, **SIZES, **WATCHED),
     "its gradient": jax.grad(lambda p: jaxmh.simulate(*LINE, p, **SIZES).x.mean()),

@@ -1,0 +1,1 @@
+"""Least squares against a curve that only a simulation can predict."""
