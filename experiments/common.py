@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 
@@ -31,6 +32,11 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     for row in (header, ["---"] * len(header), *rows):
         print("| " + " | ".join(f"{c:.4g}" if isinstance(c, float) else str(c) for c in row) + " |")
     print(flush=True)
+
+
+def with_errors(values: Any, errors: Any, digits: int = 4) -> str:
+    pairs = zip(np.ravel(values), np.ravel(errors), strict=True)
+    return ", ".join(f"{value:.{digits}f} ± {error:.{digits}f}" for value, error in pairs)
 
 
 def main(run: Callable[[Path, bool], Any]) -> None:

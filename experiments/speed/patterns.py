@@ -104,6 +104,20 @@ def own_loops() -> dict[str, Call]:
     return calls | {"your own step function, through `simulate`": Call(composed, work)}
 
 
+def two_states() -> dict[str, Call]:
+    move, chances = jaxmh.scored(PLAIN, N_STEPS), jnp.array([[0.98, 0.02], [0.01, 0.99]])
+
+    def binding(key: jax.Array, state: Any, diffusivities: jax.Array) -> jaxmh.Weighted:
+        a, b = jax.random.split(key)
+        x, first = move(a, state["x"], diffusivities[state["bound"]])
+        bound, second = jaxmh.choose(b, chances[state["bound"]])
+        return jaxmh.Weighted({"x": x, "bound": bound}, first * second)
+
+    call = lambda state: state["x"] ** 2, binding, KEY, {"x": 0.0, "bound": 0}, jnp.array([1, 0.1])
+    run = functools.partial(jaxmh.expectation, *call, n_steps=N_STEPS, n_paths=N_PATHS)
+    return {"a particle with two states, through `expectation`": plain()._replace(run=run)}
+
+
 def in_axes(dim: int) -> Call:
     model = jaxmh.Model(lambda x, p: rational(x @ x), lambda x, p: -jnp.sum(x * x) / 2, dim=dim)
     return paths_of(model, x0=np.zeros(dim), dt=DT / dim)
@@ -144,7 +158,15 @@ def network(transform: Callable[..., Any]) -> Call:
 
 def comparisons() -> dict[str, tuple[str, Callable[[], Call], Callable[[], dict[str, Call]]]]:
     """For each group: what its calls are compared with, by name and as a call, and the calls."""
-    groups = (under_jit, few_paths, other_models, passage, own_loops, gradients_under_jit)
+    groups = (
+        under_jit,
+        few_paths,
+        other_models,
+        passage,
+        own_loops,
+        two_states,
+        gradients_under_jit,
+    )
     found: Any = {group.__name__: ("plain", plain, group) for group in groups}
     found["many_axes"] = "3 axes", lambda: in_axes(3), many_axes
     found["network"] = (
