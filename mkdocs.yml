@@ -39,12 +39,15 @@ nav:
       - transport.md
       - curves.md
       - gradients.md
+      - geometry.md
+      - composing.md
       - analysis.md
       - devices.md
   - Fitting:
       - calibration.md
       - biased.md
       - microscope.md
+      - matching.md
       - command-line.md
       - files.md
   - Background:
