@@ -26,6 +26,7 @@ Finding = tuple[str, type[Warning]]  # The message and the category of a warning
 
 _findings = contextvars.ContextVar[list[Finding] | None]("findings", default=None)
 is_command = contextvars.ContextVar("is_command", default=False)
+is_repeat = contextvars.ContextVar("is_repeat", default=False)
 
 
 def in_users_terms(python: str, command: str) -> str:
@@ -34,16 +35,18 @@ def in_users_terms(python: str, command: str) -> str:
 
 
 @contextlib.contextmanager
-def trial() -> Iterator[list[Finding]]:
+def trial(repeats_another: bool = False) -> Iterator[list[Finding]]:
     """Make a run that the user did not ask for, whose checks report to the list that is yielded.
 
-    They would otherwise warn of a step or a size that was not the user's choice.
+    They would otherwise warn of a step or a size that was not the user's choice. A run that
+    repeats another with a new key is spared the search for hazards, which would find the same.
     """
-    token = _findings.set(found := [])
+    listening, repeating = _findings.set(found := []), is_repeat.set(repeats_another)
     try:
         yield found
     finally:
-        _findings.reset(token)
+        _findings.reset(listening)
+        is_repeat.reset(repeating)
 
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:

@@ -182,7 +182,7 @@ class Simulation:
             doublings = int(np.log2(max(1, n_paths / (fewest * SMALLEST_RUN))))
             runs = self._runs[name] = Runs(SMALLEST_RUN << doublings)
         while len(runs.results) < fewest or runs.n_paths < n_paths:
-            with checks.trial() as findings:
+            with checks.trial(repeats_another=bool(runs.results)) as findings:
                 result = run(self.key(kind, len(runs.results)), runs.size)
             if not np.isfinite(result).all():
                 raise NoCurveError(

@@ -40,6 +40,8 @@ def warn_of_hazards(walk: Walk, params: list[Array], n_steps: int) -> None:
 
     Nothing is checked if the inputs are traced.
     """
+    if checks.is_repeat.get():
+        return
     walk, params = jax.lax.stop_gradient((walk, params))
     diffusion, x0 = diffusion_of(walk.transition), walk.x0
     if is_traced((diffusion, x0, params)) or not x0.is_fully_addressable or n_steps == 0:
