@@ -30,6 +30,11 @@ _FIRST_CAUTION, _LEAST_CAUTION = 0.3, 1e-4  # The damping of a step's first try 
 _MOST_GROWTH, _MOST_ROUNDS, _MOST_TRIES = 6, 60, 12
 
 
+def beyond_noise(bias: np.ndarray, its_noise: np.ndarray) -> np.ndarray:
+    """A measured bias, less what its own noise adds to its square."""
+    return np.sign(bias) * np.sqrt(np.maximum(bias**2 - its_noise**2, 0))
+
+
 class Search:
     """The state of a fit. After `run`, `theta` is near the best parameters if `has_settled`."""
 
@@ -153,10 +158,10 @@ class Search:
         directions = self.directions
         noise = np.max(directions.noise(self.misfits()))
         left, its_noise = self.step_error(directions)
-        bias = np.abs(directions.in_errors(left))
-        is_quiet = noise <= _NOISE_ACCEPTED
+        bias, is_quiet = directions.in_errors(left), noise <= _NOISE_ACCEPTED
         # Shorter steps cost fourfold. While the runs are noisy, only a clear need calls for them.
-        if np.any(bias - (1 if is_quiet else 3) * its_noise > TOLERATED) and self._refine():
+        size = np.abs(beyond_noise(bias, its_noise)) if is_quiet else np.abs(bias) - 3 * its_noise
+        if np.any(size > TOLERATED) and self._refine():
             return True
         return not is_quiet and self._grow((noise / _NOISE_SOUGHT) ** 2)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmh.calibrate.bases.vector import listed
 from jaxmh.calibrate.doubts import Doubt
-from jaxmh.calibrate.matching.gauss_newton import SLOPE_NOISE, TOLERATED, Search
+from jaxmh.calibrate.matching.gauss_newton import SLOPE_NOISE, TOLERATED, Search, beyond_noise
 from jaxmh.calibrate.matching.probes import Probe
 from jaxmh.calibrate.matching.runs import Runs
 
@@ -24,20 +24,19 @@ class Outcome(NamedTuple):
 def outcome_of(search: Search) -> Outcome:
     """Take the last step of a search that has ended, and judge the result."""
     misfits, simulation = search.misfits(), search.simulation
-    directions, centre = search.directions, (search.theta, misfits.mean)
+    directions = search.directions
     ahead = search.theta + directions.shift(misfits.mean)
     has_settled = search.has_settled and simulation.misfits_if_valid(ahead, 0, 1) is not None
-    if has_settled and search.has_differences:  # The score's slopes foresee the misfit too roughly.
-        centre = ahead, directions.left_of(misfits.mean)
-    probe = Probe(simulation, *centre, _PROBING * search.n_paths, search.fineness)
+    looks_ahead = has_settled and search.has_differences  # The score's slopes foresee too roughly.
+    sizes = _PROBING * search.n_paths, search.fineness
+    probe = Probe(simulation, search.theta, misfits.mean, *sizes, looks_ahead)
     found, seems_flat = probe.refined(directions)
     directions = found or directions
     is_free = directions.is_unseen | (seems_flat and probe.free_parameters(directions))
     theta = search.theta + directions.shift(misfits.mean) * has_settled
 
     left, its_noise = search.step_error(directions)
-    errors, bias = directions.errors, directions.in_errors(left)
-    bias = np.sign(bias) * np.sqrt(np.maximum(bias**2 - its_noise**2, 0))
+    errors, bias = directions.errors, beyond_noise(directions.in_errors(left), its_noise)
     further = np.vstack([directions.shift(misfits.scatter), bias * errors])
     covariance = directions.covariance + further.T @ further
     covariance[is_free | is_free[:, None]] = np.nan
