@@ -47,7 +47,7 @@ class Search:
         self._slope_noise, self._caution = SLOPE_NOISE, _FIRST_CAUTION
         self._from_differences: Directions | None = None
         self._differences_at: np.ndarray | None = None
-        self.has_settled = self.is_out_of_budget = False
+        self.has_settled = self.is_out_of_budget = self._has_refined_in_doubt = False
 
     def misfits(self, rungs_down: int = 0) -> Runs:
         fineness = self.fineness // FINER**rungs_down
@@ -160,9 +160,13 @@ class Search:
         left, its_noise = self.step_error(directions)
         bias, is_quiet = directions.in_errors(left), noise <= _NOISE_ACCEPTED
         # Shorter steps cost fourfold. While the runs are noisy, only a clear need calls for them.
-        size = np.abs(beyond_noise(bias, its_noise)) if is_quiet else np.abs(bias) - 3 * its_noise
-        if np.any(size > TOLERATED) and self._refine():
+        if np.any(np.abs(bias) - (1 if is_quiet else 3) * its_noise > TOLERATED) and self._refine():
             return True
+        # A likely need is heeded once. Noise alone may show one on any rung.
+        is_likely = is_quiet and np.any(np.abs(beyond_noise(bias, its_noise)) > TOLERATED)
+        if is_likely and not self._has_refined_in_doubt:
+            self._has_refined_in_doubt = True
+            return self._refine()
         return not is_quiet and self._grow((noise / _NOISE_SOUGHT) ** 2)
 
     def _refine(self) -> bool:
