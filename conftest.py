@@ -1,5 +1,6 @@
 """Set-up for all tests, the docstrings' examples among them."""
 
+import collections
 import contextlib
 import functools
 import gc
@@ -61,13 +62,15 @@ _on_a_roomy_stack.__code__ = _on_a_roomy_stack.__code__.replace(co_stacksize=2**
 
 @pytest.hookimpl(tryfirst=True)  # Before `-m` reads the marks.
 def pytest_collection_modifyitems(items):
-    seen = set()
+    n_cases = collections.Counter()
     for item in items:
         item.runtest = functools.partial(_on_a_roomy_stack, item.runtest)
-        if item.get_closest_marker("slow_after_first"):
-            if item.function in seen:
-                item.add_marker("slow")
-            seen.add(item.function)
+        n_cases[test := item.nodeid.partition("[")[0]] += 1
+        if item.get_closest_marker("slow_after_first") and n_cases[test] > 1:
+            item.add_marker("slow")
+        if (mark := item.get_closest_marker("exhaustive_after")) and n_cases[test] > mark.args[0]:
+            item.add_marker("slow")
+            item.add_marker("exhaustive")
 
 
 def pytest_collection_finish():

@@ -83,6 +83,7 @@ ANSWERS = {
 }
 
 
+@pytest.mark.exhaustive_after(5)
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("name", "model", "order"),

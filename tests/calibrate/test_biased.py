@@ -145,6 +145,7 @@ def test_a_force_that_changes_at_random_draws_a_warning():
         calibrate.log_likelihood(LINEAR, calibrate.transitions(x, dt=1.0, force=force))
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.slow
 @pytest.mark.parametrize("lag", [0.1, 1.0])
 def test_intervals_of_a_membrane_cover(lag):

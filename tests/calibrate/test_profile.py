@@ -13,6 +13,7 @@ from tests.calibrate.walks import cut_counts, trapped, walk
 pytestmark = pytest.mark.optimised
 
 
+@pytest.mark.exhaustive_after(2)
 @pytest.mark.parametrize(
     "name",
     [

@@ -23,6 +23,7 @@ CASES = {
 SECONDS_BEFORE_IT_HANGS = 600  # Twenty times what the slowest scheme needs.
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.slow
 @pytest.mark.parametrize("scheme", CASES)
 def test_a_run_in_many_dimensions_returns(scheme):

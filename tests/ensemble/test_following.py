@@ -141,6 +141,7 @@ def test_the_exit_time_through_a_reactive_wall_and_both_slopes():
 RATES = {0.1: 0.096754, 1.0: 0.740174, 10.0: 2.041670, np.inf: 2.467401}
 
 
+@pytest.mark.exhaustive_after(2)
 @pytest.mark.slow
 @pytest.mark.parametrize("reactivity", RATES)
 def test_the_rates_of_a_reactive_wall(reactivity):
@@ -188,6 +189,7 @@ def test_reactive_ends_in_the_analyses():
     assert time([1.0, 0.0], 0.5) == np.inf
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.slow
 @pytest.mark.parametrize("declared", [False, True])
 def test_a_breakthrough_curve_in_layers_has_slopes_in_the_velocity_and_in_d(declared):

@@ -26,6 +26,7 @@ LAYERS = jaxmh.metropolis(Model(lambda x, p: jnp.where(x < p["a"], p["D"], 0.2))
 PARAMS = {"a": 0.2, "D": 1.0}
 
 
+@pytest.mark.exhaustive_after(5)
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", CASES)
 def test_the_reference_cases(name):
@@ -70,6 +71,7 @@ def layered_law(edges, diffusivities, densities, x0):
     return oracle.moments(*oracle.exact_law(q, rho, cells, x0, 6))[0]
 
 
+@pytest.mark.exhaustive_after(3)
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxmh.AccuracyWarning")  # Of steps that are long on purpose.
 @pytest.mark.parametrize("seed", range(-(-len(STEPS) // 3)))

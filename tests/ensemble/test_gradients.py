@@ -53,6 +53,7 @@ def test_plain_autodiff_misses_it():
     assert not slopes[:, 2].any()
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize("periodic", [False, True])
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Only about")  # The steps are long on purpose.

@@ -34,6 +34,7 @@ def test_the_pycnocline_leaks_unless_it_is_a_wall(tmp_path):
     assert leaks[3] == 0
 
 
+@pytest.mark.exhaustive_after(5)
 @pytest.mark.parametrize(
     "problem",
     [
@@ -52,6 +53,7 @@ def test_transport(problem, data):
         assert abs(measured - exact) - bias < 4 * stderr < 0.09 * exact, name
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.optimised
 @pytest.mark.parametrize("problem", [recover.layered, recover.plane])
 def test_recovering_d(problem):

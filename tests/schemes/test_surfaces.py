@@ -40,6 +40,7 @@ def test_the_spheres_after_32_steps(name):
         assert np.all(np.abs(surfaces.sphere_errors(case, 32, 2**14, declared=False).mean) > 0.1)
 
 
+@pytest.mark.exhaustive_after(2)
 @pytest.mark.slow
 @pytest.mark.parametrize("scheme", [jaxmh.mala, jaxmh.adjusted_milstein, own_scheme])
 def test_other_schemes_with_a_distance_of_ones_own(scheme):
@@ -59,6 +60,7 @@ def test_the_order_is_one(name):
     assert abs(fine.mean[0]) + 4 * fine.stderr[0] < abs(coarse.mean[0]) / 2
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.slow
 @pytest.mark.parametrize("name", surfaces.DISKS)
 @pytest.mark.optimised
@@ -237,6 +239,7 @@ def test_a_schedule_opens_a_membrane_and_ones_own_scan_agrees():
     assert inside[1] == 1 > 0.9 > inside[2] > case.exact[0]
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.slow
 @pytest.mark.parametrize("permeability", [0.0, 2.0, np.inf])
 def test_a_target_on_the_surface_is_reached_by_touching_it(permeability):

@@ -32,6 +32,7 @@ def test_the_error_falls_as_dt():
     assert abs(tensor_errors(jaxmh.mala, 64, 2**18)[1].mean[1]) > 0.05
 
 
+@pytest.mark.exhaustive_after(2)
 @pytest.mark.slow
 @pytest.mark.parametrize(("dim", "anisotropy"), [(2, "diagonal"), (3, "full"), (4, "full")])
 def test_rejections_in_more_dimensions(dim, anisotropy):
