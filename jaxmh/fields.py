@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxmh._support import checks
+from jaxmh._support import checks, cubic
 from jaxmh._support.marks import marked
 from jaxmh._support.pytrees import is_traced
 
@@ -27,11 +27,12 @@ def interpolate(
     values: ArrayLike | Sequence[Any],
     *,
     period: float | Sequence[float | None] | None = None,
+    smooth: bool = False,
 ) -> Array:
-    """Interpolate a table linearly along each axis.
+    """Interpolate a table along each axis, linearly or by a cubic spline.
 
-    The result never leaves the range of the neighbouring values, so positive stays positive,
-    and it is constant beyond the ends. It is differentiable in `values`.
+    The result is constant beyond the ends, and differentiable in `values`. The linear one never
+    leaves the range of the neighbouring values, so positive stays positive.
 
     A NaN (or infinite) entry fills its own cell, the points nearest to it, and is left out of its
     neighbours' values. A scheme rejects moves into such a cell, which makes it a wall.
@@ -42,6 +43,9 @@ def interpolate(
         values: One entry per grid point. Further axes make it a vector or a tensor.
         period: The period, or one per axis with `None` for an axis that has ends. It must exceed
             the grid's span, or equal it if the last point repeats the first.
+        smooth: Whether to take the cubic spline, which has the two derivatives that
+            `shapes.level_set` needs. Its ends are not-a-knot. It may overshoot the values, which
+            must all be finite.
 
     Returns:
         The value at each position, followed by any further axes of `values`.
@@ -69,6 +73,8 @@ def interpolate(
         raise ValueError(f"x has shape {point.shape}, but the grid has {len(axes)} axes.")
 
     coordinates = [point[..., i] for i in range(len(axes))] if several else [point]
+    if smooth:
+        return _spline(coordinates, axes, periods, table)
     cells = [_locate(*one) for one in zip(coordinates, axes, periods, strict=True)]
     rows = jnp.asarray(table.reshape(-1, *table.shape[len(axes) :]), point.dtype)
     has_gaps = is_traced(table) or not np.isfinite(table).all()
@@ -154,15 +160,10 @@ def count_at_or_below(knots: Array, x: Array) -> Array:
     return jnp.minimum(rank, n)
 
 
-def _locate(x: Array, axis: Any, period: Any) -> tuple[Array, ...]:
-    """Find the two grid points around x on one axis.
-
-    Returns:
-        The index of the nearer one, the index of the other, and the share of the way from the first
-        to the second at which x lies.
-    """
+def _on_rising_knots(x: Array, axis: Any, period: Any) -> tuple[Array, Any]:
+    """x and the grid, mirrored if that falls. With a period, x is wrapped and the grid closed."""
     xp = jnp if is_traced((axis, period)) else np
-    n, sign = len(axis), xp.where(axis[-1] < axis[0], -1.0, 1.0)
+    sign = xp.where(axis[-1] < axis[0], -1.0, 1.0)
     knots = axis * sign
     sound = _check_rising("grid", knots, sign)
     x = x * jnp.asarray(sign * sound, x.dtype)
@@ -175,9 +176,19 @@ def _locate(x: Array, axis: Any, period: Any) -> tuple[Array, ...]:
         x = x - turn * jnp.floor((x - start) * (1 / turn)) * jnp.where(fits, 1.0, jnp.nan)
         if xp is jnp or span < period * (1 - _PERIOD_TOLERANCE):
             knots = xp.append(knots, knots[0] + period)
+    return x, knots
 
+
+def _locate(x: Array, axis: Any, period: Any) -> tuple[Array, ...]:
+    """Find the two grid points around x on one axis.
+
+    Returns:
+        The index of the nearer one, the index of the other, and the share of the way from the first
+        to the second at which x lies.
+    """
+    (x, knots), n = _on_rising_knots(x, axis, period), len(axis)
     last = len(knots) - 1
-    if xp is np and _is_evenly_spaced(knots, x.dtype):
+    if not is_traced(knots) and _is_evenly_spaced(knots, x.dtype):
         span = float(knots[-1] - knots[0])
         # The divisor is made to depend on x. XLA would turn a division by a constant into a
         # product, and compute that again for every look-up, but it stores a true quotient.
@@ -223,3 +234,38 @@ def _blend(rows: Array, sizes: tuple[int, ...], cells: list[tuple[Array, ...]]) 
         change += weight * jnp.where(known, corner - nearest, 0)
         total -= jnp.where(known, 0, weight)
     return nearest + (change / total if len(sizes) > 1 else change)
+
+
+def _spline(coordinates: list[Array], axes: list[Any], periods: list[Any], table: Any) -> Array:
+    if is_traced((axes, periods)):
+        raise TypeError("With smooth=True, grid and period cannot be traced. values can.")
+    if not (is_traced(table) or np.isfinite(table).all()):
+        raise ValueError("With smooth=True, all values must be finite: a spline spreads any gap.")
+    cells, rising, sources, dtype = [], [], [], coordinates[0].dtype
+    for i, (x, axis, period) in enumerate(zip(coordinates, axes, periods, strict=True)):
+        along, knots = _on_rising_knots(x.ravel(), axis, period)
+        if period is None:  # The spline's only kinks are at its ends.
+            along = x = float(knots[0]) + _clamp(along - float(knots[0]), float(np.ptp(knots)))
+        else:
+            table = table[(slice(None),) * i + (slice(len(knots) - 1),)]
+        cells.append(_b_splines(along, knots, period is not None))
+        rising.append((knots, period is not None))
+        sources.append(x)
+    coefficients = cubic.coefficients(table, rising, dtype)
+    if coordinates[0].ndim:
+        found = jax.vmap(cubic.blend, (None, 0))(coefficients, cells)
+    else:
+        found = cubic.blend(coefficients, jax.tree.map(lambda a: a[0], cells))
+    found = found.reshape(coordinates[0].shape + table.shape[len(axes) :])
+    return marked("spline", found, coefficients, *sources)
+
+
+def _b_splines(x: Array, knots: np.ndarray, is_periodic: bool) -> tuple[Array, list[Array]]:
+    """The interval of the knots that holds x, and the four B-splines there."""
+    if _is_evenly_spaced(knots, x.dtype):
+        scaled = (x - float(knots[0])) / float(np.ptp(knots) / (len(knots) - 1))
+        whole = lax.stop_gradient(jnp.clip(jnp.floor(scaled), 0, len(knots) - 2))
+        return whole.astype(np.int32), cubic.weights(scaled - whole, list(range(-2, 4)))
+    wide = jnp.asarray(cubic.extended(knots, is_periodic), x.dtype)
+    left = count_at_or_below(wide[3:-3], x)
+    return left, cubic.weights(x, [_take(wide, left + i) for i in range(6)])

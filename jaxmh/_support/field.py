@@ -63,6 +63,16 @@ class Field(Pytree):
             ) from error
 
 
+class UncheckedField(Field):
+    """One of jaxmh's own functions of `(x, params)`. It may return any pytree."""
+
+    def __init__(self, name: str, function: Any) -> None:
+        super().__init__(name, function, 0, "")
+
+    def at(self, x: Point, params: Any) -> Any:
+        return self.function(x, params)
+
+
 def _follows_params(value: Any, shape: tuple[int, ...], params: Any) -> bool:
     """Whether a result has a wrong shape that an array in `params` may have given it."""
     own = getattr(value, "shape", shape)

@@ -30,13 +30,17 @@ def _programs_in(tree: Any) -> list[Jaxpr]:
     return [bare(value) for value in jax.tree.leaves(tree) if isinstance(bare(value), Jaxpr)]
 
 
+def with_program(traced: Any, change: Callable[[Jaxpr], Jaxpr]) -> Any:
+    """A traced function with a change to its program, and with the same constants."""
+    return change(traced) if bare(traced) is traced else traced.replace(jaxpr=change(traced.jaxpr))
+
+
 def with_inner_jaxprs(eqn: JaxprEqn, change: Callable[[Jaxpr], Jaxpr]) -> JaxprEqn:
     """The operation, with a change to each program that it calls."""
 
     def changed(value: Any) -> Any:
         if isinstance(bare(value), Jaxpr):
-            is_bare = bare(value) is value
-            return change(value) if is_bare else value.replace(jaxpr=change(value.jaxpr))
+            return with_program(value, change)
         # The branches of a `cond`, for one, are a tuple of programs.
         return jax.tree.map(changed, value) if _programs_in(value) else value
 
@@ -65,6 +69,24 @@ def inlined(jaxpr: Jaxpr) -> Jaxpr:
 
     results = write_out(jaxpr, [*jaxpr.constvars, *jaxpr.invars])
     return jaxpr.replace(eqns=eqns, outvars=results)
+
+
+def without_unused(jaxpr: Jaxpr) -> Jaxpr:
+    """The program without the operations whose results nothing needs."""
+    needed, kept = set(map(id, jaxpr.outvars)), []
+    for eqn in reversed(jaxpr.eqns):
+        if eqn.effects or not needed.isdisjoint(map(id, eqn.outvars)):
+            needed.update(map(id, eqn.invars))
+            kept.append(eqn)
+    return jaxpr.replace(eqns=kept[::-1])
+
+
+def scan_sizes(eqn: JaxprEqn) -> tuple[int, int]:
+    """How many of a scan's operands are fixed, and how many are carried."""
+    if "ft_in" in eqn.params:  # Newer JAX holds the operands in three groups.
+        fixed, carried, _ = eqn.params["ft_in"].unpack()
+        return len(fixed), len(carried)
+    return eqn.params["num_consts"], eqn.params["num_carry"]
 
 
 def all_equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:

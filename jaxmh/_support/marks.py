@@ -5,6 +5,10 @@ and a large pack's search for its nearest sphere like thousands. A mark says bet
 
 - `"layers"`: the value jumps wherever the comparisons that made it change.
 - `"table"`: it has only kinks there. In a `"table with gaps"`, masks may begin there too.
+- `"spline"`: the value is smooth in its sources.
+- `"level"`: the value is a level set's distance, which may jump far from the surface. The one
+  source is a smooth value of the same sign.
+- `"nearly"`: the one source is a smooth value, which near a level set may stand for this one.
 - A function: the value is a shape's signed distance, or a label of its parts. The function takes
   the mark's sources, of which the first is x, and gives the `Clearance` there.
 - `"stand-in"`: the value is the result of a step or a choice, whose derivative rule allows for its
@@ -19,11 +23,13 @@ from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.extend.core import Jaxpr, JaxprEqn, Primitive
+from jax.extend.core import Jaxpr, JaxprEqn, Primitive, Var
+from jax.extend.core import Literal as LiteralAtom
 from jax.interpreters import ad, batching, mlir
 
-from jaxmh._support.jaxprs import CALLS, all_equations, bare, with_inner_jaxprs
+from jaxmh._support.jaxprs import CALLS, all_equations, bare, with_inner_jaxprs, without_unused
 
 
 class Clearance(NamedTuple):
@@ -34,7 +40,8 @@ class Clearance(NamedTuple):
 
 
 Mark = (
-    Literal["layers", "table", "table with gaps", "stand-in", "weight"] | Callable[..., Clearance]
+    Literal["layers", "table", "table with gaps", "spline", "level", "nearly", "stand-in", "weight"]
+    | Callable[..., Clearance]
 )
 
 mark_p = Primitive("jaxmh_mark")
@@ -46,7 +53,7 @@ ad.primitive_jvps[mark_p] = lambda values, tangents, mark: (marked(mark, *values
 
 def _batched(operands: Any, axes: Any, mark: Mark) -> tuple[Array, Any]:
     """A clearance is that of one point, so a batch of points goes without it."""
-    if mark == "stand-in":
+    if mark in ("stand-in", "level", "nearly"):
         pairs = list(zip(operands, axes, strict=True))
         size = next(each.shape[axis] for each, axis in pairs if axis is not None)
         aligned = [
@@ -70,6 +77,34 @@ def without_marks(jaxpr: Jaxpr) -> Jaxpr:
     if not any(eqn.primitive is mark_p for eqn in all_equations(jaxpr)):
         return jaxpr
     return jaxpr.replace(eqns=list(map(plain, jaxpr.eqns)))
+
+
+def with_plain_signs(jaxpr: Jaxpr) -> Jaxpr:
+    """The program, in which a level set's distance is compared with 0 by way of its source.
+
+    That spares the search for a foot, and shows the finder a smooth switch.
+    """
+    of_same_sign: dict[Any, Any] = {}
+
+    def plain(atom: Any) -> Any:
+        return atom if isinstance(atom, LiteralAtom) else of_same_sign.get(atom, atom)
+
+    eqns = []
+    for eqn in jaxpr.eqns:
+        name, operands = eqn.primitive.name, list(map(plain, eqn.invars))
+        if eqn.primitive is mark_p and eqn.params["mark"] == "level":
+            of_same_sign[eqn.outvars[0]] = eqn.invars[1]
+        elif name == "neg" and operands[0] is not eqn.invars[0]:
+            negated = of_same_sign[eqn.outvars[0]] = Var(eqn.outvars[0].aval)
+            eqns.append(eqn.replace(invars=operands, outvars=[negated]))
+        elif name in ("lt", "le", "gt", "ge", "eq", "ne") and any(map(_is_zero, operands)):
+            eqn = eqn.replace(invars=operands)
+        eqns.append(eqn)
+    return without_unused(jaxpr.replace(eqns=eqns)) if of_same_sign else jaxpr
+
+
+def _is_zero(atom: Any) -> bool:
+    return isinstance(atom, LiteralAtom) and not np.any(atom.val)
 
 
 def has_stand_in(jaxpr: Jaxpr) -> bool:

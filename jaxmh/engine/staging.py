@@ -18,7 +18,7 @@ from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from jaxmh._support.jaxprs import all_equations, without_constants
-from jaxmh._support.marks import without_marks
+from jaxmh._support.marks import with_plain_signs, without_marks
 from jaxmh._support.pytrees import (
     Pytree,
     is_float,
@@ -100,7 +100,7 @@ class Staged(Pytree):
                 f"jnp.where instead of `if`. JAX says: {str(error).splitlines()[0]}"
             ) from error
         self.arrays = [c if isinstance(c, Array) else np.array(c) for c in traced.consts]
-        jaxpr, self.numbers = _with_numbers_as_inputs(without_constants(traced))
+        jaxpr, self.numbers = _with_numbers_as_inputs(with_plain_signs(without_constants(traced)))
         self.program = Program(jaxpr, jax.tree.structure(out))
 
     @property

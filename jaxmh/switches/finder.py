@@ -256,6 +256,10 @@ class Finder:
         given = given._replace(smooth_in=value.smooth_in)
         if callable(mark):
             return given._replace(shapes=given.shapes | {node}) if node.is_float else given
+        if mark == "spline":
+            return given
+        if mark == "level":
+            return given.adding(jumps=self._switch("opaque", None, node.operands[1]))
         for switch in own:
             switch.declared = mark
         if mark == "layers":

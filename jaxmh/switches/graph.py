@@ -17,7 +17,17 @@ from jax import lax
 from jax.core import Tracer
 from jax.extend.core import JaxprEqn, Literal
 
-from jaxmh._support.jaxprs import CALLS, all_equations, bare, bind, inner_jaxprs, interpret
+from jaxmh._support.jaxprs import (
+    CALLS,
+    all_equations,
+    bare,
+    bind,
+    inner_jaxprs,
+    interpret,
+    scan_sizes,
+    with_program,
+)
+from jaxmh._support.marks import mark_p, with_plain_signs
 
 LONGEST_UNROLLED = 64  # Iterations. A search among 2^64 knots takes no more.
 _LARGEST_COMPARED = 64  # Constants with so many entries are merged if their values are equal.
@@ -77,7 +87,8 @@ class Graph:
             for name in sorted(examples)
         }
         inputs = [node for nodes in self.arguments.values() for node in nodes]
-        self.results = jax.tree.structure(shapes).unflatten(self._call(traced, inputs))
+        results = self._call(with_program(traced, with_plain_signs), inputs)
+        self.results = jax.tree.structure(shapes).unflatten(results)
 
     def needed(self, wanted: Iterable[Node]) -> set[Node]:
         """These nodes, and all that they are computed from."""
@@ -140,6 +151,8 @@ class Graph:
         name, operands = eqn.primitive.name, list(map(self._node_of, values))
         if name == "stop_gradient" and operands[0].arguments & self._coordinates:
             return operands
+        if eqn.primitive is mark_p and eqn.params["mark"] == "nearly":
+            return operands[1:]
         if name in _OTHER_CALLS:
             return self._call(eqn.params[_OTHER_CALLS[name]], operands)
         if name == "call_hi_primitive":  # Newer JAX keeps some calls whole, as `searchsorted`.
@@ -170,7 +183,7 @@ class Graph:
     def _unrolled(self, eqn: JaxprEqn, operands: list[Node], n_turns: int) -> list[Node]:
         """The first turns of a scan. If there are more, the last of these stands for them."""
         body, length = eqn.params["jaxpr"], eqn.params["length"]
-        n_fixed, n_carried = _scan_sizes(eqn)
+        n_fixed, n_carried = scan_sizes(eqn)
         fixed, carry = operands[:n_fixed], operands[n_fixed : n_fixed + n_carried]
         rows, stacked = {}, operands[n_fixed + n_carried :]
         for i in (turns := range(length)[:: -1 if eqn.params["reverse"] else 1][:n_turns]):
@@ -195,14 +208,6 @@ def operations_within(eqn: JaxprEqn) -> list[JaxprEqn]:
     """All operations of the programs that this one calls, but for the calls themselves."""
     inner = (each for jaxpr in inner_jaxprs(eqn) for each in all_equations(jaxpr))
     return [each for each in inner if each.primitive.name not in CALLS]
-
-
-def _scan_sizes(eqn: JaxprEqn) -> tuple[int, int]:
-    """How many of a scan's operands are fixed, and how many are carried."""
-    if "ft_in" in eqn.params:  # Newer JAX holds the operands in three groups.
-        fixed, carried, _ = eqn.params["ft_in"].unpack()
-        return len(fixed), len(carried)
-    return eqn.params["num_consts"], eqn.params["num_carry"]
 
 
 def _settings(eqn: JaxprEqn) -> Hashable:

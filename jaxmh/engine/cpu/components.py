@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from jaxmh._support.jaxprs import bind, interpret
+from jaxmh._support.jaxprs import bind, interpret, scan_sizes
 from jaxmh._support.pytrees import Pytree, static
 
 MOST_AXES = 4  # The most axes of a point that is taken apart.
@@ -97,6 +97,8 @@ def apply(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
     shapes = [variable.aval.shape for variable in variables]
     if name == "dynamic_slice" and 0 < math.prod(shapes[0]) <= _MOST_SELECTED and shapes[0]:
         return [_selected(*apart(operands), shape=shapes[-1])]
+    if name == "scan" and _is_plain_loop(eqn, shapes):
+        return _looped(eqn, operands)
     known = name in ELEMENTWISE | REARRANGING | REDUCING.keys() | {"dot_general"}
     if not (known and all(0 < math.prod(shape) <= MOST_AXES**3 for shape in shapes)):
         return bind(eqn, *together(operands))
@@ -125,6 +127,27 @@ def apply(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
             for b in right
         ]
     return [Parts(entries, shapes[-1])]
+
+
+def _is_plain_loop(eqn: JaxprEqn, shapes: list[tuple[int, ...]]) -> bool:
+    """Whether a scan only carries a few short vectors of numbers, as Newton's method does."""
+    n_fixed, n_carried = scan_sizes(eqn)
+    results: list[Any] = [result.aval for result in eqn.outvars]
+    return (
+        len(eqn.invars) - n_fixed == len(results) == n_carried
+        and all(0 < math.prod(shape) <= MOST_AXES for shape in shapes[n_fixed:])
+        and not any(jnp.issubdtype(result.dtype, jax.dtypes.extended) for result in results)
+    )
+
+
+def _looped(eqn: JaxprEqn, operands: list[Any]) -> list[Parts]:
+    """Such a scan, with its body in components too."""
+    n_fixed = scan_sizes(eqn)[0]
+
+    def body(carry: list[Parts], _: None) -> tuple[list[Parts], None]:
+        return apart(interpret(eqn.params["jaxpr"], [*operands[:n_fixed], *carry], apply)), None
+
+    return lax.scan(body, apart(operands[n_fixed:]), None, eqn.params["length"])[0]
 
 
 def _selected(table: Parts, *starts: Parts, shape: tuple[int, ...]) -> Parts:

@@ -164,13 +164,20 @@ def _replacement(eqn: JaxprEqn) -> Callable[..., Array] | None:
 
 
 def vectorised(jaxpr: Jaxpr) -> Jaxpr:
-    """A traced function with its `sin`, `cos` and powers replaced, in jitted functions too."""
+    """A traced function with its `sin`, `cos` and powers replaced, in its calls and scans too.
+
+    A derivative repeats each sine many times. XLA cannot see that in the replacements.
+    """
+    computed: dict[Any, Any] = {}
 
     def rewritten(eqn: JaxprEqn) -> JaxprEqn:
-        if eqn.primitive.name == "jit":
+        if eqn.primitive.name in ("jit", "scan"):
             return with_inner_jaxprs(eqn, vectorised)
         if (function := _replacement(eqn)) is None:
             return eqn
+        first = computed.setdefault((function, *map(id, eqn.invars)), eqn)
+        if first is not eqn:
+            return eqn.replace(primitive=lax.copy_p, params={}, invars=list(first.outvars))
         types: list[Any] = [atom.aval for atom in eqn.invars]
         examples = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in types]
         (call,) = jax.make_jaxpr(lambda *operands: function(*operands))(*examples).eqns
