@@ -10,6 +10,7 @@ from .ensemble.equilibrium import Equilibrium
 from .ensemble.expectation import Estimate, expectation, sensitivity
 from .ensemble.passage import Passage, first_passage
 from .ensemble.simulate import Paths, simulate
+from .images.image import Image
 from .integrators.composing import Weighted, choose, scored
 from .integrators.constructors import (
     adjusted_milstein,
@@ -37,6 +38,7 @@ __all__ = [
     "Equilibrium",
     "Estimate",
     "Extrapolated",
+    "Image",
     "Model",
     "Passage",
     "Paths",

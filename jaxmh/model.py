@@ -1,7 +1,7 @@
 """A diffusion, given by its diffusivity and its equilibrium density."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import jax
@@ -13,8 +13,10 @@ from jaxtyping import Float
 from jaxmh._support import checks, tensors
 from jaxmh._support.field import Field, Point
 from jaxmh._support.pytrees import Pytree, static
+from jaxmh.compartments import AnySurface, joined
 from jaxmh.domain import Box, tiled
 from jaxmh.surface import Surface
+from jaxmh.voxels import Segmented
 
 _TENSOR_RANKS = {None: 0, "diagonal": 1, "full": 2}
 
@@ -33,7 +35,8 @@ class Model(Pytree):
         anisotropy: `None` if D is a scalar, `"diagonal"` if it has shape `(dim,)`, or `"full"`
             if it is a symmetric positive definite matrix.
         surface: A `Surface`: where D or rho jumps, or a membrane, or a curved wall. It needs a
-            scalar D, in one to three dimensions.
+            scalar D, in one to three dimensions. It may be a list of surfaces that do not cross,
+            each with its own permeability and its own outside.
 
     Example:
         >>> model = jaxmh.Model(lambda x, p: 2 + jnp.sin(x), lambda x, p: -p["k"] * x**2 / 2)
@@ -44,7 +47,8 @@ class Model(Pytree):
     domain: Box | None
     dim: int | tuple[int, ...] | None = static()
     anisotropy: Literal["diagonal", "full"] | None = static()
-    surface: Surface | None = None
+    surface: AnySurface | None = None
+    image: Segmented | None = None  # Only `Image.model` sets it.
 
     def __init__(
         self,
@@ -54,7 +58,7 @@ class Model(Pytree):
         *,
         dim: int | tuple[int, ...] | None = None,
         anisotropy: Literal["diagonal", "full"] | None = None,
-        surface: Surface | None = None,
+        surface: AnySurface | Sequence[Surface] | None = None,
     ) -> None:
         if isinstance(log_density, Box):
             raise TypeError(
@@ -68,8 +72,7 @@ class Model(Pytree):
             raise ValueError(f'anisotropy must be None, "diagonal" or "full", not {anisotropy!r}.')
         if anisotropy and dim is None:
             raise ValueError(f"anisotropy = {anisotropy!r} needs a dimension: pass dim.")
-        if not isinstance(surface, Surface | None):
-            raise TypeError(f"surface must be jaxmh.Surface(distance) or None, not {surface!r}.")
+        surface = joined(surface)
         if surface is not None and (anisotropy or isinstance(dim, tuple) or (dim or 1) > 3):
             raise ValueError(
                 "A surface needs a scalar D in one to three dimensions, not "

@@ -11,13 +11,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmh._support import checks, tensors
-from jaxmh._support.field import Field, Point
+from jaxmh._support.field import Field, Point, UncheckedField
 from jaxmh._support.pytrees import Pytree, is_traced, static
 
 _ONE_NUMBER = "Return one number for one point."
 # If the normals at the two ends of a move have a larger cosine than this, the move has only grazed
 # a curved surface, and has not passed through a thin part.
 _GRAZING_COSINE = 0.7
+NO_FOOT = 1e9  # The size of a level set's distance where its nearest point was not found.
 
 
 class Place(NamedTuple):
@@ -35,6 +36,19 @@ class Place(NamedTuple):
     is_inside: Array
     cell: Array | None  # A label of the connected part of space, if that is known.
     extent: Array  # The size of the numbers besides x from which g was computed, for `rounding`.
+    # Among several surfaces: the labels that all of them give x, and -1 where the nearest one has
+    # its own outside on the side that is inside here.
+    compartment: tuple[Array, ...] | None = None
+    orientation: Array | None = None
+
+    @property
+    def has_foot(self) -> Array:
+        return jnp.abs(self.distance) != NO_FOOT
+
+    @property
+    def outside(self) -> Any:
+        """The side to which a permeability refers."""
+        return 1.0 if self.orientation is None else self.orientation
 
     @property
     def side(self) -> Array:
@@ -79,6 +93,8 @@ class Place(NamedTuple):
         tangent plane. Detailed balance needs the answer to be the same from both ends of a move.
         """
         is_clear = (self.is_inside == other.is_inside) & (jnp.abs(other.distance) > other.rounding)
+        for own, others in zip(self.compartment or (), other.compartment or (), strict=True):
+            is_clear &= own == others
         if self.cell is not None:
             return is_clear & (self.cell == other.cell)
 
@@ -92,6 +108,8 @@ class Place(NamedTuple):
 class Shape:
     """A signed distance of `jaxmh.shapes`, which knows its curvature and its cells."""
 
+    knows_cells = True
+
     def place(self, x: Point, params: Any) -> Place:
         raise NotImplementedError
 
@@ -99,12 +117,18 @@ class Shape:
         """Whether its numbers are valid. Those that are known have been checked, or raise here."""
         raise NotImplementedError
 
+    def is_regular(self, x: Point, params: Any) -> Any:
+        """Whether the part of it that is nearest to x has a normal."""
+        return True
+
     def __call__(self, x: ArrayLike, params: Any = None) -> Array:
         """The signed distance of one point."""
         return self.place(self._point(x), params).distance
 
     def cell(self, x: ArrayLike, params: Any = None) -> Array:
         """A whole number that is the same throughout each connected part of space."""
+        if not self.knows_cells:
+            raise TypeError("A level set does not know the connected parts of space.")
         return jnp.asarray(self.place(self._point(x), params).cell)
 
     def _point(self, x: ArrayLike) -> Point:
@@ -112,16 +136,6 @@ class Shape:
         if point.ndim > 1:
             raise ValueError(f"A shape takes one point, not shape {point.shape}. Use jax.vmap.")
         return point
-
-
-class _PlaceField(Field):
-    """A function of `(x, params)` that returns a `Place`."""
-
-    def __init__(self, function: Any) -> None:
-        super().__init__("distance", function, 0, "")
-
-    def at(self, x: Point, params: Any) -> Any:
-        return self.function(x, params)
 
 
 class Surface(Pytree):
@@ -136,8 +150,9 @@ class Surface(Pytree):
             It is also called beyond the model's `Box`, whose period it must share.
         permeability: A number, or a function of `(x, params)` on the surface. `inf` is a plain
             jump, and 0 is a wall.
-        cell: For a distance of your own, a function of `(x, params)` whose value labels each
-            connected part of space. Without it a long step may, rarely, pass a thin part.
+        cell: For a distance of your own or a level set, a function of `(x, params)` whose value
+            labels each connected part of space. Without it a long step may, rarely, pass a thin
+            part.
 
     Example:
         >>> ball = jaxmh.shapes.sphere([0.0, 0.0], 1.0)
@@ -153,6 +168,7 @@ class Surface(Pytree):
     places: Field
     kind: Literal["jump", "membrane", "wall"] = static()  # As far as is known without params.
     soundness: Field | None = None  # For a shape, it is 1 if the shape's numbers are valid.
+    regularity: Field | None = None  # For a shape, it is 1 if that has a normal near x.
 
     def __init__(
         self,
@@ -167,10 +183,14 @@ class Surface(Pytree):
         place = jax.tree_util.Partial(_place_by_autodiff, self.distance, cells)
         if shape is not None and cell is None:
             place = shape.place
+        elif shape is not None and not shape.knows_cells:
+            place = jax.tree_util.Partial(functools.partial(_with_cell, shape), cells)
         if shape is not None:
             is_sound = functools.partial(_is_sound, shape)
             self.soundness = Field("distance", is_sound, 0, "")
-        self.places, self.kind = _PlaceField(place), "membrane"
+        if shape is not None and type(shape).is_regular is not Shape.is_regular:
+            self.regularity = Field("distance", shape.is_regular, 0, "")
+        self.places, self.kind = UncheckedField("distance", place), "membrane"
         if not callable(permeability):
             value = checks.non_negative("permeability", permeability)
             if not is_traced(value) and value in (0, math.inf):
@@ -178,6 +198,14 @@ class Surface(Pytree):
             permeability = jax.tree_util.Partial(_constant, value)
         field = Field("permeability", permeability, 0, _ONE_NUMBER)
         self.permeability = None if self.kind == "jump" else field
+
+    @property
+    def members(self) -> tuple["Surface", ...]:
+        """Itself alone, where several surfaces would be listed."""
+        return (self,)
+
+    def distance_at(self, x: Point, params: Any) -> Array:
+        return self.distance.at(x, params)
 
     def at(self, x: Point, params: Any) -> Place:
         """The distance, the normal and the curvature of the surface, as seen from x."""
@@ -194,12 +222,16 @@ class Surface(Pytree):
         """Whether the numbers of its shape are valid, for parameters that may be traced."""
         return self.soundness is None or self.soundness.at(x, params) > 0
 
+    def is_regular(self, x: Point, params: Any) -> Any:
+        """False if it is a level set whose function has no gradient on the zeros near x."""
+        return self.regularity is None or self.regularity.at(x, params) > 0
+
     def is_on_membrane(self, x: Point, params: Any) -> Array:
         """Whether x lies exactly on the surface, at a point where that is a membrane or a wall."""
         return (self.distance.at(x, params) == 0) & (self.permeability_at(x, params) < jnp.inf)
 
 
-def off_membranes(surface: Surface | None, x: Point, params: Any) -> Point:
+def off_membranes(surface: Any, x: Point, params: Any) -> Point:
     """A start, or NaN if it lies on a membrane, where it belongs to neither side."""
     if surface is None or surface.kind == "jump":
         return x
@@ -212,6 +244,10 @@ def _constant(value: Any, x: Point, params: Any) -> Any:
 
 def _is_sound(shape: Shape, x: Point, params: Any) -> Any:
     return shape.is_sound(params)
+
+
+def _with_cell(shape: Shape, cell: Field, x: Point, params: Any) -> Place:
+    return shape.place(x, params)._replace(cell=cell.at(x, params))
 
 
 def _place_by_autodiff(distance: Field, cell: Field | None, x: Point, params: Any) -> Place:

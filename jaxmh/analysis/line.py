@@ -65,7 +65,7 @@ class Line(Pytree):
         model, params = self.model, self.params
         values = [diffusivity_at(model, x, params), self.integrand and self.integrand(x)]
         if model.surface is not None:
-            values.append(model.surface.distance.at(x, params) < 0)
+            values += [each.distance_at(x, params) < 0 for each in model.surface.members]
         return Readings(values, log_density_at(model, x, params))
 
     def riding(self, x: Array) -> Array:

@@ -8,13 +8,13 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxmh.analysis.arrays import namespace
+from jaxmh.compartments import AnySurface
 from jaxmh.domain import fold
 from jaxmh.model import Model, log_density_at, point_shape
-from jaxmh.surface import Surface
 
 
 def crossings(
-    surface: Surface, edges: Array, params: Any
+    surface: AnySurface, edges: Array, params: Any
 ) -> tuple[Float[Array, "parts 2"], Bool[Array, "parts 2"]]:
     """Up to two points of the surface between each edge and the next, and which of them exist.
 
@@ -49,7 +49,7 @@ def log_resistances(
         change = point - lax.stop_gradient(point)  # A membrane may move.
         foot, outside = (
             fold(lax.stop_gradient(model.domain), x)[0] + change
-            for x in (place.foot, place.beside(width, 1.0))
+            for x in (place.foot, place.beside(width, place.outside))
         )
         return surface.permeability_at(foot, params), log_density_at(model, outside, params)
 

@@ -19,6 +19,7 @@ from jaxmh.ensemble.states import Event, State
 from jaxmh.ensemble.walk import Recorder, Walk
 from jaxmh.model import Point
 from jaxmh.schemes.proposal import Site
+from jaxmh.step.along_axes import AlongAxes
 from jaxmh.step.move import Move
 
 _NEWTON_STEPS = 2  # To find the nearest point of the target. One is exact for a plane.
@@ -121,7 +122,8 @@ class Arrival(Recorder):
         gap = functools.partial(_with_slope, gap_at) if walk.estimator.name else gap_at
         # In a moving frame the target's direction and its rim move too. Otherwise they are fixed.
         held = (lambda value: value) if walk.frame else lax.stop_gradient
-        tried = gap(clip(box, here.x + move.displacement, seams=True))
+        furthest = move.displacement if move.furthest is None else move.furthest
+        tried = gap(clip(box, here.x + furthest, seams=True))
         if move.exchange is not None:  # The bridge begins where the path has crossed the surface.
             scale = jnp.where(jnp.any(move.exchange != 0), move.site.scale, here.scale)
             here = here._replace(x=fold(box, here.x + move.exchange)[0], scale=scale)
@@ -154,7 +156,15 @@ class Arrival(Recorder):
 
         first, last = (jnp.where(each > 0, each, 0) for each in (start, nearest))
         bridge = jnp.exp(-2 * in_steps(first, here) * in_steps(last, move.site))
-        probability = jnp.where(nearest > 0, jnp.where(has_slope & (bridge >= 0), bridge, 0), 1)
+        is_bridged = has_slope & (bridge >= 0)
+        if isinstance(walk.transition, AlongAxes):
+            is_bridged &= walk.transition.is_within_run(near, foot)
+        probability = jnp.where(nearest > 0, jnp.where(is_bridged, bridge, 0), 1)
+        if move.ends_of_runs:  # A target with no slope, such as a label, is met at those.
+            untouched = 1.0
+            for beyond, touched in move.ends_of_runs:
+                untouched *= jnp.where(gap_at(fold(box, clip(box, beyond))[0]) > 0, 1, 1 - touched)
+            probability = jnp.where(has_slope, probability, 1 - untouched)
         # `skew` has already drawn whether the path touched each interface. Where one lies in the
         # target, the probability of arriving is conditioned on that outcome.
         for touch in move.touches:

@@ -41,13 +41,18 @@ class Envelope(NamedTuple):
     lost: Array  # The share of the mass that seems to lie above the envelope.
 
 
-def envelope_of(log_density: LogDensity, lower: Array, upper: Array, hints: Array) -> Envelope:
-    """The envelope in a box. `hints` are further points to read, one in each row."""
+def envelope_of(
+    log_density: LogDensity, lower: Array, upper: Array, hints: Array, bound: LogDensity | None
+) -> Envelope:
+    """The envelope in a box. `hints` are further points to read, one in each row.
+
+    If the density is too fine for any grid, `bound` is a plainer function above it.
+    """
     n_axes, dtype = len(lower), lower.dtype
     along = _CELLS_ALONG.get(n_axes) or int(_MOST_CELLS ** (1 / n_axes))
     n_cells = along**n_axes
     per_cell = 2 * max(4, _N_READINGS // n_cells // 2)
-    cells, at_hints = jnp.arange(n_cells, dtype=np.int32), jax.vmap(log_density)(hints)
+    cells, at_hints = jnp.arange(n_cells, dtype=np.int32), jax.vmap(bound or log_density)(hints)
 
     def read_grid(edges: Array, turn: Array) -> tuple[Array, Envelope]:
         counters = jnp.arange(per_cell * n_cells, dtype=np.uint32)
@@ -55,7 +60,8 @@ def envelope_of(log_density: LogDensity, lower: Array, upper: Array, hints: Arra
         points = _points_in(
             edges, jnp.tile(cells, per_cell), _uniforms(keys, counters, turn, dtype)
         )
-        first, second = jax.vmap(log_density, 1)(points).reshape(2, -1, n_cells)
+        readings = jax.vmap(log_density, 1)(points).reshape(2, -1, n_cells)
+        first, second = jax.vmap(bound, 1)(points).reshape(readings.shape) if bound else readings
         highest = first.max(axis=0).at[_cells_of(edges, hints)].max(at_hints)
         trial = _widened(highest, along, n_axes) + _MARGIN
         log_heights = _widened(jnp.maximum(highest, second.max(axis=0)), along, n_axes) + _MARGIN
@@ -66,7 +72,7 @@ def envelope_of(log_density: LogDensity, lower: Array, upper: Array, hints: Arra
         def mass(log_values: Array) -> Array:
             return jnp.exp(log_values + log_volumes - log_total)
 
-        found = jax.vmap(mass)(second)
+        found = jax.vmap(mass)(readings[1])
         acceptance = jnp.nan_to_num(jnp.sum(found.mean(axis=0)))
         lost = jnp.sum(jnp.maximum(found - mass(trial)[None], 0).mean(axis=0)) / acceptance
         shares, scale = jnp.nan_to_num(mass(log_heights)), 0.99 * _TICKETS

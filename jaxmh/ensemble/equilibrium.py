@@ -1,5 +1,6 @@
 """Starts that are drawn from rho, with the score of that draw."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -204,7 +205,7 @@ def _check(envelope: Envelope, n_paths: int) -> None:
         raise ValueError(
             "Equilibrium found no mass: at every point that it tried, where is false, rho is 0 or "
             "D is not positive."
-            if np.isneginf(np.nanmax(np.append(envelope.log_heights, -np.inf)))
+            if envelope.acceptance == 0
             else "Equilibrium cannot draw from this rho, whose mass fills too little of the box, "
             "as a bound chain's does. Draw the starts yourself, or let the paths settle first."
         )
@@ -222,12 +223,25 @@ def _envelope_and_examples(source: Source, medium: Medium, point: Point) -> tupl
     lower, upper = (
         jnp.broadcast_to(a, point.shape).astype(point.dtype) for a in (box.lower, box.upper)
     )
-    hints = _beside_comparisons(source, medium, lower, upper).reshape(-1, n_axes(medium.model))
-    envelope = envelope_of(
-        lambda row: source.log_density(medium, row), lower.ravel(), upper.ravel(), hints
-    )
+    plain, bound = medium, None
+    if medium.model.image is not None:
+        plain = _filled_with_densest_label(medium, point.dtype)
+        bound = functools.partial(source.log_density, plain)
+    hints = _beside_comparisons(source, plain, lower, upper).reshape(-1, n_axes(medium.model))
+    log_density = functools.partial(source.log_density, medium)
+    envelope = envelope_of(log_density, lower.ravel(), upper.ravel(), hints, bound)
     key, indices = np.zeros(2, np.uint32), jnp.arange(N_EXAMPLES, dtype=np.uint32)
     return envelope, replace(source, envelope=envelope).drawn(medium, key, indices)
+
+
+def _filled_with_densest_label(medium: Medium, dtype: Any) -> Medium:
+    """A uniform medium, whose rho is nowhere below that of an image."""
+    image: Any = medium.model.image
+    volumes, phases = image.census.volumes, image.phases(medium.params, dtype)
+    densities = jnp.where(phases.is_open, phases.density, 0)[: len(volumes)]
+    highest = jnp.log(jnp.max(jnp.where(volumes > 0, densities, 0)))
+    model = Model(lambda x, p: 1.0, lambda x, p: highest, dim=medium.model.dim)
+    return medium._replace(model=model)
 
 
 def _beside_comparisons(source: Source, medium: Medium, lower: Point, upper: Point) -> Array:

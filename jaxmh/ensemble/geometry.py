@@ -27,6 +27,10 @@ _OF_STATE = {"start", "displacement", "integral", "arrived", "time"}
 _LONGEST_RUN = 10**4
 # Two switches are too close if fewer paths than this end between them.
 _FEWEST_BETWEEN = 10
+_MOVES_ON_IMAGE = (
+    "On an image there is no gradient in a parameter that moves a target, the region of the "
+    "starts, or a jump of f or of the integrand. Take finite differences in it."
+)
 _STARTS_ON_SWITCH = (
     "The paths start exactly on a jump or a wall that a parameter moves. The mean may jump "
     "there, so the gradient in that parameter holds for one side at most. Move the start a little."
@@ -78,6 +82,8 @@ def geometry_of(evaluations: Evaluations) -> Geometry:
             f"{evaluations.walk.transition.name} has no gradient in a parameter that moves a "
             "jump or a target. Use jaxmh.metropolis, with a Surface at the interfaces."
         )
+        if diffusion_of(evaluations.walk.transition).model.image is not None:
+            message = _MOVES_ON_IMAGE
         return Geometry(factor=factor * verdicts.refusal(is_needed, message))
     frame = _checked_frame(evaluations, found.beside(_still_ramps(evaluations)))
     return Geometry(frame, None if is_needed is True else is_needed, factor)

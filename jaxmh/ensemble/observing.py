@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmh._support import checks
 from jaxmh._support.late_check import check_when_known
-from jaxmh._support.pytrees import is_float, is_traced, map_nodes, replace
+from jaxmh._support.pytrees import is_float, is_traced, map_nodes, nodes_of, replace
 from jaxmh.domain import reflects
 from jaxmh.engine.staging import Staged
 from jaxmh.engine.task import Job
@@ -22,6 +22,7 @@ from jaxmh.ensemble.setup import Setup
 from jaxmh.ensemble.walk import Walk
 from jaxmh.integrators.starts import diffusion_of
 from jaxmh.step.across import AcrossSurface
+from jaxmh.step.along_axes import AlongAxes
 from jaxmh.surface import Shape
 
 STATE_NAMES = (*PathState._fields, "params")
@@ -41,7 +42,7 @@ def arrival_of(setup: Setup, target: Any, reactivity: Any) -> Arrival:
     if reactivity is None:
         return Arrival(staged)
     transition = setup.transition
-    if not (reflects(transition.domain) or transition.surface):
+    if not (reflects(transition.domain) or transition.surface or nodes_of(AlongAxes, transition)):
         raise ValueError("reactivity needs a wall: one of the model's Box, or a closed Surface.")
     if isinstance(transition, OwnStep) or diffusion_of(transition).proposal.ideal_acceptance < 1:
         raise ValueError(f"{transition.name} cannot honour a reactivity. Use jaxmh.metropolis.")
@@ -70,10 +71,11 @@ def integral_of(setup: Setup, integrand: Any, unwrap: Any) -> Integral | None:
 
 
 def with_target_told_to_surface(arrival: Arrival | None, walk: Walk) -> Walk:
-    """Give the target to any surface in the walk, so that no path is exchanged into it."""
+    """Give the target to any surface or image in the walk, so that no path is exchanged into it."""
     if arrival is None or isinstance(arrival, Reaction):
         return walk
-    return map_nodes(AcrossSurface, lambda step: replace(step, target=arrival.target), walk)
+    kinds: Any = AcrossSurface | AlongAxes
+    return map_nodes(kinds, lambda step: replace(step, target=arrival.target), walk)
 
 
 class Watched(NamedTuple):

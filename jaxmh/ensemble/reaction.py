@@ -5,7 +5,7 @@ ends with probability `min(1, psi w_1 / m(x))`, where `L = D_1 / (reactivity sig
 """
 
 import functools
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,13 +22,22 @@ from jaxmh.ensemble.walk import Walk
 from jaxmh.integrators.starts import diffusion_of
 from jaxmh.model import Point
 from jaxmh.schemes.proposal import Medium, Proposal, Site
-from jaxmh.step.exchange import EXCHANGE_RANGE, mean_local_time, within_walls
+from jaxmh.step.exchange import EXCHANGE_RANGE, mean_local_time, repeated_local_time, within_walls
 from jaxmh.surface import Place
 
 NAN_REACTION_WARNING = (
     "Some paths are NaN. The reactivity may be negative; or the target lies on a mask, which "
     "reacts only if the model also has a Surface at its rim."
 )
+
+
+class Wall(NamedTuple):
+    """A wall, as a path sees it."""
+
+    place: Place
+    is_closed: Any = True  # Whether the path can reach it and cannot pass through it.
+    width: Array | None = None  # On an image, the distance to the other end of the run.
+    area: Any = 1.0  # On an image, the share of the face that counts as area.
 
 
 class Reaction(Arrival):
@@ -48,20 +57,19 @@ class Reaction(Arrival):
 
         def of_path(x: Point, displacement: Point, hit_mask: Array) -> tuple[Array, Array]:
             here = Proposal().site(medium, x)
-            each = [self._at_wall(walk, medium, here, *wall) for wall in walls_near(medium, here)]
+            each = [self._at_wall(walk, medium, here, wall) for wall in walls_near(medium, here)]
             chance, if_absorbing = (functools.reduce(_either, a) for a in zip(*each, strict=True))
-            if medium.model.surface is None:  # The rim of a bare mask has no known distance.
+            if medium.model.surface is None and medium.model.image is None:
+                # The rim of a bare mask has no known distance.
                 is_in_target = self.target(medium.fold(x + displacement)[0], medium.params) <= 0
                 chance = jnp.where(hit_mask & is_in_target, jnp.nan, chance)
             return chance, if_absorbing
 
         return over_paths(of_path)(event.before.x, event.move.displacement, event.move.hit_mask)
 
-    def _at_wall(
-        self, walk: Walk, medium: Medium, here: Site, place: Place, is_closed: Any
-    ) -> tuple[Array, Array]:
+    def _at_wall(self, walk: Walk, medium: Medium, here: Site, near: Wall) -> tuple[Array, Array]:
         """The probability of ending at this wall, and what that would be if it absorbed all."""
-        step = jnp.max(tensors.diagonal(here.scale))
+        place, is_closed, step = near.place, near.is_closed, jnp.max(tensors.diagonal(here.scale))
         inner, outer = (place.beside(step, sign * place.side) for sign in (1, -1))
         gaps = stop_gradient(jnp.stack([self.target(x, medium.params) for x in (inner, outer)]))
         wall, is_open = walk.estimator.visit(
@@ -76,12 +84,15 @@ class Reaction(Arrival):
         t = jnp.abs(place.distance) / scale
         absorbs, t = absorbs & (t < EXCHANGE_RANGE), jnp.minimum(t, EXCHANGE_RANGE)
         local_time, rise = mean_local_time(t), 0.0
+        if near.width is not None:  # The run's other end sends the path back.
+            local_time = repeated_local_time(t, 2 * near.width / scale)
         if wall.log_density is not None and here.log_density is not None:
             rise = jnp.where(absorbs, wall.log_density - here.log_density, 0)
         flux = jnp.where(absorbs, local_time * jnp.exp(rise) * place.area_ratio(1), 0)
         reactivity = self.reactivity(jnp.where(absorbs, wall.x, here.x), medium.params)
         is_finite = absorbs & (reactivity < jnp.inf)
         conductance = 2 * medium.dt / scale * jnp.where(is_finite, reactivity, 0).astype(t.dtype)
+        conductance *= near.area
         if_absorbing = jnp.minimum(flux / (t + local_time), 1)
         partly = jnp.minimum(flux * conductance / ((t + local_time) * conductance + 1), 1)
         chance = jnp.where(is_finite, partly, if_absorbing)
@@ -93,27 +104,52 @@ def _either(p: Array, q: Array) -> Array:
     return p + q * (1 - p)
 
 
+def _plane(x: Point, axis: int, inwards: int, distance: Array) -> Place:
+    zero = jnp.zeros((), x.dtype)
+    normal = jnp.asarray(inwards * (np.arange(x.size) == axis).reshape(x.shape), x.dtype)
+    return Place(x, distance, normal, zero, zero, zero > 0, None, zero)
+
+
 def walls_of(medium: Medium, x: Point) -> list[Place]:
-    """The `Place` of x for each wall of the box, and then for any surface."""
-    zero, surface, found = jnp.zeros((), x.dtype), medium.model.surface, []
-    for axis, inwards, bound in walls(medium.model.domain, x):
-        normal = jnp.asarray(inwards * (np.arange(x.size) == axis).reshape(x.shape), x.dtype)
-        distance = inwards * (x.ravel()[axis] - bound)
-        found.append(Place(x, distance, normal, zero, zero, zero > 0, None, zero))
+    """The `Place` of x for each wall of the box and then for any surface, or for each run's end."""
+    if medium.model.image is not None:
+        return [wall.place for wall in _ends_of_runs(medium, x)]
+    found = [
+        _plane(x, axis, inwards, inwards * (x.ravel()[axis] - bound))
+        for axis, inwards, bound in walls(medium.model.domain, x)
+    ]
+    surface = medium.model.surface
     return found if surface is None else [*found, surface.at(x, medium.params)]
 
 
-def walls_near(medium: Medium, here: Site) -> list[tuple[Place, Any]]:
-    """For each of `walls_of` the path: its `Place`, and whether it can absorb.
-
-    It can if the path can reach it and cannot pass through it.
-    """
+def walls_near(medium: Medium, here: Site) -> list[Wall]:
+    """Each of `walls_of` the path, with what decides whether it absorbs."""
+    if medium.model.image is not None:
+        return _ends_of_runs(medium, here.x)
     found, surface = walls_of(medium, here.x), medium.model.surface
     if surface is None:
-        return [(wall, True) for wall in found]
+        return list(map(Wall, found))
     place, params = found.pop(), stop_gradient(medium.params)
     beyond = medium.fold(stop_gradient(place.beside(here.scale, -place.side)))[0]
     is_closed = ~Proposal().site(medium._replace(params=params), beyond).is_open
     is_closed |= surface.permeability_at(medium.fold(place.foot)[0], params) == 0
-    reachable = [(wall, place.shares_cell_with(surface.at(wall.foot, params))) for wall in found]
-    return [*reachable, (place, is_closed & jnp.any(place.normal != 0))]
+    of_box = [Wall(each, place.shares_cell_with(surface.at(each.foot, params))) for each in found]
+    return [*of_box, Wall(place, is_closed & jnp.any(place.normal != 0))]
+
+
+def _ends_of_runs(medium: Medium, x: Point) -> list[Wall]:
+    image: Any = medium.model.image
+    voxels, phases = image.voxels, stop_gradient(image.phases(medium.params, x.dtype))
+    (cell, shares), found = voxels.locate(x), []
+    label = voxels.label(cell)
+    for axis, spacing in enumerate(voxels.spacing):
+        run = voxels.run(cell, axis)
+        width = (run.upper - run.lower).astype(x.dtype) * spacing
+        for inwards, end in ((1, run.lower), (-1, run.upper)):
+            other = voxels.neighbour(cell, axis, run, inwards < 0)
+            is_shut = ~phases.is_open[other.label] | (phases.between(label, other.label) == 0)
+            distance = inwards * (shares[axis] - end.astype(x.dtype)) * spacing
+            is_closed = ~other.exists | (is_shut & (other.label != label))
+            place = _plane(x, axis, inwards, distance)
+            found.append(Wall(place, is_closed, width, other.area.astype(x.dtype)))
+    return found

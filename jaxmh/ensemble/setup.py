@@ -194,8 +194,10 @@ def _check_surface_is_fixed(walk: Walk) -> None:
     with outside_trace():
         x = walk.first_start
         times = np.linspace(0, walk.n_steps, SCHEDULE_PROBES, dtype=x.dtype)
-        distances = jax.vmap(lambda n: surface.distance.at(x, walk.params_at(n)))(times)
-        if np.ptp(np.asarray(distances)) > 0:
+        distances = jax.vmap(
+            lambda n: [each.distance_at(x, walk.params_at(n)) for each in surface.members]
+        )(times)
+        if np.any(np.ptp(np.asarray(distances), axis=1) > 0):
             raise ValueError(
                 "The schedule moves the surface, which would pass through the paths. It may change "
                 "D, rho and the permeability."

@@ -22,6 +22,7 @@ from jaxmh.schemes.proposal import Proposal
 from jaxmh.schemes.skew import Skew
 from jaxmh.schemes.tensor_milstein import TensorMilstein
 from jaxmh.step.across import AcrossSurface, honours_surfaces
+from jaxmh.step.along_axes import AlongAxes, OnImage
 from jaxmh.step.flow import WithFlow
 from jaxmh.step.transition import Diffusion
 
@@ -46,6 +47,10 @@ def _build(
             f"{name} cannot reflect a full tensor D at a wall: folded, it converges to another "
             "process. Use jaxmh.metropolis or jaxmh.mala."
         )
+    if model.image is not None:
+        if type(proposal) is not Metropolis or has_user_proposal:
+            raise ValueError(f"{name} cannot honour an image. Use jaxmh.metropolis.")
+        return Step(AlongAxes(OnImage(), model, checks.positive("dt", dt), True, name, False))
     kind = Diffusion if model.surface is None else AcrossSurface
     if model.surface is not None and not (adjusted and honours_surfaces(proposal)):
         raise ValueError(
@@ -97,7 +102,8 @@ def metropolis(model: Model, dt: ArrayLike) -> Step:
 
     It proposes `y = x + sqrt(2 D(x) dt) z`, with no drift, and accepts with probability
     `min(1, rho(y) q(y, x) / (rho(x) q(x, y)))`. The drift comes from the rejections alone.
-    Weak order 1/2. It needs no derivatives.
+    Weak order 1/2. It needs no derivatives. On the model of an `Image` it moves along one axis at
+    a time, and rejects nothing.
 
     Args:
         model: The model.
@@ -222,8 +228,9 @@ def skew(model: Model, dt: ArrayLike, interfaces: ArrayLike | Sequence[float]) -
         0.75
     """
     check_model(model)
-    if model.surface is not None:
-        raise ValueError("skew cannot honour a surface. Use jaxmh.metropolis.")
+    if model.surface is not None or model.image is not None:
+        what = "a surface" if model.image is None else "an image"
+        raise ValueError(f"skew cannot honour {what}. Use jaxmh.metropolis.")
     return _build("skew", Skew(model, interfaces), model, dt, adjusted=False)
 
 
@@ -249,6 +256,8 @@ def with_flow(step: Step, velocity: Callable[[Any, Any], Any]) -> Step:
     """
     if not isinstance(step, Step):
         raise TypeError(f"step must be a step, as from jaxmh.metropolis(...), not {step!r}.")
+    if step.model.image is not None:
+        raise ValueError("with_flow cannot honour an image: the flow would pass through its faces.")
     field = Field("velocity", velocity, 1, "Return one number for each axis.", step.model.dim)
     inner = map_nodes(Diffusion, lambda d: replace(d, flows=(*d.flows, field)), step.transition)
     return Step(WithFlow(inner, field))

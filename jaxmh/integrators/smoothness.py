@@ -113,11 +113,10 @@ def check_of_one_step(
 
 
 def boundaries_of(transition: Transition, x: Point, params: Any) -> tuple[list[Any], list[Any]]:
-    """The distance to any surface, and the permeability at the foot of x."""
-    if (surface := transition.surface) is None:
-        return [], []
-    foot = surface.at(x, params).foot
-    return [surface.distance.at(x, params)], [surface.permeability_at(foot, params)]
+    """The distance to each surface, and its permeability at the foot of x."""
+    members = () if transition.surface is None else transition.surface.members
+    rates = [each.permeability_at(each.at(x, params).foot, params) for each in members]
+    return [each.distance_at(x, params) for each in members], rates
 
 
 def check_of_scored_step(

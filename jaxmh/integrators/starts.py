@@ -79,6 +79,12 @@ def _report(fault: str, transition: Transition, where: str, x: Point, params: An
     if fault == "land":
         raise ValueError(f"velocity is not finite at {where}, which masks it. Start elsewhere.")
     medium = diffusion_of(transition).medium(params)
+    if medium.model.image is not None and fault != "frozen":
+        voxels = medium.model.image.voxels
+        raise ValueError(
+            f"{where} lies in label {voxels.label(voxels.locate(x)[0])} of the image, which is a "
+            "wall. Start in another, or from jaxmh.Equilibrium()."
+        )
     log_density, tensor = medium.log_density(x), medium.diffusivity(x)
     if fault == "density":
         raise ValueError(f"log_density is {log_density} at {where}. Start where rho is positive.")

@@ -12,8 +12,9 @@ from jax import Array
 from jaxmh import domain
 from jaxmh._support.compiling import compiled
 from jaxmh._support.point_sample import sample_of
-from jaxmh._support.pytrees import is_traced
+from jaxmh._support.pytrees import is_traced, replace
 from jaxmh.engine.contexts import outside_trace
+from jaxmh.integrators.crossings import refuse_crossings
 from jaxmh.model import Model, Point, diffusivity_at, point_shape
 from jaxmh.schemes.proposal import Proposal, Site
 from jaxmh.step.across import SLOPE_TOLERANCE, AcrossSurface
@@ -51,6 +52,7 @@ class _Survey(NamedTuple):
     x: Any
     slope: Any  # The length of the distance's gradient.
     is_distance: Any
+    is_regular: Any
     is_unsigned: Any
     is_periodic: Any
     permeability: Any
@@ -90,7 +92,21 @@ def check_line(model: Model, params: Any, x: np.ndarray | None = None) -> None:
 
 
 def _refuse_faults(diffusion: Diffusion, starts: Any, params: Any) -> None:
+    surface: Any = diffusion.surface
+    for each in surface.members:
+        alone = replace(diffusion, model=replace(diffusion.model, surface=each))
+        _refuse_faults_of_one(alone, starts, params)
+    refuse_crossings(diffusion, starts, params)
+
+
+def _refuse_faults_of_one(diffusion: Diffusion, starts: Any, params: Any) -> None:
     found = _survey_random_points(diffusion, starts, params, _NEARBY)
+    if np.mean(~found.is_regular) > _BY_CHANCE:
+        raise ValueError(
+            "The gradient of the level set's function vanishes where the function is 0, as that of "
+            "a square or a cube does, so the surface has no normal. Pass the function under the "
+            "power."
+        )
     if np.mean(~found.is_distance) > _BY_CHANCE:
         i = np.argmin(found.is_distance)
         if found.slope[i] == 0:
@@ -180,7 +196,7 @@ def _survey(diffusion: Any, starts: Array, offsets: Array, reach: Array, params:
         # One batch holds all further points, because each use of a distance is compiled anew.
         on_normal = jax.vmap(lambda depth: place.foot + depth * place.normal)(jnp.append(depths, 0))
         points = jnp.concatenate([on_normal, place.x[None] + shifts])
-        found = jax.vmap(surface.distance.at, (0, None))(points, params)
+        found = jax.vmap(surface.distance_at, (0, None))(points, params)
         by_depth, at_foot, shifted = jnp.split(found, [len(depths), len(depths) + 1])
         tolerance = 4 * place.tolerance(scale + jnp.max(periods))
         is_crowded = jnp.abs(by_depth - depths) > SLOPE_TOLERANCE * jnp.abs(depths) + tolerance
@@ -190,17 +206,19 @@ def _survey(diffusion: Any, starts: Array, offsets: Array, reach: Array, params:
         swaps = jnp.any(shifted / place.distance < -0.5) & (jump > SLOPE_TOLERANCE)
         is_near = jnp.linalg.norm((place.foot - start).ravel()) < reach * scale
         is_judged = jnp.all(jnp.isfinite(place.x))  # A bad start gets an error of its own.
+        is_judged &= place.has_foot
         nearest = by_depth.reshape(2, -1)[:, 0] / (step * _DEPTHS[0].item())
         along = jax.vmap(site_at)(on_normal[:-1])
         return _Survey(
             place.x,
             slope,
             (jnp.abs(slope - 1) < SLOPE_TOLERANCE) & is_on_surface | ~is_judged,
+            jnp.asarray(surface.is_regular(place.x, params)),
             jnp.abs(nearest[0] * nearest[1] - 1) < SLOPE_TOLERANCE,
             jnp.all(jnp.abs(jnp.abs(shifted) - jnp.abs(place.distance)) <= tolerance) | ~is_judged,
             permeability,
             swaps & (jump < jnp.inf) & (permeability > 0) & (permeability < jnp.inf),
-            is_near & (step > 0) & within_walls(box, place.foot),
+            is_near & place.has_foot & (step > 0) & within_walls(box, place.foot),
             step,
             jnp.min(jnp.where(is_crowded, jnp.abs(depths), jnp.inf)),
             _stray_jump(beside, along, jnp.where(is_crowded, jnp.nan, jnp.abs(depths))),

@@ -18,13 +18,14 @@ import numpy as np
 from jax import Array
 
 from jaxmh._support.pytrees import tree_where
+from jaxmh.compartments import AnySurface
 from jaxmh.model import Point
 from jaxmh.schemes.proposal import Medium, Proposal, Proposed, Site, way_back
 from jaxmh.step.estimators import Estimator, Ride
 from jaxmh.step.exchange import coincide, exchange, within_walls
 from jaxmh.step.move import Move, Noise
 from jaxmh.step.transition import Diffusion, Landing, ride_through_faces
-from jaxmh.surface import Place, Surface
+from jaxmh.surface import Place
 
 SLOPE_TOLERANCE = 0.01  # How far the gradient of a distance may be from length 1.
 # Starts are often points of symmetry, where a distance has a kink. So its gradient is checked at
@@ -48,7 +49,7 @@ class AcrossSurface(Diffusion):
     target: Callable[[Point, Any], Array] | None = None
 
     @property
-    def surface(self) -> Surface:
+    def surface(self) -> AnySurface:
         assert self.model.surface is not None
         return self.model.surface
 
@@ -59,10 +60,12 @@ class AcrossSurface(Diffusion):
     def start(self, x: Point, params: Any) -> Site:
         here = super().start(x, params)
         aside = np.array(_OFF_CENTRE, x.dtype)[: x.size].reshape(x.shape)
-        normal = self.surface.at(jax.lax.stop_gradient(x + aside * here.scale), params).normal
+        nearby = jax.lax.stop_gradient(x + aside * here.scale)
+        normal = self.surface.at(nearby, params).normal
         slope = jnp.sqrt(jnp.sum(normal * normal))
         is_no_distance = (jnp.abs(slope - 1) > SLOPE_TOLERANCE) & (slope > 0)
         is_good = ~is_no_distance & self.surface.is_sound(x, params)
+        is_good &= self.surface.is_regular(nearby, params)
         return here._replace(x=jnp.where(is_good, here.x, jnp.nan))
 
     def advance(self, here: Site, noise: Noise, params: Any, estimator: Estimator) -> Move:

@@ -29,6 +29,7 @@ from jaxmh.step.estimators import Estimator
 from jaxmh.surface import Place
 
 EXCHANGE_RANGE = 8.0  # In step lengths. From further away, an exchange has a chance under 1e-16.
+_FAR_APART = 3.5  # In step lengths.
 _LARGEST_JUMP = 30.0  # In ln rho. A larger one is as good as a wall, and would overflow.
 
 
@@ -42,6 +43,21 @@ def mean_local_time(t: Array) -> Array:
     """The mean local time at a plane, over a standard normal step that starts t away from it."""
     density = math.sqrt(2 / math.pi) * jnp.exp(-t * t / 2)
     return jnp.maximum(density - t * lax.erfc(t * math.sqrt(0.5)), 0)
+
+
+def repeated_local_time(t: Array, spacing: Array) -> Array:
+    """`mean_local_time`, summed over planes at this spacing, for t up to half of it. Good to 2e-4.
+
+    Where the planes are far apart, the two nearest suffice. Otherwise the sum is a parabola less a
+    series of cosines, of which the first suffices.
+    """
+    nearest = sum(mean_local_time(jnp.minimum(each, EXCHANGE_RANGE)) for each in (t, spacing - t))
+    c = jnp.minimum(spacing, _FAR_APART)
+    u = jnp.minimum(t / c, 0.5)
+    angle = math.pi * (0.5 - 2 * u)
+    cosine = angle * (1 - angle**2 / 6 * (1 - angle**2 / 20 * (1 - angle**2 / 42)))  # Of 2 pi u.
+    wave = jnp.exp(-2 * (math.pi / c) ** 2) * cosine / math.pi**2
+    return jnp.where(spacing < _FAR_APART, 1 / c + c * (u * u - u + 1 / 6 - wave), nearest)
 
 
 def within_walls(box: Box | None, *points: Point) -> Any:
@@ -122,7 +138,7 @@ def exchange(
         permeability = surface.permeability_at(foot, medium.params)
         is_sound = (permeability >= 0) | ~is_possible
         is_finite = is_possible & (permeability < jnp.inf)
-        outer = jnp.where(place.is_inside, density(other), density(own))
+        outer = jnp.where(place.side != place.outside, density(other), density(own))
         conductance = 2 * medium.dt / own.scale * jnp.where(is_finite, permeability, 0) * outer
         in_series = conductance / (resistance * conductance + 1)
         chance = jnp.where(is_finite, probability(local_time * in_series), if_open)

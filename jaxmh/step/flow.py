@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import bitcast_convert_type, stop_gradient
 
+from jaxmh.compartments import AnySurface
 from jaxmh.domain import Box, clip, fold
 from jaxmh.model import Field, Point
 from jaxmh.schemes.proposal import Site
 from jaxmh.step.estimators import Estimator, guarded_site
 from jaxmh.step.move import Move, Noise
 from jaxmh.step.transition import Transition
-from jaxmh.surface import Surface
 
 _DITHER_SHIFT = 2.0**10  # It shifts out the ten leading bits of a uniform, and leaves a new one.
 
@@ -43,7 +43,7 @@ class WithFlow(Transition):
         return self.inner.domain
 
     @property
-    def surface(self) -> Surface | None:
+    def surface(self) -> AnySurface | None:
         return self.inner.surface
 
     @property
@@ -101,7 +101,7 @@ class WithFlow(Transition):
         return Move(there, is_open, jnp.where(is_open, end - here.x, 0), ~is_open)
 
 
-def _held_back(surface: Surface, box: Box | None, here: Site, end: Point, params: Any) -> Point:
+def _held_back(surface: AnySurface, box: Box | None, here: Site, end: Point, params: Any) -> Point:
     """Keep the flow from carrying a path through a membrane.
 
     The result is `end`, or if that lies beyond a membrane, the nearest point of the path's own

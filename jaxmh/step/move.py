@@ -14,10 +14,22 @@ class Noise(NamedTuple):
     normal: Point
     uniform: Array
     for_exchange: Array | None = None  # A second uniform, if the model has a surface.
+    for_third_axis: Array | None = None  # On an image, each axis has an exchange of its own.
+
+    @property
+    def uniforms(self) -> list[Array]:
+        return [each for each in self[1:] if each is not None]
 
     def happens(self, probability: Array) -> Array:
         """An event that has this probability. It never happens if that is NaN."""
         return self.uniform < probability
+
+
+class EndOfRun(NamedTuple):
+    """A face of an image that a path may have touched during its move along one axis."""
+
+    beyond: Point  # A point just behind the face.
+    probability: Array  # That of the touch, by the Brownian bridge.
 
 
 class Move(NamedTuple):
@@ -31,3 +43,5 @@ class Move(NamedTuple):
     touches: tuple[Touch, ...] = ()
     exchange: Point | None = None  # The part of the displacement that crossed a surface first.
     advection: Point | None = None  # The part that is due to a flow, which no rejection undoes.
+    furthest: Point | None = None  # On an image, the displacement up to the first end of a run.
+    ends_of_runs: tuple[EndOfRun, ...] = ()  # On an image, if there is a target.

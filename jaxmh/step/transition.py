@@ -9,13 +9,13 @@ from jax import Array
 from jaxmh._support import tensors
 from jaxmh._support.derivatives import with_tangent_of
 from jaxmh._support.pytrees import Pytree, all_finite, static
+from jaxmh.compartments import AnySurface
 from jaxmh.domain import Box, contains, reflects
 from jaxmh.model import Field, Model, Point
 from jaxmh.schemes.proposal import Medium, Proposal, Proposed, RestrictedProposal, Site
 from jaxmh.step.acceptance import has_jacobian, hastings_ratio, inverts
 from jaxmh.step.estimators import Carry, Decision, Estimator, Ride
 from jaxmh.step.move import Move, Noise
-from jaxmh.surface import Surface
 
 _SYMMETRY_TOLERANCE = 1e-5  # How far a tensor may be from symmetric, relative to its diagonal.
 
@@ -37,7 +37,7 @@ class Transition(Pytree):
         return None
 
     @property
-    def surface(self) -> Surface | None:
+    def surface(self) -> AnySurface | None:
         return None
 
     @property

@@ -97,7 +97,7 @@ def correlation_misses(columns):
 
 @pytest.mark.parametrize(("dim", "dtype"), [(1, np.float32), (3, np.float32), (2, np.float64)])
 def test_paths_steps_axes_and_keys_are_uncorrelated(dim, dtype, x64):
-    layout, n = noise.NoiseLayout((dim,), np.dtype(dtype), n_uniforms=2), 100_000
+    layout, n = noise.NoiseLayout((dim,), np.dtype(dtype), n_uniforms=3), 100_000
 
     @jax.jit
     def draw(seed, path, step):
@@ -106,8 +106,8 @@ def test_paths_steps_axes_and_keys_are_uncorrelated(dim, dtype, x64):
         packed = layout.pack(
             lambda i: noise.threefry(keys[:, i], paths, step.astype(np.uint32)), "cpu"
         )
-        z, *uniforms = jax.vmap(layout.unpack)(packed)
-        return jnp.concatenate([z.T, 2 * jnp.stack(uniforms) - 1])
+        drawn = jax.vmap(layout.unpack)(packed)
+        return jnp.concatenate([drawn.normal.T, 2 * jnp.stack(drawn.uniforms) - 1])
 
     cases = [(0, 0, 0), (0, 1, 0), (0, 0, 1), (1, 0, 0), (2, 0, 0)]
     columns = np.concatenate([draw(*np.array(case)) for case in cases])

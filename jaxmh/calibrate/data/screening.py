@@ -91,6 +91,8 @@ def data_for(model: Model, data: Transitions) -> tuple[Transitions, Box]:
     The box of a model with `dim=1` is returned with scalar bounds.
     """
     check_model(model)
+    if model.image is not None:
+        raise ValueError("A fit to tracks cannot honour an image. Fit a curve with fit_simulation.")
     data, box = checked_data(data).with_dim(n_axes(model)), model.domain or Box(-np.inf, np.inf)
     if is_traced(model):
         raise TypeError("The model is traced, but the data are laid out for its Box. Use params.")

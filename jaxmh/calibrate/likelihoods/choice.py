@@ -59,11 +59,11 @@ def _is_near_the_surface(model: Model, x: np.ndarray, reach: float) -> np.ndarra
     """Which points lie within `reach` of the model's surface, which must not depend on params."""
     if model.surface is None:
         return np.zeros(len(x), bool)
-    distance = model.surface.distance
+    distance = model.surface.distance_at
     with in_float64():
         points = x.reshape(-1, *point_shape(model))
         try:
-            return np.abs(jax.jit(jax.vmap(lambda x: distance.at(x, None)))(points)) < reach
+            return np.abs(jax.jit(jax.vmap(lambda x: distance(x, None)))(points)) < reach
         except TypeError as error:
             raise ValueError(surfaces.CANNOT_MOVE) from error
 

@@ -4,7 +4,7 @@
 `thin_features.py`, `jumps.py` and `walls.py` each look for one hazard. `regions.py` lays grids
 around the starts, on which `pinches.py` looks for another, with the topology of `necks.py`.
 `narrow_box.py` and `targets.py` compare the steps with the box, and with the target that
-`target_view.py` evaluates.
+`target_view.py` evaluates. `images.py` compares them with the runs of an image.
 """
 
 import contextlib
@@ -20,6 +20,7 @@ from jaxmh._support import checks
 from jaxmh._support.pytrees import is_traced, nodes_of
 from jaxmh.engine.contexts import outside_trace
 from jaxmh.ensemble.arrival import Arrival
+from jaxmh.ensemble.hazards.images import image_warnings, mirror_warnings
 from jaxmh.ensemble.hazards.jumps import jump_warnings
 from jaxmh.ensemble.hazards.narrow_box import integrand_in_box_warnings, model_in_box_warnings
 from jaxmh.ensemble.hazards.pinches import pinch_warnings
@@ -61,6 +62,9 @@ def warn_of_hazards(walk: Walk, params: list[Array], n_steps: int) -> None:
 
 
 def _hazards(diffusion: Diffusion, starts: np.ndarray, params: Any, n_steps: int) -> Iterator[str]:
+    if diffusion.model.image is not None:
+        yield from image_warnings(diffusion, params)
+        return
     if diffusion.surface is not None:
         yield from surface_warnings(diffusion, starts, params, n_steps)
     if is_uniform(diffusion):
@@ -85,6 +89,8 @@ def _hazards_of_what_is_watched(walk: Walk, starts: np.ndarray, params: Any) -> 
     later = () if walk.schedule is None or not (arrivals or integrals) else (0.5, 1)
     for each in [params, *(walk.params_at(share * (n_steps - 1), 0.5) for share in later)]:
         for arrival in arrivals:
+            if diffusion.model.image is not None:
+                yield from mirror_warnings(diffusion, arrival, starts[0], each)
             yield from target_warnings(diffusion, arrival, starts, each, n_steps)
         for integral in integrals if diffusion.domain is not None else ():
             probe = Probe(diffusion, starts, each, n_steps)

@@ -141,7 +141,7 @@ def _evaluate(
             log_density,
             jnp.mean(jnp.log(diagonal)),
             leading(sum(flow.at(x, params) for flow in medium.flows), x) if medium.flows else None,
-            None if surface is None else surface.distance.at(x, params),
+            None if surface is None else surface.distance_at(x, params),
         )
 
     return Values(*jax.vmap(at, (0, 1), -1)(index, coordinates))

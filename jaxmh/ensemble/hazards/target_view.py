@@ -18,6 +18,7 @@ from jaxmh.schemes.proposal import Medium, Site
 from jaxmh.step.transition import Diffusion
 
 N_POINTS = 1024  # Every call takes so many points, so that it is compiled once.
+_UNLABELLED = dict.fromkeys(("cell", "compartment", "orientation"))  # As a wall of the box is.
 
 
 class View(NamedTuple):
@@ -101,8 +102,8 @@ def _on_nearest_wall(medium: Medium, x: Point) -> tuple[Point, Point, Point, Arr
     step = jnp.sqrt(2 * medium.dt * jnp.max(medium.diffusivity(x)))
     step = jnp.where(step > 0, step, 0)
     found = [
-        (jnp.where(is_closed, jnp.abs(place.distance), jnp.inf), place._replace(cell=None))
-        for place, is_closed in walls_near(medium, Site(x, step, None))
+        (jnp.where(is_closed, jnp.abs(place.distance), jnp.inf), place._replace(**_UNLABELLED))
+        for place, is_closed, *_ in walls_near(medium, Site(x, step, None))
     ]
     nearest = found[0]
     for other in found[1:]:

@@ -1,0 +1,1 @@
+"""Segmented images: the public class, and the making of the table that `jaxmh.voxels` reads."""
