@@ -17,16 +17,32 @@ def radial(
     n: int = 400,
     signal: Callable[[np.ndarray], np.ndarray] = lambda r: r < 1,
 ) -> np.ndarray:
-    """The means of `signal(r)` and x_1 at a unit sphere with D = rho = 1 outside.
+    """`shells`, for a unit sphere with D = rho = 1 outside."""
+    return shells(dim, [1], [diffusivity, 1], [density, 1], [permeability], r0, time, n, signal)
+
+
+def shells(
+    dim: int,
+    radii: Any,
+    diffusivities: Any,
+    densities: Any,
+    permeabilities: Any,
+    r0: Any,
+    time: Any,
+    n: int = 400,
+    signal: Callable[[np.ndarray], np.ndarray] = lambda r: r < 1,
+) -> np.ndarray:
+    """The means of `signal(r)` and x_1 among concentric spheres, whose radii are multiples of 1/n.
 
     Finite volumes in r solve the backward equation from `signal(r)` and from `r cos(angle)`. The
     result has the shape `(2, *r0.shape, *time.shape)`.
     """
     edges = np.arange(7 * n + 1) / n
     r, faces = (edges[1:] + edges[:-1]) / 2, edges[1:-1]
-    d, rho = np.where(r < 1, diffusivity, 1), np.where(r < 1, density, 1)
+    d, rho = (np.take(each, np.searchsorted(radii, r)) for each in (diffusivities, densities))
     mass, half = rho * np.diff(edges**dim) / dim, 0.5 / (n * d * rho)
-    membrane = np.where(faces == 1, 1 / max(permeability, 1e-300), 0)
+    membrane, conductances = np.zeros(len(faces)), np.multiply(permeabilities, densities[1:])
+    membrane[np.rint(np.multiply(radii, n)).astype(int) - 1] = 1 / np.maximum(conductances, 1e-300)
     link = faces ** (dim - 1) / (half[1:] + half[:-1] + membrane)
     leaving = (np.append(link, 0) + np.append(0, link)) / mass
     turning = (

@@ -48,6 +48,9 @@ RING = Model(lambda x, p: fields.interpolate(x, [0, 0.5], p, period=1), domain=B
 LAYERS = Model(lambda x, p: fields.layers(x, [0.5], p), domain=Box(0, 1))
 PACK = shapes.spheres(np.indices((3, 3)).reshape(2, -1).T, 0.3, period=3.0)
 CELLS = Model(lambda x, p: p[0], dim=2, surface=jaxmh.Surface(PACK, lambda x, p: p[1]))
+IMAGE = jaxmh.Image(np.eye(3, dtype=int), edges="mirror")
+BOWL = shapes.level_set(lambda x, p: fields.interpolate(x @ x, [0, 1, 4], [-1, 0, 2], smooth=True))
+NESTED = Model(lambda x, p: p[0], dim=2, surface=[jaxmh.Surface(BOWL), CELLS.surface])
 TRACK = np.sin(np.arange(99, dtype="f4"))
 SIZES = {"n_steps": 8, "n_paths": 1000}
 LINE = jaxmh.metropolis(WALLED, 0.01), KEY, 0.5
@@ -101,6 +104,8 @@ CALLS = {
     "with_flow": lambda p: mean(jaxmh.with_flow(LINE[0], lambda x, p: p[1]), 0.5, p),
     "with_settling": lambda p: jaxmh.with_settling(WALLED, p[0], p).log_density(0.5, None),
     "Surface": lambda p: mean(jaxmh.metropolis(CELLS, 1e-3), [0.5, 0.5], p),
+    "Image": jax.grad(lambda p: mean(jaxmh.metropolis(IMAGE.model(p), 0.01), [0.5, 0.5], p)),
+    "level_set": lambda p: mean(jaxmh.metropolis(NESTED, 1e-3), [0.5, 0.5], p),
     "a large tensor": lambda p: mean(jaxmh.adjusted_milstein(tensor(6), 0.01), np.zeros(6), p),
     "Step": jax.grad(lambda p: LINE[0](KEY, 0.5, p)),
     "an own step": lambda p: mean(lambda *call: LINE[0](*call), 0.5, p),
