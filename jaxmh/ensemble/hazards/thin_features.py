@@ -95,7 +95,7 @@ def _thin_features(probe: Probe, transect: Transect, wells_too: bool) -> list[Fe
     barrier = np.where(
         is_open,
         np.minimum(
-            -log_density - np.log(diffusivity / np.nanmax(diffusivity)), _LOG_MASK_RESISTANCE
+            -log_density - np.log(diffusivity / np.fmax.reduce(diffusivity)), _LOG_MASK_RESISTANCE
         ),
         _LOG_MASK_RESISTANCE,
     )
