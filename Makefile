@@ -5,7 +5,7 @@ PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 # Or each of the many processes would compile JAX's source anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-versions lint docs wheel bench paper experiments
+.PHONY: demo test test-all test-exhaustive test-versions lint docs wheel bench paper experiments
 
 demo: .venv/has-package
 	$(BIN)/python -m experiments.field.water_column
@@ -14,7 +14,10 @@ test: .venv/has-test
 	$(PYTEST) -m "not slow"
 
 test-all: test
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not exhaustive"
+
+test-exhaustive: .venv/has-test
+	$(PYTEST) -m exhaustive
 
 test-versions: | $(BIN)/python
 	.ci/versions
@@ -32,7 +35,7 @@ wheel: .venv/has-package
 	.ci/wheel
 
 experiments: .venv/has-bench
-	for name in estimators barriers geometry composed recover curves field speed.precision speed.surfaces speed.geometry speed.long_lived speed.first_calls pages; do $(BIN)/python -m experiments.$$name || exit; done
+	for name in estimators barriers geometry real_geometry composed recover curves field speed.precision speed.surfaces speed.geometry speed.real_geometry speed.long_lived speed.first_calls pages; do $(BIN)/python -m experiments.$$name || exit; done
 
 paper: .venv/has-package
 	$(BIN)/python -m experiments.paper

@@ -89,12 +89,15 @@ TRACKMATE = Repository(
     "stjude-biohackathon/KIDS24-team20", "d5401647e74dac12bff4c3c8ad8c50f4d33d09d6"
 )
 SASPT = Repository("alecheckert/saspt", "ad0fa303d5000672ab88d16494e7587c366409d9")
+TAUFACTOR = Repository("tldr-group/taufactor", "fb6454851241247e780e20056845c94c42e4c4fd")
+DISIMPY = Repository("kerkelae/disimpy", "f1d97421ee56fa0624e37e3aa4bb0ff3437e456b")
 
 _MCDIFF_RESULT = "examples/output/HexdWat/out.ncosf10d6.run2/out.nbins100.20.pbc.dat.pic.ave.dat"
 _MATLAB = "02_body/chapter3/images/trajctory_analysis/data_graphs.mat"
 _REPLICAS = [f"transitions.nbins100.20.pbc.{letter}.dat" for letter in "ABCD"]
 _TORSION = "examples/umbrella-sampling-fes"
 _WINDOWS = ["centers.dat", *(f"prod{i}_dihed.xvg" for i in range(26))]
+_SIGNALS = [f"misst_cylinder_signal_smalldelta_{n}ms_bigdelta_40ms_radius_5um.txt" for n in (1, 30)]
 _COLVARS_TEST = "namd/tests/library/000_{}-fixed/AutoDiff/test.colvars.traj"
 _PLUMED_TEST = "regtest/basic/{}/COLVAR.reference"
 
@@ -133,6 +136,8 @@ FOLDERS = {
     "cell_tracks": {
         "tracks.csv.gz": Source(CELLS, "data/experimental/dataset004.txt", gzip.compress)
     },
+    "electrode": {"electrode.tiff": Source(TAUFACTOR, "docs/notebooks/electrode.tiff")},
+    "misst_cylinder": {name: Source(DISIMPY, f"disimpy/tests/{name}") for name in _SIGNALS},
     "formats": {
         "plumed_restart.COLVAR": Source(PLUMED, _PLUMED_TEST.format("rt-fametad-2-restart")),
         "plumed_restart_new_fields.COLVAR": Source(PLUMED, _PLUMED_TEST.format("rt10-restart")),
