@@ -36,6 +36,8 @@ nav:
       - conventions.md
       - schemes.md
       - surfaces.md
+      - images.md
+      - media.md
       - transport.md
       - curves.md
       - gradients.md
