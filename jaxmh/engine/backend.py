@@ -56,6 +56,7 @@ def plan(
     path_bytes: int = 0,
     working_bytes: int = 0,
     max_block_size: float = math.inf,
+    block_multiple: int = 1,
 ) -> Plan:
     """Choose the block size and the other sizes for `n_paths` that `workers` share.
 
@@ -67,6 +68,7 @@ def plan(
         path_bytes: The size of one path's results.
         working_bytes: The memory that one path needs while its block runs.
         max_block_size: A further limit on the block size.
+        block_multiple: The block size is rounded up to a multiple of this.
     """
     cpu = platform == "cpu"
     fitting = _block_bytes(platform) // max(1, working_bytes * max(1, sweep_size))
@@ -85,6 +87,7 @@ def plan(
         block = -(-n_paths // n_blocks)
         if block > MIN_BLOCK:
             block = min(largest, -(-block // MIN_BLOCK) * MIN_BLOCK)
+    block = -(-block // block_multiple) * block_multiple
     width = block * max(1, sweep_size)
     window = int(np.clip(_CPU_NOISE // width, 4, 4096) if cpu else np.clip(lanes // width, 1, 256))
     window = 8 if shared else window

@@ -24,8 +24,8 @@ MAX_STEPS = 2_000_000_000
 _FIRST_STREAM_COUNTER = np.uint32(0xFFFF0000)
 # One key gives independent noise to each of these uses.
 SINGLE_STEP_STREAM, PATH_STREAM, SCORE_STREAM, BRIDGE_STREAM = np.arange(4, dtype=np.uint32)
-# The score's paths take the stream after that of the bridge, and after that of the starts.
-START_STREAM = np.uint32(5)
+# The score's paths take the stream after each of the bridge's, the starts' and the scramblings'.
+START_STREAM, SCRAMBLING_STREAM, PILOT_STREAM = np.array([5, 7, 9], np.uint32)
 
 # The constants that define Threefry-2x32. They are the same as in JAX's own generator.
 _KEY_PARITY = np.uint32(0x1BD11BDA)

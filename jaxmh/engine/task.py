@@ -55,6 +55,7 @@ class Job(NamedTuple):
     path_bytes: int = 0  # The size of one path's results: 0 if only their moments are kept.
     working_bytes: int = 0  # The memory that one path needs while its block runs.
     max_block_size: float = math.inf
+    block_multiple: int = 1  # The size of a block is rounded up to a multiple of this.
 
     @property
     def platform(self) -> str:
@@ -78,6 +79,7 @@ class Job(NamedTuple):
             path_bytes=self.path_bytes,
             working_bytes=self.working_bytes,
             max_block_size=self.max_block_size,
+            block_multiple=self.block_multiple,
         )
 
     def check_memory(self, remedy: str) -> None:

@@ -24,6 +24,7 @@ from jaxmh.ensemble.geometry import Geometry, geometry_of
 from jaxmh.ensemble.jacobian import estimate_jacobian, is_costly
 from jaxmh.ensemble.observing import Watched, averaging
 from jaxmh.ensemble.own_step import OwnStep
+from jaxmh.ensemble.sampling import Sampling, sampled
 from jaxmh.ensemble.setup import Schedule, Setup
 from jaxmh.ensemble.tails import warn_of_heavy_tail
 from jaxmh.ensemble.unscored import refuse_unscored_jumps
@@ -67,6 +68,7 @@ def expectation(
     reactivity: ArrayLike | Callable[[Any, Any], Any] | None = None,
     state: bool = False,
     gradient: Gradient = "score",
+    sampling: Sampling = "independent",
     schedule: Schedule | None = None,
     progress: bool = False,
     mesh: Mesh | None = None,
@@ -101,6 +103,9 @@ def expectation(
             with no jump and no mask, and an `f` that is continuous, across a periodic seam too.
             They refuse a jump, and give NaN if a path proposes a masked point.
             They fail where paths cross a barrier, and warn of that.
+        sampling: `"sobol"` spreads the paths' noise evenly, which lowers the error most where the
+            model and `f` are smooth. Each path keeps its law, but they are not those of `simulate`.
+            The error then comes from 32 independent sets of paths. It needs a scheme's step.
         schedule: As in `simulate`.
         progress: As in `simulate`.
         mesh: As in `simulate`.
@@ -119,8 +124,9 @@ def expectation(
     averaged = averaging(
         setup, f, Watched(save_every, integrand, target, reactivity, state, unwrap)
     )
-    walk, job, staged, n_values = averaged.walk, averaged.job, averaged.f, averaged.n_values
     _check_estimator_name(gradient)
+    walk, job = sampled(averaged.walk, averaged.job, sampling)
+    staged, n_values = averaged.f, averaged.n_values
 
     def estimate(walk: Walk) -> Array:
         """The means and their errors, as two rows. The last columns are diagnostics."""
@@ -156,6 +162,7 @@ def sensitivity(
     reactivity: ArrayLike | Callable[[Any, Any], Any] | None = None,
     state: bool = False,
     gradient: Gradient = "score",
+    sampling: Sampling = "independent",
     schedule: Schedule | None = None,
     progress: bool = False,
     mesh: Mesh | None = None,
@@ -163,7 +170,7 @@ def sensitivity(
     """The gradient in `params` of a scalar `f`'s expectation, with its standard error.
 
     The arguments are those of `expectation`. With more than six numbers in `params`, the standard
-    error comes from the scatter between at least 128 groups of paths.
+    error comes from the scatter between at least 128 groups of paths, or the 32 of even sampling.
 
     Returns:
         The gradient, which is what `jax.grad` of `expectation` gives, and its standard error. Both
@@ -182,8 +189,9 @@ def sensitivity(
     averaged = averaging(
         setup, f, Watched(save_every, integrand, target, reactivity, state, unwrap)
     )
-    walk, job, staged, n_values = averaged.walk, averaged.job, averaged.f, averaged.n_values
     _check_estimator_name(gradient)
+    walk, job = sampled(averaged.walk, averaged.job, sampling)
+    staged, n_values = averaged.f, averaged.n_values
     if (shapes := [result.shape for result in staged.results]) != [()]:
         raise ValueError(
             f"f must return one number, not shapes {shapes}. For several, call sensitivity for "

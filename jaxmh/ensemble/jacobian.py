@@ -13,6 +13,7 @@ from jaxmh.engine import moments, noise
 from jaxmh.engine.backend import Plan, largest_reverse_block
 from jaxmh.engine.moments import Moments
 from jaxmh.engine.run import run
+from jaxmh.engine.sources import Block
 from jaxmh.engine.task import Job, Output, Task
 from jaxmh.ensemble.geometry import Geometry
 from jaxmh.ensemble.own_step import OwnStep
@@ -51,15 +52,20 @@ class Jacobian(Task):
         )
 
     def run_block(self, first: Array, plan: Plan) -> Output:
-        if self.group_size is None or plan.block_size <= self.group_size:
-            return self._run_group(first, plan)
-        size = next(n for n in range(self.group_size, 0, -1) if plan.block_size % n == 0)
-        firsts = first + np.arange(0, plan.block_size, size, dtype=np.uint32)
-        groups = jax.vmap(lambda first: self._run_group(first, plan._replace(block_size=size)))
-        return Output(None, moments.merge_all(groups(firsts).moments))
+        def side_by_side(offsets: np.ndarray, stride: int) -> Any:
+            part = plan._replace(block_size=plan.block_size // len(offsets))
+            blocks = jax.vmap(lambda first: self._run_group(self.walk.block(first, part, stride)))
+            return blocks(first + offsets.astype(np.uint32)).moments
 
-    def _run_group(self, first: Array, plan: Plan) -> Output:
-        block, size = self.walk.block(first, plan), plan.block_size
+        if self.group_size is not None and (n := self.walk.source.n_groups) > 1:
+            return Output(None, moments.of_groups(side_by_side(np.arange(n), n)))
+        if self.group_size is None or plan.block_size <= self.group_size:
+            return self._run_group(self.walk.block(first, plan))
+        size = next(n for n in range(self.group_size, 0, -1) if plan.block_size % n == 0)
+        return Output(None, moments.merge_all(side_by_side(np.arange(0, plan.block_size, size), 1)))
+
+    def _run_group(self, block: Block) -> Output:
+        plan, size = block.plan, block.plan.block_size
         inputs, put_back = take_leaves(self.walk, self.varied)
         reverse, dtype = self.walk.estimator.reverse_mode, self.walk.x0.dtype
         shift = None
@@ -103,9 +109,9 @@ class Jacobian(Task):
         if reverse:
             count = jnp.sum(block.exists)
             mean = jacobian / jnp.maximum(count, 1).astype(dtype) + failure.sum(1, keepdims=True)
-            total = moments.of_group(count, mean)
+            total = moments.of_mean(count, mean)
         else:
-            total = moments.of_block(jnp.swapaxes(jacobian, 1, 2) + failure[:, None], block.exists)
+            total = self.walk.source.moments(jnp.swapaxes(jacobian, 1, 2) + failure[:, None], block)
         if by_start is not None:
             by_start = jnp.moveaxis(by_start, -1 if reverse else 1, 0).reshape(size, leading[0], -1)
             by_start += failure.T[:, :, None]
@@ -194,17 +200,17 @@ def estimate_jacobian(
         stream_id=walk.stream_id if gradient == "pathwise" else noise.SCORE_STREAM,
         static_n_steps=job.n_steps if reverse else 0,
     )
-    group_size = max(1, job.n_paths // n_groups) if n_groups > 1 else None
+    group_size = max(1, job.n_paths // n_groups) if reverse and n_groups > 1 else None
     if reverse:
         job = job._replace(max_block_size=largest_reverse_block(job.platform))
-        if group_size and job.platform == "cpu":  # There each group is a block of its own.
-            job = job._replace(max_block_size=min(job.max_block_size, group_size))
+        # On the CPU each group is a block of its own, unless the source of noise has set the groups.
+        if group_size and job.platform == "cpu" and walk.source.n_groups == 1:
+            job, group_size = job._replace(max_block_size=min(job.max_block_size, group_size)), None
     else:
         job = job.holding(n_inputs * n_values, walk.x0.dtype)
     if starts_vary:
         job = job._replace(path_bytes=n_values * walk.x0[0].size * walk.x0.dtype.itemsize)
     contraction, n_directions = (cotangent, 0) if reverse else (direction, n_inputs)
-    group_size = group_size if reverse and job.platform != "cpu" else None
 
     def run_in(frame: Frame | None) -> Output:
         sizes = starts_vary, n_directions, group_size

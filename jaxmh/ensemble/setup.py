@@ -15,6 +15,7 @@ from jaxmh._support.pytrees import is_inside_trace, is_traced, replace
 from jaxmh.engine import backend, noise
 from jaxmh.engine.contexts import mesh_of, outside_trace, replicated
 from jaxmh.engine.cpu import rewriting
+from jaxmh.engine.sources import NoiseSource
 from jaxmh.engine.staging import Params, Staged, split_params
 from jaxmh.engine.task import Job
 from jaxmh.ensemble.equilibrium import drawn_starts
@@ -99,7 +100,7 @@ class Setup:
             n_steps=np.int32(n_steps),
             recorders={},
             averaged=None,
-            noise=layout,
+            source=NoiseSource(layout),
             per_path_starts=per_path,
             rewrites=rewriting.is_on(),
             drawn=drawn,

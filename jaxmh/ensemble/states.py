@@ -1,21 +1,12 @@
-"""A block of paths: which they are, where they stand, and what one step did to them."""
+"""A block of paths: where they stand, and what one step did to them."""
 
 from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxmh.engine.backend import Plan
 from jaxmh.ensemble.over_paths import is_nan
 from jaxmh.schemes.proposal import Site
 from jaxmh.step.move import Move
-
-
-class Block(NamedTuple):
-    """Paths that advance together. The last path is repeated to fill the last block."""
-
-    indices: Array
-    exists: Array  # False for those repeats, which are dropped from the results.
-    plan: Plan
 
 
 class State(NamedTuple):
@@ -25,6 +16,7 @@ class State(NamedTuple):
     weight: Array | None  # Only under an estimator: the likelihood ratio, or NaN if it fails.
     records: dict[str, Any]  # What each recorder has kept so far.
     start_weight: Array | None = None  # The likelihood ratio of a start that was drawn.
+    noise: Any = None  # What the source of noise remembers of each path.
 
     @property
     def is_invalid(self) -> Array:

@@ -16,15 +16,8 @@ from jaxmh._support.pytrees import Pytree, replace, static
 from jaxmh.engine import memory
 from jaxmh.engine.backend import Plan
 from jaxmh.engine.cpu import components, kernels, rewriting
-from jaxmh.engine.moments import of_block
-from jaxmh.engine.noise import (
-    PATH_STREAM,
-    START_STREAM,
-    KeyLayout,
-    NoiseLayout,
-    stream_keys,
-    threefry,
-)
+from jaxmh.engine.noise import PATH_STREAM, START_STREAM, KeyLayout, stream_keys
+from jaxmh.engine.sources import Block, NoiseSource
 from jaxmh.engine.staging import Staged
 from jaxmh.engine.task import Output, Task
 from jaxmh.ensemble.equilibrium import Drawn
@@ -36,7 +29,7 @@ from jaxmh.ensemble.over_paths import (
     over_paths,
     vmapped,
 )
-from jaxmh.ensemble.states import Block, Event, State
+from jaxmh.ensemble.states import Event, State
 from jaxmh.schemes.proposal import Site
 from jaxmh.step.estimators import NO_DERIVATIVE, Estimator
 from jaxmh.step.move import Move
@@ -95,7 +88,7 @@ class Walk(Task):
     n_steps: Any
     recorders: dict[str, Recorder]
     averaged: Averaged | None
-    noise: NoiseLayout = static()
+    source: NoiseSource
     per_path_starts: bool = static()
     rewrites: bool = static()
     estimator: Estimator = static(default=NO_DERIVATIVE)
@@ -149,10 +142,9 @@ class Walk(Task):
             lambda: self.finish(self.advance_reversibly(self.begin(block), block), block)
         )()
 
-    def block(self, first: Array, plan: Plan) -> Block:
+    def block(self, first: Array, plan: Plan, stride: int = 1) -> Block:
         """The block of paths that begins with path number `first`."""
-        indices = first + jnp.arange(plan.block_size, dtype=np.uint32)
-        return Block(jnp.minimum(indices, self.n_paths - 1), indices < self.n_paths, plan)
+        return self.source.block(self.key_words, self.stream_id, first, self.n_paths, plan, stride)
 
     def params_at(self, n: Any, fraction: float = 0.0) -> list[Array]:
         """The parameters after `n` steps and a fraction of the next."""
@@ -200,9 +192,8 @@ class Walk(Task):
             x = jnp.broadcast_to(x[..., None], self.x0.shape + block.indices.shape)
         start_weight = None
         if self.drawn is not None:
-            key = stream_keys(self.key_words, 1, START_STREAM + (self.stream_id - PATH_STREAM))[
-                :, 0
-            ]
+            stream = START_STREAM + (self.stream_id - PATH_STREAM)
+            key = stream_keys(self.key_words, 1, stream)[:, 0]
             setting = self.transition, self.params_at(0), self.estimator_at(jnp.zeros((), np.int32))
             x, start_weight = self.drawn.starts(x, *setting, key, block.indices)
         if self.schedule is not None and self.transition.is_restricted:
@@ -214,7 +205,7 @@ class Walk(Task):
         site = over_paths(lambda x: self.transition.start(x, self.params_at(0)))(x + shift)
         weight = None if self.estimator is NO_DERIVATIVE else jnp.ones(x.shape[-1], x.dtype)
         records = {k: r.begin(self, site) for k, r in self.recorders.items()}
-        return State(site, weight, records, start_weight)
+        return State(site, weight, records, start_weight, self.source.begin(block))
 
     def advance(self, state: State, block: Block, first: Any, last: Any) -> State:
         """Take the steps from `first` up to `last`, drawing noise a window ahead."""
@@ -223,7 +214,7 @@ class Walk(Task):
         def loop(state: State, apply: OverBlock) -> State:
             def one_window(carry: tuple[Array, State]) -> tuple[Array, State]:
                 n, state = carry
-                packed = self._draw(keys, block, n, window)
+                packed = self.source.draw(block, n, window)
 
                 def one_step(i: Array, state: State) -> State:
                     noise = [lax.dynamic_index_in_dim(a, i, keepdims=False) for a in packed]
@@ -235,16 +226,16 @@ class Walk(Task):
             def goes_on(carry: tuple[Array, State]) -> Array:
                 return (carry[0] < last) & ~self.is_over(carry[1])
 
-            keys = stream_keys(self.key_words, self.noise.n_streams, self.stream_id)
             if apply in (in_components, in_components_and_words):
-                state = state._replace(site=components.apart(state.site, trailing=1))
+                site, kept = components.apart((state.site, state.noise), trailing=1)
+                state = state._replace(site=site, noise=kept)
             _, state = lax.while_loop(goes_on, one_window, (jnp.asarray(first, np.int32), state))
             return components.together(state)
 
         # The rewrites drop custom derivative rules.
         if not self.rewrites or self.estimator is not NO_DERIVATIVE:
             return loop(state, vmapped)
-        hashes_on_cpu = isinstance(self.noise, KeyLayout) and block.plan.platform == "cpu"
+        hashes_on_cpu = isinstance(self.source.layout, KeyLayout) and block.plan.platform == "cpu"
         return rewriting.with_fallback(
             lambda: self.with_tuned_kernels(
                 lambda: loop(state, fastest_for(state.site.x, hashes_on_cpu)), block.plan
@@ -253,9 +244,10 @@ class Walk(Task):
         )
 
     def take_step(self, state: State, block: Block, n: Array) -> State:
-        """Step number `n` alone."""
-        keys = stream_keys(self.key_words, self.noise.n_streams, self.stream_id)
-        return self._step(state, block, [each[0] for each in self._draw(keys, block, n, 1)], n)
+        """Step number `n` alone, for checks. Its noise is independent of the steps before."""
+        walk = replace(self, source=NoiseSource(self.source.layout))
+        packed = [each[0] for each in walk.source.draw(block, n, 1)]
+        return walk._step(state, block, packed, n)._replace(noise=state.noise)
 
     def with_tuned_kernels(
         self, function: Callable[[], T], plan: Plan, has_rows: bool = False
@@ -270,11 +262,10 @@ class Walk(Task):
 
         The memory grows as the square root of the number of steps.
         """
-        keys = stream_keys(self.key_words, self.noise.n_streams, self.stream_id)
         n_steps = self.static_n_steps
 
         def segment(state: State, n: Array, length: int) -> State:
-            steps = self._draw(keys, block, n, length), n + jnp.arange(length, dtype=np.int32)
+            steps = self.source.draw(block, n, length), n + jnp.arange(length, dtype=np.int32)
             return lax.scan(lambda s, row: (self._step(s, block, *row), None), state, steps)[0]
 
         # A length that divides `n_steps` spares the compiler a second copy of the loop.
@@ -304,20 +295,8 @@ class Walk(Task):
         """The block's output: the results of each path, or only their moments."""
         results = self.results(state)
         if self.averaged is not None:
-            return Output(None, of_block(self.averaged.rows(self, results, state), block.exists))
+            return Output(None, self.source.moments(self.averaged.rows(self, results, state), block))
         return Output(jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), results), None)
-
-    def _draw(self, keys: Array, block: Block, n: Array, length: int) -> list[Array]:
-        """Packed noise for `length` steps from `n` on, with steps along the first axis."""
-        steps = (n + jnp.arange(length, dtype=np.int32)).astype(np.uint32)
-
-        def hashed(streams: int | slice) -> tuple[Array, Array]:
-            if isinstance(streams, int):
-                return threefry(keys[:, streams], block.indices[None, :], steps[:, None])
-            key = keys[:, None, streams, None]
-            return threefry(key, block.indices[None, None, :], steps[:, None, None])
-
-        return self.noise.pack(hashed, block.plan.platform)
 
     def _step(
         self,
@@ -333,10 +312,11 @@ class Walk(Task):
         if self.schedule is not None:  # The site was evaluated with the last step's params.
             before = apply(lambda here: self.transition.site(here.x, params), before)
 
-        def one_path(here: Site, packed: list[Array]) -> Move:
-            return self.transition.advance(here, self.noise.unpack(packed), params, estimator)
+        def one_path(here: Site, packed: list[Array], goal: Any, kept: Any) -> tuple[Move, Any]:
+            noise, kept = self.source.unpack(packed, n, goal, kept)
+            return self.transition.advance(here, noise, params, estimator), kept
 
-        moved = apply(one_path, before, packed)
+        moved, kept = apply(one_path, before, packed, self.source.goal_at(block, n), state.noise)
         move, weight = components.together(moved), state.weight
         if weight is not None:
             weight = weight * move.weight
@@ -344,4 +324,4 @@ class Walk(Task):
                 weight = jnp.where(move.hit_mask, jnp.nan, weight)
         event = Event(n, block.indices, components.together(before), move, ~self.has_ended(state))
         records = {k: r.update(self, state.records[k], event) for k, r in self.recorders.items()}
-        return State(moved.site, weight, records, state.start_weight)
+        return State(moved.site, weight, records, state.start_weight, kept)

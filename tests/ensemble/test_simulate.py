@@ -83,9 +83,9 @@ def test_expectation_is_the_sample_mean_of_the_paths():
 
 def test_a_float32_mean_of_a_billion_loses_no_digits():
     means = (1 + np.linspace(0, 1e-2, 250_000)).astype(np.float32)
-    first = moments.of_group(jnp.asarray(0), jnp.zeros(()))
+    first = moments.of_mean(jnp.asarray(0), jnp.zeros(()))
     total, _ = jax.lax.scan(
-        lambda a, m: (moments.merge(a, moments.of_group(jnp.asarray(4000), m)), None), first, means
+        lambda a, m: (moments.merge(a, moments.of_mean(jnp.asarray(4000), m)), None), first, means
     )
     assert total.count == 10**9
     assert abs(total.mean - means.mean(dtype=float)) < 2e-7
