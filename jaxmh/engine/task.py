@@ -84,8 +84,8 @@ class Job(NamedTuple):
 
     def check_memory(self, remedy: str) -> None:
         size, memory = self.n_paths * self.path_bytes, backend.memory_bytes(self.mesh)
-        if 2 * size > memory:  # Joining the chunks takes a second copy.
+        if 2 * size > memory:  # Except in threads on the CPU, joining the chunks takes a copy.
             raise ValueError(
-                f"The result would take {size / 1e9:,.1f} GB, and twice that while it is "
-                f"assembled, but there are {memory / 1e9:,.1f} GB of memory. {remedy}"
+                f"The result would take {size / 1e9:,.1f} GB, and up to twice that while it "
+                f"is assembled, but there are {memory / 1e9:,.1f} GB of memory. {remedy}"
             )

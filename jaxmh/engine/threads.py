@@ -8,14 +8,14 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxmh._support.compiling import compiled
 from jaxmh.engine.backend import MIN_BLOCK, Plan, outermost_jit
 from jaxmh.engine.blocks import run_blocks
-from jaxmh.engine.moments import merge
+from jaxmh.engine.joining import Joined, JoinedInPlace
+from jaxmh.engine.moments import Moments, merge
 from jaxmh.engine.task import Job, Output, Resumable, Task
 
 # In path-steps. That is some 50 ms, which keeps the progress bar moving and Ctrl-C answered.
@@ -47,7 +47,7 @@ def run_in_threads(task: Task, job: Job) -> Output:
     pauses = isinstance(task, Resumable) and job.n_steps > pause_every
     task, stop, bar = jax.device_put(task), threading.Event(), _progress_bar(job)
     x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # pyright: ignore
-    xp = np if plan.platform == "cpu" else jnp  # NumPy joins the chunks with nothing to compile.
+    per_path = (JoinedInPlace if plan.platform == "cpu" else Joined)(job.n_paths)
 
     def run_with_pauses(first: Any, n_paths: int) -> Output:
         state = outermost_jit(_begin, plan.platform, (2,))(task, first, plan)
@@ -64,7 +64,7 @@ def run_in_threads(task: Task, job: Job) -> Output:
         call = outermost_jit(run_blocks, plan.platform, (3, 4))
         return call(task, np.uint32(first), np.int32(count), plan, plan.capacity)
 
-    def run_chunk(block: int) -> Output:
+    def run_chunk(block: int) -> Moments | None:
         first, count = block * plan.block_size, min(chunk_size, n_blocks - block)
         n_paths = min(count * plan.block_size, job.n_paths - first)
         with jax.enable_x64(x64), jax.default_device(device):  # These settings are per thread.
@@ -73,25 +73,19 @@ def run_in_threads(task: Task, job: Job) -> Output:
             else:
                 output = jax.block_until_ready(run_at_once(first, count))
                 bar.update(n_paths * job.n_steps)
-            kept = jax.tree.map(lambda a: xp.array(xp.asarray(a)[:n_paths]), output.per_path)
-            return output._replace(per_path=kept)
+            per_path.add(first, output.per_path, n_paths)
+            return output.moments
 
-    parts, total = [], None
+    total = None
     try:
         if not pauses and n_blocks > chunk_size:
             run_at_once(0, 0)  # Compile once, not in every thread.
-        for per_path, moments in _in_order(run_chunk, range(0, n_blocks, chunk_size), plan.threads):
-            if per_path is not None:
-                parts.append(per_path)
+        for moments in _in_order(run_chunk, range(0, n_blocks, chunk_size), plan.threads):
             total = moments if total is None or moments is None else _merge(total, moments)
     finally:
         stop.set()
         bar.close()
-    if not parts:
-        return Output(None, total)
-    joined = jax.tree.map(lambda *pieces: xp.concatenate(pieces), *parts)
-    parts.clear()
-    return Output(jax.device_put(joined), total)
+    return Output(per_path.result(), total)
 
 
 def _begin(task: Resumable, first: Array, plan: Plan) -> Any:
@@ -109,12 +103,12 @@ def _finish(task: Resumable, state: Any, first: Array, plan: Plan) -> Output:
     return task.finish(state, task.block(first, plan))
 
 
-def _in_order(work: Callable[[int], Output], items: range, threads: int) -> Iterator[Output]:
+def _in_order(work: Callable[[int], Any], items: range, threads: int) -> Iterator[Any]:
     """`map(work, items)` in threads, with few results waiting at any time."""
     if len(items) == 1:
         yield work(items[0])
         return
-    kind, waiting = (os.getpid(), threads), collections.deque[Future[Output]]()
+    kind, waiting = (os.getpid(), threads), collections.deque[Future[Any]]()
     pool = _idle_pools.pop(kind, None) or ThreadPoolExecutor(threads)
     try:
         for item in items:
