@@ -16,6 +16,8 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from jaxmh._support import lapack
 from jaxmh._support.jaxprs import all_equations, bare
@@ -29,6 +31,7 @@ _ROOM_FOR_RETURNING = 75_000
 _SMALLEST = 100  # Any program counts as this large, so that the number of programs is bounded too.
 _LARGEST = 6_000  # None counts as larger, so that all the programs of one call always fit.
 _DERIVED = 3  # Outside a `jit`, `grad` compiles so many times as much from a program.
+_LARGEST_REMEMBERED = 2**20  # In bytes. Comparing more would take as long as the work that it saves.
 
 
 class _Program(NamedTuple):
@@ -125,6 +128,30 @@ def from_shapes(function: Callable[[Any], T]) -> Callable[[Any], T]:
         return program.run()
 
     return call
+
+
+def from_values(function: Callable[..., T]) -> Callable[..., T]:
+    """Remember the last result of a function of concrete pytrees, unless those are large."""
+    last: list[Any] = [(None, None)]
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> T:
+        leaves, tree = jax.tree.flatten(arguments)
+        if sum(getattr(leaf, "nbytes", 0) for leaf in leaves) > _LARGEST_REMEMBERED:
+            return function(*arguments)
+        key, (known, result) = (tree, *map(_content, leaves)), last[0]
+        if key != known:
+            last[0] = key, (result := function(*arguments))
+        return result
+
+    return call
+
+
+def _content(leaf: Any) -> Hashable:
+    if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        return leaf.dtype, _content(jax.random.key_data(leaf))
+    array = np.asarray(leaf)
+    return array.dtype, array.shape, array.tobytes()
 
 
 def _trace(

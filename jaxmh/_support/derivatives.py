@@ -16,6 +16,11 @@ _swap_tangent = jax.custom_jvp(lambda value, surrogate: value)
 _swap_tangent.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
 
 
+def held(tree: Any) -> Any:
+    """`stop_gradient`, which takes no time for the leaves that are known, and leaves them known."""
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
+
+
 def with_tangent_of(value: Array, surrogate: Array) -> Array:
     """`value`, with the derivative of `surrogate`."""
     # Under `vmap`, JAX needs a custom rule's value to be batched wherever its tangent is.

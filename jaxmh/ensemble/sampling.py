@@ -3,12 +3,12 @@
 import math
 from typing import Any, Literal, get_args
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxmh._support.compiling import compiled
+from jaxmh._support.derivatives import held
 from jaxmh._support.pytrees import nodes_of, replace
 from jaxmh.engine import even, noise
 from jaxmh.engine.contexts import outside_trace
@@ -78,15 +78,10 @@ def _until_most_have_arrived(
         recorders={"arrival": arrival},
         averaged=_StepsTaken(),
     )
-    pilot = jax.tree.map(_held, pilot)
+    pilot = held(pilot)
     with outside_trace(unless_traced=pilot):
         taken: Any = run(pilot, Job(n_paths, job.n_steps, False, job.mesh)).moments
         return _shortened(source, taken.mean)
-
-
-def _held(leaf: Any) -> Any:
-    """A leaf with no derivative. One that is known stays so, even under `jit`."""
-    return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
 
 
 @compiled

@@ -17,7 +17,9 @@ import numpy as np
 from jax import Array
 
 from jaxmh._support import checks
-from jaxmh._support.pytrees import is_traced, nodes_of
+from jaxmh._support.compiling import from_values
+from jaxmh._support.derivatives import held
+from jaxmh._support.pytrees import is_traced, nodes_of, replace
 from jaxmh.engine.contexts import outside_trace
 from jaxmh.ensemble.arrival import Arrival
 from jaxmh.ensemble.hazards.images import image_warnings, mirror_warnings
@@ -43,22 +45,35 @@ def warn_of_hazards(walk: Walk, params: list[Array], n_steps: int) -> None:
     """
     if checks.is_repeat.get():
         return
-    walk, params = jax.lax.stop_gradient((walk, params))
+    # No hazard depends on the noise, so a call that differs in its key alone is not searched again.
+    walk, params = held((replace(walk, key_words=None), params))
     diffusion, x0 = diffusion_of(walk.transition), walk.x0
     if is_traced((diffusion, x0, params)) or not x0.is_fully_addressable or n_steps == 0:
         return
-    message = None
+    is_known = not is_traced(walk) and all(map(_is_local, jax.tree.leaves((walk, params))))
+    search = _remembered_hazard if is_known else _first_hazard
+    if (message := search(walk, params, n_steps)) is not None:
+        checks.warn(message)
+
+
+def _is_local(leaf: Any) -> bool:
+    return getattr(leaf, "is_fully_addressable", True)
+
+
+def _first_hazard(walk: Walk, params: Any, n_steps: int) -> str | None:
     # The model may raise at a point that no path visits, as `equinox.error_if` does.
     with outside_trace(), contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):
         starts = np.asarray(walk.starts)
         with np.errstate(all="ignore"), jax.debug_nans(False):
             found = itertools.chain(
-                _hazards(diffusion, starts, params, n_steps),
+                _hazards(diffusion_of(walk.transition), starts, params, n_steps),
                 _hazards_of_what_is_watched(walk, starts, params),
             )
-            message = next(found, None)
-    if message is not None:
-        checks.warn(message)
+            return next(found, None)
+    return None
+
+
+_remembered_hazard = from_values(_first_hazard)
 
 
 def _hazards(diffusion: Diffusion, starts: np.ndarray, params: Any, n_steps: int) -> Iterator[str]:
