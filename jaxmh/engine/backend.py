@@ -19,6 +19,7 @@ _CPU_BLOCK = 2048  # Paths whose state and noise stay in a core's cache.
 # already busy.
 _CPU_NOISE = 8192
 _CPU_SHARED = 2**16  # From so many paths on, it pays to let XLA split a kernel over the cores.
+_WIDE = 16  # From so many numbers a path on, a few thousand paths are as many.
 _ACCELERATOR_BLOCK = 2**20  # Paths enough to fill a device.
 _CPU_BLOCK_BYTES = 2**28  # Each core runs a block of its own.
 _ACCELERATOR_BLOCK_BYTES = 2**31
@@ -57,6 +58,7 @@ def plan(
     working_bytes: int = 0,
     max_block_size: float = math.inf,
     block_multiple: int = 1,
+    reverse_width: int = 0,
 ) -> Plan:
     """Choose the block size and the other sizes for `n_paths` that `workers` share.
 
@@ -69,12 +71,15 @@ def plan(
         working_bytes: The memory that one path needs while its block runs.
         max_block_size: A further limit on the block size.
         block_multiple: The block size is rounded up to a multiple of this.
+        reverse_width: In reverse mode, the numbers of one path in a step's largest array.
     """
     cpu = platform == "cpu"
     fitting = _block_bytes(platform) // max(1, working_bytes * max(1, sweep_size))
     max_block_size = min(max_block_size, max(MIN_BLOCK, fitting))
+    reverse_block = _reverse_block(reverse_width, sweep_size > 0) if cpu and reverse_width else 0
+    max_block_size = min(max_block_size, reverse_block or math.inf)
     shared = cpu and n_cores() > 1 and sweep_size * min(n_paths, max_block_size) >= _CPU_SHARED
-    lanes = _CPU_SHARED if shared else _CPU_BLOCK if cpu else _ACCELERATOR_BLOCK
+    lanes = _CPU_SHARED if shared else max(_CPU_BLOCK, reverse_block) if cpu else _ACCELERATOR_BLOCK
     largest = int(min(max(MIN_BLOCK, lanes // max(1, sweep_size)), max_block_size))
     n_blocks = -(-n_paths // largest)
     if n_blocks >= 8 * workers:  # One block size for all large runs, so that they share code.
@@ -102,9 +107,13 @@ def _block_bytes(platform: str) -> float:
     return min(_ACCELERATOR_BLOCK_BYTES, _device_bytes() / 4)
 
 
-def largest_reverse_block(platform: str) -> float:
-    """On the CPU, reverse mode is fastest if the steps that it stores stay in a core's cache."""
-    return _CPU_BLOCK // 2 if platform == "cpu" else math.inf
+def _reverse_block(width: int, in_trace: bool) -> int:
+    """On the CPU, reverse mode is fastest if the arrays of a step stay in a core's cache.
+
+    Inside a trace no thread takes a second block, so a wide model gets arrays that XLA will split.
+    """
+    is_split = in_trace and n_cores() > 1 and width >= _WIDE
+    return max(_CPU_BLOCK // 2, 2 * _CPU_SHARED // width if is_split else 0)
 
 
 @contextlib.contextmanager

@@ -14,21 +14,27 @@ from jaxmh.engine.cpu.components import MOST_AXES
 
 _PROBE = 1021  # A prime number of paths, by which the arrays that grow with a block are told.
 _LIVE_COPIES = 4  # So many of a step's largest arrays are held at once.
-_KEPT_FOR_REVERSE = 0.5  # The share of a step's arrays that reverse mode keeps, at most.
+_KEPT_SITES = 4  # For each step, reverse mode keeps as much as so many sites, and some numbers.
+_KEPT_NUMBERS = 4
 
 
 def bytes_per_path(walk: Any, platform: str) -> int:
     """An estimate from one traced step. It errs on the large side."""
     if not walk.static_n_steps and platform == "cpu" and math.prod(walk.point_shape) <= MOST_AXES:
         return 0  # A CPU's block of such points is always small, so the step is not traced again.
-    sizes = _sizes_in_a_step(walk)
-    kept = _KEPT_FOR_REVERSE * sum(sizes) * walk.ideal_segment if walk.static_n_steps else 0
-    return int(_LIVE_COPIES * max(sizes) + kept)
+    largest, site = _sizes_in_a_step(walk)
+    kept = (_KEPT_SITES * site + _KEPT_NUMBERS) * walk.ideal_segment if walk.static_n_steps else 0
+    return (_LIVE_COPIES * largest + kept) * walk.x0.dtype.itemsize
+
+
+def width_of(walk: Any) -> int:
+    """How many numbers one path has in the largest array of a step, as in a network's layer."""
+    return _sizes_in_a_step(walk)[0]
 
 
 @from_shapes
-def _sizes_in_a_step(walk: Any) -> list[int]:
-    """The bytes that one path takes in each array of floats that a step computes."""
+def _sizes_in_a_step(walk: Any) -> tuple[int, int]:
+    """The numbers that one path has in the largest array of floats of a step, and in its site."""
 
     def block_of(walk: Any) -> Any:
         return walk.block(np.uint32(0), Plan(_PROBE, 1, 1, 1, "cpu"))
@@ -42,5 +48,5 @@ def _sizes_in_a_step(walk: Any) -> list[int]:
         for result in eqn.outvars
     ]
     # The integers are nearly all inside the hash of the noise, and are not kept.
-    sizes = ((math.prod(a.shape), a.dtype.itemsize) for a in arrays if is_float(a))
-    return [count // _PROBE * each for count, each in sizes if count % _PROBE == 0]
+    sizes = [a.size // _PROBE for a in arrays if is_float(a) and a.size % _PROBE == 0]
+    return max(sizes), sum(a.size for a in jax.tree.leaves(state.site)) // _PROBE

@@ -56,6 +56,7 @@ class Job(NamedTuple):
     working_bytes: int = 0  # The memory that one path needs while its block runs.
     max_block_size: float = math.inf
     block_multiple: int = 1  # The size of a block is rounded up to a multiple of this.
+    reverse_width: int = 0  # In reverse mode, the numbers of one path in a step's largest array.
 
     @property
     def platform(self) -> str:
@@ -80,6 +81,7 @@ class Job(NamedTuple):
             working_bytes=self.working_bytes,
             max_block_size=self.max_block_size,
             block_multiple=self.block_multiple,
+            reverse_width=self.reverse_width,
         )
 
     def check_memory(self, remedy: str) -> None:

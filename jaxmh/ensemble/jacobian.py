@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmh._support.pytrees import replace, static, take_leaves
-from jaxmh.engine import moments, noise
-from jaxmh.engine.backend import Plan, largest_reverse_block
+from jaxmh.engine import memory, moments, noise
+from jaxmh.engine.backend import Plan
 from jaxmh.engine.moments import Moments
 from jaxmh.engine.run import run
 from jaxmh.engine.sources import Block
@@ -202,10 +202,10 @@ def estimate_jacobian(
     )
     group_size = max(1, job.n_paths // n_groups) if reverse and n_groups > 1 else None
     if reverse:
-        job = job._replace(max_block_size=largest_reverse_block(job.platform))
+        job = job._replace(reverse_width=memory.width_of(replace(walk, frame=geometry.frame)))
         # On the CPU each group is a block of its own, unless the source of noise has set the groups.
         if group_size and job.platform == "cpu" and walk.source.n_groups == 1:
-            job, group_size = job._replace(max_block_size=min(job.max_block_size, group_size)), None
+            job, group_size = job._replace(max_block_size=group_size), None
     else:
         job = job.holding(n_inputs * n_values, walk.x0.dtype)
     if starts_vary:

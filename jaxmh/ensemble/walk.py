@@ -31,7 +31,7 @@ from jaxmh.ensemble.over_paths import (
 )
 from jaxmh.ensemble.states import Event, State
 from jaxmh.schemes.proposal import Site
-from jaxmh.step.estimators import NO_DERIVATIVE, Estimator
+from jaxmh.step.estimators import KEPT_FOR_REVERSE, NO_DERIVATIVE, Estimator
 from jaxmh.step.move import Move
 from jaxmh.step.transition import Transition
 from jaxmh.surface import off_membranes
@@ -40,6 +40,7 @@ from jaxmh.switches.frame import Frame
 T = TypeVar("T")
 
 SCHEDULE_PROBES = 9  # Times at which a restricted scheme is asked whether it holds.
+_SEGMENT = 1024  # In reverse mode a longer run takes all its steps once more, to save memory.
 
 
 class Recorder(Pytree):
@@ -114,8 +115,8 @@ class Walk(Task):
 
     @property
     def ideal_segment(self) -> int:
-        """How many steps reverse mode keeps at a time. Only checkpoints are kept of the rest."""
-        return max(1, 2 * math.isqrt(self.static_n_steps))
+        """How many states reverse mode keeps at a time. Only checkpoints are kept of the rest."""
+        return max(1, min(self.static_n_steps, _SEGMENT), math.isqrt(self.static_n_steps))
 
     @property
     def may_end_paths(self) -> bool:
@@ -258,24 +259,30 @@ class Walk(Task):
         return function()
 
     def advance_reversibly(self, state: State, block: Block) -> State:
-        """Take all steps in checkpointed segments, so that reverse mode needs little memory.
+        """Take all steps so that reverse mode needs little memory.
 
-        The memory grows as the square root of the number of steps.
+        It keeps the states of one segment of steps, and takes each step again just before it goes
+        back through it. Of the other segments it keeps the first state alone.
         """
-        n_steps = self.static_n_steps
+        n_steps, ideal = self.static_n_steps, self.ideal_segment
+        policy = jax.checkpoint_policies.save_only_these_names(KEPT_FOR_REVERSE)
+
+        @functools.partial(jax.checkpoint, prevent_cse=False, policy=policy)
+        def step(state: State, row: tuple[list[Array], Array]) -> tuple[State, None]:
+            return self._step(state, block, *row), None
 
         def segment(state: State, n: Array, length: int) -> State:
             steps = self.source.draw(block, n, length), n + jnp.arange(length, dtype=np.int32)
-            return lax.scan(lambda s, row: (self._step(s, block, *row), None), state, steps)[0]
+            return lax.scan(step, state, steps)[0]
 
         # A length that divides `n_steps` spares the compiler a second copy of the loop.
-        ideal = self.ideal_segment
-        length = next((k for k in range(ideal, ideal // 4, -1) if n_steps % k == 0), ideal)
-        recomputed = jax.checkpoint(lambda s, n: (segment(s, n, length), None), prevent_cse=False)
-        starts = length * jnp.arange(n_steps // length, dtype=np.int32)
-        state = lax.scan(recomputed, state, starts)[0]
-        if rest := n_steps % length:
-            state = segment(state, jnp.asarray(n_steps - rest, np.int32), rest)
+        length = next((k for k in range(ideal, ideal // 64, -1) if n_steps % k == 0), ideal)
+        done = 0 if n_steps <= ideal else n_steps - n_steps % length
+        if done:
+            again = jax.checkpoint(lambda s, n: (segment(s, n, length), None), prevent_cse=False)
+            state = lax.scan(again, state, jnp.arange(0, done, length, dtype=np.int32))[0]
+        if done < n_steps:
+            state = segment(state, jnp.asarray(done, np.int32), n_steps - done)
         return state
 
     def has_ended(self, state: State) -> Array:

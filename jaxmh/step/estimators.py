@@ -10,8 +10,10 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.ad_checkpoint import checkpoint_name
 from jax.lax import stop_gradient
 
 from jaxmh._support.derivatives import with_tangent_of
@@ -21,7 +23,7 @@ from jaxmh.schemes.proposal import Medium, Proposal, Proposed, Site
 
 # The expected number of forced rejections on a path whose every Hastings ratio is 1.
 FORCED_EVENTS = 0.25
-
+KEPT_FOR_REVERSE = "jaxmh_site"  # The name of values that reverse mode does not compute again.
 
 # It gives a point with the frame's tangent, and the logarithm of the frame's Jacobian there.
 Ride = Callable[[Point], tuple[Point, Array]]
@@ -41,13 +43,21 @@ class Decision(NamedTuple):
     accepted: Array
 
 
-def guarded_site(site_at: Callable[[Point], Site], y: Point, instead: Point) -> tuple[Site, Array]:
-    """The site at y and whether it is open. A masked one is evaluated at `instead`.
+def guarded_site(
+    site_at: Callable[[Point], Site], y: Point, instead: Site, is_kept: bool = False
+) -> tuple[Site, Array]:
+    """The site at y and whether it is open. In place of a masked one it gives `instead`.
 
-    Reverse mode would otherwise spread the NaN derivative of a masked point that is never used.
+    Reverse mode would otherwise spread the NaN derivative of a masked point that is never used. So
+    the model is evaluated for the values first, and then for the derivatives where that is safe.
+    If the values are kept, the way forward needs only the first, and the way back the second.
     """
-    is_open = stop_gradient(site_at(y)).is_open
-    return site_at(jnp.where(is_open, y, instead)), is_open
+    found = stop_gradient(site_at(y))
+    values = tree_where(found.is_open, found, stop_gradient(instead)), found.is_open
+    if is_kept:
+        values = jax.tree.map(lambda a: checkpoint_name(a, KEPT_FOR_REVERSE), values)
+    there, is_open = values
+    return jax.tree.map(with_tangent_of, there, site_at(jnp.where(is_open, y, instead.x))), is_open
 
 
 @dataclasses.dataclass(frozen=True)
@@ -167,7 +177,7 @@ class Score(Hybrid):
     def visit(self, site_at: Callable[[Point], Site], y: Point, here: Site) -> tuple[Site, Array]:
         if not self.reverse_mode:
             return super().visit(site_at, y, here)
-        return guarded_site(site_at, y, stop_gradient(here.x))
+        return guarded_site(site_at, y, stop_gradient(here), is_kept=True)
 
 
 NO_DERIVATIVE = Estimator()

@@ -90,7 +90,7 @@ def exchange(
     beside = [place.beside(here.scale, sign * place.side) for sign in (1, -1)]
     plain = Site(here.x, here.scale, here.log_density)
     (own, own_is_open), (other, other_is_open) = (
-        estimator.visit(lambda x: Proposal().site(medium, x), medium.fold(x)[0], here)
+        estimator.visit(lambda x: Proposal().site(medium, x), medium.fold(x)[0], plain)
         for x in beside
     )
     is_possible = own_is_open & other_is_open

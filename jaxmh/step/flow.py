@@ -97,7 +97,7 @@ class WithFlow(Transition):
         )
         if self.surface is not None and self.surface.kind != "jump":
             end = _held_back(self.surface, box, here, end, params)
-        there, is_open = guarded_site(lambda x: self.site(x, params), fold(box, end)[0], here.x)
+        there, is_open = guarded_site(lambda x: self.site(x, params), fold(box, end)[0], here)
         return Move(there, is_open, jnp.where(is_open, end - here.x, 0), ~is_open)
 
 
