@@ -35,6 +35,7 @@ nav:
       - simulating.md
       - conventions.md
       - schemes.md
+      - sampling.md
       - surfaces.md
       - images.md
       - media.md

@@ -5,10 +5,11 @@ from ._support.checks import AccuracyWarning
 from .analysis.settling import with_settling
 from .domain import Box
 from .engine.jitting import jit
-from .ensemble.accuracy import Extrapolated, Refined, extrapolate, refine
 from .ensemble.equilibrium import Equilibrium
 from .ensemble.expectation import Estimate, expectation, sensitivity
+from .ensemble.extrapolation import Extrapolated, extrapolate
 from .ensemble.passage import Passage, first_passage
+from .ensemble.refining import Refined, refine
 from .ensemble.simulate import Paths, simulate
 from .images.image import Image
 from .integrators.composing import Weighted, choose, scored

@@ -31,7 +31,7 @@ _ROOM_FOR_RETURNING = 75_000
 _SMALLEST = 100  # Any program counts as this large, so that the number of programs is bounded too.
 _LARGEST = 6_000  # None counts as larger, so that all the programs of one call always fit.
 _DERIVED = 3  # Outside a `jit`, `grad` compiles so many times as much from a program.
-_LARGEST_REMEMBERED = 2**20  # In bytes. Comparing more would take as long as the work that it saves.
+_LARGEST_REMEMBERED = 2**20  # In bytes. Comparing more would take as long as what it saves.
 
 
 class _Program(NamedTuple):

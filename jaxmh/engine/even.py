@@ -40,7 +40,7 @@ class EvenNoise(NoiseSource):
         return cls(layout, ends, components.astype(layout.dtype))
 
     def shortened_to(self, n_steps: Array) -> "EvenNoise":
-        """The source whose stretches span about so many steps, if that is fewer. It may be traced."""
+        """The source whose stretches span about so many steps, if that is fewer."""
         unit, length = self.over(self.layout, N_STRETCHES), jnp.ceil(n_steps / N_STRETCHES)
         is_shorter = (length >= 1) & (length < (self.ends[-1] // N_STRETCHES).astype(length.dtype))
         return EvenNoise(

@@ -48,8 +48,8 @@ def normals(n_dimensions: int, keys: Array, points: Array, scramblings: Array, d
         words ^= words * even
     if dtype != np.float64:
         return noise.normal(_reversed(words))
-    later_digits = noise.threefry(keys[:, 1], *counters)[0]
-    return noise.normal(_reversed(words), noise.stirred(jnp.stack([words, words + later_digits]))[1])
+    seeded = jnp.stack([words, words + noise.threefry(keys[:, 1], *counters)[0]])
+    return noise.normal(_reversed(words), noise.stirred(seeded)[1])  # The later digits are random.
 
 
 def _reversed(words: Any) -> Any:

@@ -203,7 +203,7 @@ def estimate_jacobian(
     group_size = max(1, job.n_paths // n_groups) if reverse and n_groups > 1 else None
     if reverse:
         job = job._replace(reverse_width=memory.width_of(replace(walk, frame=geometry.frame)))
-        # On the CPU each group is a block of its own, unless the source of noise has set the groups.
+        # On the CPU each group is a block of its own, unless the noise has set the groups.
         if group_size and job.platform == "cpu" and walk.source.n_groups == 1:
             job, group_size = job._replace(max_block_size=group_size), None
     else:

@@ -55,10 +55,10 @@ class Ladder:
     def step(self, n_steps: int) -> Step:
         return self.scheme(self.model, self.time / n_steps)
 
-    def run(self, n_steps: int, n_paths: int | None, repeat: int = 0) -> Estimate:
+    def run(self, n_steps: int, n_paths: int | None, repeat: int = 0, **more: Any) -> Estimate:
         """Estimate the expectation. Each `n_steps` and each `repeat` gets independent paths."""
         key = jax.random.fold_in(jax.random.fold_in(self.key, n_steps), repeat)
-        sizes: dict[str, Any] = {"n_steps": n_steps, "n_paths": n_paths}
+        sizes: dict[str, Any] = {"n_steps": n_steps, "n_paths": n_paths, **more}
         if self.n_times:
             sizes["save_every"] = n_steps // self.n_times
         return expectation(

@@ -73,7 +73,9 @@ class Reaction(Arrival):
         inner, outer = (place.beside(step, sign * place.side) for sign in (1, -1))
         gaps = stop_gradient(jnp.stack([self.target(x, medium.params) for x in (inner, outer)]))
         wall, is_open = walk.estimator.visit(
-            lambda x: Proposal().site(medium, x), medium.fold(inner)[0], here._replace(prepared=None)
+            lambda x: Proposal().site(medium, x),
+            medium.fold(inner)[0],
+            here._replace(prepared=None),
         )
         absorbs = (
             is_closed & is_open & jnp.any(gaps <= 0) & within_walls(medium.model.domain, inner)

@@ -302,7 +302,9 @@ class Walk(Task):
         """The block's output: the results of each path, or only their moments."""
         results = self.results(state)
         if self.averaged is not None:
-            return Output(None, self.source.moments(self.averaged.rows(self, results, state), block))
+            return Output(
+                None, self.source.moments(self.averaged.rows(self, results, state), block)
+            )
         return Output(jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), results), None)
 
     def _step(

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxmh
-from jaxmh.ensemble.accuracy import _weights
+from jaxmh.ensemble.extrapolation import richardson_weights
 from problems.models import EXAMPLES, LAYERED_BOX, moments
 from tests import oracle
 from tests.sampling import KEY, misses
@@ -18,7 +18,7 @@ def test_extrapolation_leaves_a_tenth_of_the_error(number, column, n_paths):
     """The tenth is shown on the exact laws, and the call must agree with those."""
     model, x0, time, exact = EXAMPLES[number]
     laws = np.array([oracle.paper_example(number, n) for n in (64, 256)])
-    law = _weights([64, 256], 0.5) @ laws
+    law = richardson_weights([64, 256], 0.5) @ laws
     assert abs(law - exact)[column] < abs(laws[1] - exact)[column] / 10
     result = jaxmh.extrapolate(
         moments, jaxmh.metropolis, model, KEY, x0, t=time, n_steps=[64, 256], n_paths=n_paths

@@ -118,6 +118,12 @@ def is_uniform(diffusion: Diffusion) -> bool:
     return not any(each.reads(0) for each in nodes_of(Staged, (diffusion.model, diffusion.flows)))
 
 
+def has_switches(transition: Any, params: Any, point: Any) -> bool:
+    """Whether the traced D or rho may have a jump, a kink or a mask."""
+    given = (transition.model, params), np.zeros(point.shape, point.dtype)
+    return transition.model.image is not None or _outline(given).room > 0
+
+
 @compiled
 def _evaluate(
     diffusion: Diffusion, starts: Array, index: Array, coordinates: Array, params: Any
