@@ -37,6 +37,8 @@ class Model(Pytree):
         surface: A `Surface`: where D or rho jumps, or a membrane, or a curved wall. It needs a
             scalar D, in one to three dimensions. It may be a list of surfaces that do not cross,
             each with its own permeability and its own outside.
+        divergence_free: Declares that div D is 0 everywhere, as for beads with Rotne and Prager's
+            mobility. A drift then needs no derivative of D. That is checked at a few starts.
 
     Example:
         >>> model = jaxmh.Model(lambda x, p: 2 + jnp.sin(x), lambda x, p: -p["k"] * x**2 / 2)
@@ -49,6 +51,7 @@ class Model(Pytree):
     anisotropy: Literal["diagonal", "full"] | None = static()
     surface: AnySurface | None = None
     image: Segmented | None = None  # Only `Image.model` sets it.
+    divergence_free: bool = static(default=False)
 
     def __init__(
         self,
@@ -59,6 +62,7 @@ class Model(Pytree):
         dim: int | tuple[int, ...] | None = None,
         anisotropy: Literal["diagonal", "full"] | None = None,
         surface: AnySurface | Sequence[Surface] | None = None,
+        divergence_free: bool = False,
     ) -> None:
         if isinstance(log_density, Box):
             raise TypeError(
@@ -91,6 +95,7 @@ class Model(Pytree):
             None if log_density is None else Field("log_density", log_density, 0, remedy, dim)
         )
         self.domain, self.dim, self.anisotropy, self.surface = domain, dim, anisotropy, surface
+        self.divergence_free = bool(divergence_free)
 
 
 def _dim_and_domain(dim: Any, domain: Box | None) -> tuple[Any, Box | None]:
@@ -169,12 +174,20 @@ def log_density_at(model: Model, x: Point, params: Any) -> Float[Array, ""]:
 
 def divergence_at(model: Model, x: Point, params: Any) -> Point:
     """div D, which is grad D for a scalar D."""
+    if model.divergence_free:
+        return jnp.zeros_like(x)
+    terms = divergence_terms(model, x, params)
+    return jnp.sum(terms, axis=1) if model.anisotropy == "full" else terms
+
+
+def divergence_terms(model: Model, x: Point, params: Any) -> Array:
+    """The terms `d_j D_ij` of div D. Unless D is a full tensor, each axis has only one."""
     if model.anisotropy is None:
         return jax.grad(diffusivity_at, 1)(model, x, params)
     slopes = jax.jacfwd(diffusivity_at, 1)(model, x, params)
     if model.anisotropy == "diagonal":
         return tensors.diagonal(slopes)
-    return jnp.sum(jax.vmap(tensors.diagonal)(slopes), axis=1)
+    return jax.vmap(tensors.diagonal)(slopes)
 
 
 def drift_at(model: Model, x: Point, params: Any) -> Point:

@@ -8,17 +8,19 @@ import numpy as np
 from jax import Array
 
 from jaxmh._support import checks, tensors
-from jaxmh._support.compiling import compiled_for_each
+from jaxmh._support.compiling import compiled, compiled_for_each
 from jaxmh._support.pytrees import is_traced, nodes_of
 from jaxmh.engine.contexts import outside_trace
 from jaxmh.engine.staging import Params
 from jaxmh.integrators.own_proposal import check_proposal
 from jaxmh.integrators.surface_checks import check_surface
-from jaxmh.model import Point
+from jaxmh.model import Point, divergence_terms
 from jaxmh.schemes.proposal import RestrictedProposal
 from jaxmh.step.transition import Diffusion, Transition
 
 _RESOLVED = 10  # A step should span this many rounding errors of x.
+_N_PROBED = 16  # At so many points, a D that is declared free of divergence is checked.
+_CANCELLED = 1e-3  # The share of its terms that rounding may leave of a divergence of 0.
 # What can be wrong with a start. The first of these that applies is reported.
 _FAULTS = ("outside", "land", "density", "diffusivity", "derivative", "zero", "frozen")
 
@@ -47,6 +49,8 @@ def check_starts(
                 point = x[i] if per_path else x
                 where = f"{name}[{i}] = {point}" if per_path else f"{name} = {point}"
                 return _report(fault, given, where, point, params.rebuild(params.leaves))
+        if diffusion.model.divergence_free:
+            _check_divergence(diffusion, x if per_path else x[None], params.leaves)
         if diffusion.has_user_proposal:
             check_proposal(diffusion, x, per_path, params.leaves)
 
@@ -56,6 +60,30 @@ def check_params(staged: Transition, leaves: list[Array]) -> None:
     diffusion = diffusion_of(staged)
     if isinstance(diffusion.proposal, RestrictedProposal):
         diffusion.proposal.check(diffusion.medium(leaves))
+
+
+def _check_divergence(diffusion: Diffusion, starts: Array, params: Any) -> None:
+    """It looks a step away from the starts, since a start is often a point of symmetry."""
+    rng, starts = np.random.default_rng(0), np.asarray(starts)
+    points = starts[rng.integers(len(starts), size=_N_PROBED)]
+    normals = rng.normal(size=points.shape).astype(points.dtype)
+    terms = np.asarray(_divergence_terms_near(diffusion, points, normals, params))
+    terms = terms.reshape(_N_PROBED, points[0].size, -1)
+    largest, sizes = np.abs(terms.sum(axis=2)).max(axis=1), np.abs(terms).sum(axis=2).max(axis=1)
+    if np.any(largest > _CANCELLED * sizes):
+        raise ValueError(
+            f"divergence_free is true, but div D reaches {np.nanmax(largest):.2g} a step away from "
+            "the starts. Leave divergence_free out."
+        )
+
+
+@compiled
+def _divergence_terms_near(diffusion: Diffusion, x: Array, z: Array, params: Any) -> Array:
+    def at(x: Point, z: Point) -> Array:
+        moved = x + tensors.times(diffusion.site(x, params).scale, z)
+        return divergence_terms(diffusion.model, diffusion.medium(params).fold(moved)[0], params)
+
+    return jax.vmap(at)(x, z)
 
 
 @compiled_for_each(3)
