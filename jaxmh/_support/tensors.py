@@ -32,11 +32,13 @@ def diagonal(root: Array) -> Array:
     if root.ndim < 2:
         return root
     if len(root) > _LARGEST_WRITTEN_OUT:  # So many slices would be slow to compile.
-        return jnp.sum(jnp.where(jnp.eye(len(root), dtype=bool), root, 0), axis=1)
+        return lax.slice(root.ravel(), (0,), (root.size,), (len(root) + 1,))
     return jnp.stack([root[i, i] for i in range(len(root))])
 
 
 def times(tensor: Array, vector: Array) -> Array:
+    if tensor.ndim == 2 and len(tensor) > _LARGEST_WRITTEN_OUT:
+        return contract(tensor, vector, axis=1)
     # Not a matrix product, which accelerators round to fewer bits by default.
     return tensor * vector if tensor.ndim < 2 else jnp.sum(tensor * vector[None, :], axis=1)
 

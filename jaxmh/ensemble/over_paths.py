@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxmh.engine import hashes
 from jaxmh.engine.cpu import components, long_vectors
+from jaxmh.schemes.proposal import Site
 
 OverBlock = Callable[..., Any]  # Applies a function of one path to the arguments of a block.
 
@@ -32,9 +33,17 @@ def in_components_and_words(function: Callable[..., Any], *arguments: Any) -> An
     return over_paths(functools.partial(hashes.by_components, function))(*arguments)
 
 
-def fastest_for(x: Array, hashes_on_cpu: bool) -> OverBlock:
-    """The way to apply a step to a block of such points."""
-    n_axes = math.prod(x.shape[:-1])
+def paths_first(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Large matrices are factorised and multiplied one by one, so each should lie in one piece."""
+    results = jax.vmap(function)(*jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), arguments))
+    return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), results)
+
+
+def fastest_for(site: Site, hashes_on_cpu: bool) -> OverBlock:
+    """The way to apply a step to a block of such sites."""
+    x, n_axes = site.x, math.prod(site.x.shape[:-1])
+    if n_axes > components.MOST_AXES and jnp.ndim(site.scale) > x.ndim:
+        return paths_first
     if hashes_on_cpu and 0 < n_axes <= components.MOST_AXES:
         return in_components_and_words
     if x.ndim == 1 or n_axes == 0:

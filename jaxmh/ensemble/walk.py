@@ -239,7 +239,7 @@ class Walk(Task):
         hashes_on_cpu = isinstance(self.source.layout, KeyLayout) and block.plan.platform == "cpu"
         return rewriting.with_fallback(
             lambda: self.with_tuned_kernels(
-                lambda: loop(state, fastest_for(state.site.x, hashes_on_cpu)), block.plan
+                lambda: loop(state, fastest_for(state.site, hashes_on_cpu)), block.plan
             ),
             lambda: loop(state, vmapped),
         )

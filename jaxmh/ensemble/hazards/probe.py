@@ -21,6 +21,8 @@ from jaxmh.switches import crossings
 MOST_AXES = 3  # The checks move along the first few axes only.
 SAMPLES = 4096  # The most on one line. A compiled call takes one such line for each axis.
 UNVISITED = 12  # Paths do not visit points whose free energy is so many kT above their start.
+# With more axes a point is costly, and a line along one axis meets few of the model's switches.
+_COSTLY_SAMPLES, _COSTLY_ROOM = 512, 64
 _N_STARTS = 256  # So many starts stand for all.
 
 
@@ -107,10 +109,13 @@ class Probe:
         point = self.starts[start].copy()
         point[:MOST_AXES] = through
         shape = self._points.shape[1:]
-        grid = np.linspace(ends[0], ends[1], SAMPLES).astype(point.dtype)
+        n_samples, room = SAMPLES, self.outline.room
+        if point.size > MOST_AXES:
+            n_samples, room = _COSTLY_SAMPLES, min(room, _COSTLY_ROOM)
+        grid = np.linspace(ends[0], ends[1], n_samples).astype(point.dtype)
         line = point.reshape(shape), (np.arange(point.size) == axis).reshape(shape), grid
         locate = compiled_quickly(_locate, (5,))
-        return np.unique(locate(self.diffusion, *line, self._params, self.outline.room))
+        return np.unique(locate(self.diffusion, *line, self._params, room))
 
 
 def is_uniform(diffusion: Diffusion) -> bool:

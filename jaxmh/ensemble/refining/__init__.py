@@ -121,8 +121,9 @@ def refine(
         remedies = _remedies(outcome, search, sampling, extrapolate, order)
         unmet = f"The tolerance of {tolerance:g} was not met within the budget of {budget:g} steps."
         checks.warn(" ".join([unmet, *remedies, *doubts]))
-    errors = map(search.shaped, (run.mean, run.stderr, bias))
-    return Refined(*errors, converged, ladder.time / run.n_steps, run.n_steps, run.n_paths)
+    mean, stderr, bias = map(search.shaped, (run.mean, run.stderr, bias))
+    sizes = ladder.time / run.n_steps, run.n_steps, run.n_paths
+    return Refined(mean, stderr, bias, converged, *sizes)
 
 
 def _fewest_steps(ladder: Ladder, budget: float) -> int:
