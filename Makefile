@@ -35,7 +35,7 @@ wheel: .venv/has-package
 	.ci/wheel
 
 experiments: .venv/has-bench
-	for name in estimators barriers geometry real_geometry composed recover curves field speed.precision speed.surfaces speed.geometry speed.real_geometry speed.long_lived speed.first_calls pages; do $(BIN)/python -m experiments.$$name || exit; done
+	for name in estimators barriers geometry real_geometry composed recover curves sampling field speed.precision speed.surfaces speed.geometry speed.real_geometry speed.long_lived speed.first_calls pages; do $(BIN)/python -m experiments.$$name || exit; done
 
 paper: .venv/has-package
 	$(BIN)/python -m experiments.paper

@@ -5,6 +5,7 @@ import pytest
 
 import jaxmh
 from jaxmh import Box, Model
+from problems import beads
 from problems.models import EXAMPLES
 
 
@@ -37,3 +38,15 @@ def test_drift_in_two_dimensions():
 def test_bad_models(make, error, message):
     with pytest.raises(error, match=message):
         make()
+
+
+@pytest.mark.slow
+def test_a_divergence_of_zero_may_be_declared_and_is_checked():
+    starts, key = beads.starts(2, 8), jax.random.key(0)
+    declared, derived = (jaxmh.drift(beads.chain(2, flag))(starts[0]) for flag in (True, False))
+    np.testing.assert_allclose(declared, derived, atol=1e-5)
+    jaxmh.simulate(jaxmh.euler_maruyama(beads.chain(2), 1e-3), key, starts, n_steps=1)
+    # Its slope is 0 at the start alone.
+    bowl = jaxmh.Model(lambda x, p: 1 + x * x, divergence_free=True)
+    with pytest.raises(ValueError, match="divergence_free is true, but div D reaches"):
+        jaxmh.simulate(jaxmh.euler_maruyama(bowl, 1e-3), key, 0.0, n_steps=1, n_paths=2)

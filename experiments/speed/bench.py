@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 import jaxmh
 from experiments import common
-from experiments.speed import patterns, peers, timing, usage
+from experiments.speed import beads, patterns, peers, timing, tolerance, usage
 from experiments.speed.workloads import Workload, workloads
 
 
@@ -89,6 +89,8 @@ def run(out: Path, quick: bool) -> None:
     chart(rates["rational"], out)
     patterns.run(out, quick)
     usage.run(out, quick)
+    tolerance.run(out, quick)
+    beads.run(out, quick)
 
 
 if __name__ == "__main__":

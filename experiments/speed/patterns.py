@@ -41,8 +41,8 @@ def plain() -> Call:
     return Call(functools.partial(ends, PLAIN, 1.0), N_PATHS * N_STEPS)
 
 
-def spread(step: Any, n_paths: int, params: Any) -> jax.Array:
-    sizes = {"n_steps": N_STEPS, "n_paths": n_paths}
+def spread(step: Any, n_paths: int, params: Any, **options: Any) -> jax.Array:
+    sizes = {"n_steps": N_STEPS, "n_paths": n_paths, **options}
     return jaxmh.expectation(jnp.square, step, KEY, 0.0, params, **sizes).mean
 
 
@@ -56,7 +56,21 @@ def under_jit() -> dict[str, Call]:
 
 
 def few_paths() -> dict[str, Call]:
-    return {"2^14 paths": Call(lambda: ends(PLAIN, 1.0, n_paths=FEW_PATHS), FEW_PATHS * N_STEPS)}
+    """Eight calls in a row. The search for hazards is spared if the parameters stay the same."""
+
+    def loop(values: Any) -> Call:
+        run = lambda: [ends(PLAIN, p, n_paths=FEW_PATHS) for p in values]  # noqa: E731
+        return Call(run, len(values) * FEW_PATHS * N_STEPS)
+
+    return {
+        "2^14 paths": loop([1.0] * 8),
+        "the same, with new parameters each time": loop(np.linspace(1, 1.1, 8).tolist()),
+    }
+
+
+def even_sampling() -> dict[str, Call]:
+    run = functools.partial(spread, PLAIN, N_PATHS, 1.0, sampling="sobol")
+    return {"even sampling": plain()._replace(run=run)}
 
 
 def other_models() -> dict[str, Call]:
@@ -161,6 +175,7 @@ def comparisons() -> dict[str, tuple[str, Callable[[], Call], Callable[[], dict[
     groups = (
         under_jit,
         few_paths,
+        even_sampling,
         other_models,
         passage,
         own_loops,
@@ -168,6 +183,13 @@ def comparisons() -> dict[str, tuple[str, Callable[[], Call], Callable[[], dict[
         gradients_under_jit,
     )
     found: Any = {group.__name__: ("plain", plain, group) for group in groups}
+    found["network under jit"] = (
+        "the same with no `jit`",
+        lambda: network(jax.grad),
+        lambda: {
+            "that network's gradient under `jaxmh.jit`": network(lambda f: jaxmh.jit(jax.grad(f)))
+        },
+    )
     found["many_axes"] = "3 axes", lambda: in_axes(3), many_axes
     found["network"] = (
         "its value",

@@ -162,8 +162,31 @@ def blackjax_chain(work: Workload, n_paths: int, save_every: int | None = None) 
     return _over_keys(path, n_paths)
 
 
-def diffrax_euler(work: Workload, n_paths: int) -> Run:
-    """All paths as one system, on the Brownian path that keeps nothing."""
+def _sobol_points(work: Workload, n_paths: int, per_scrambling: int, seed: int) -> np.ndarray:
+    """SciPy's, of shape (16, *axes, paths). A scrambling is no longer than a batch."""
+    from scipy.stats import qmc
+
+    rng, size = np.random.default_rng(seed), min(per_scrambling, n_paths)
+    sequences = (qmc.Sobol(16 * np.size(work.x0), seed=rng) for _ in range(-(-n_paths // size)))
+    points = np.concatenate([each.random(size) for each in sequences])[:n_paths]
+    return points.T.reshape(16, *np.shape(work.x0), n_paths).astype(work.dtype)
+
+
+def _even_increments(work: Workload, key: Any, points: Any) -> Any:
+    """The noise of jaxmh's even sampling, for all steps at once. Their number divides by 16."""
+    length, ends = work.n_steps // 16, np.arange(1, 17)
+    variances, vectors = np.linalg.eigh(np.minimum.outer(ends, ends))
+    sums = np.diff(vectors * np.sqrt(length * variances), axis=0, prepend=0)[:, ::-1]
+    coefficients = jax.scipy.special.ndtri(jnp.clip(points, 1e-7, 1 - 1e-7))
+    z = jax.random.normal(key, (16, length, *points.shape[1:]), work.dtype)
+    z += (jnp.tensordot(sums.astype(work.dtype), coefficients, 1) / length - z.mean(axis=1))[
+        :, None
+    ]
+    return work.dt**0.5 * z.reshape(work.n_steps, *points.shape[1:])
+
+
+def diffrax_euler(work: Workload, n_paths: int, per_scrambling: int | None = None) -> Run:
+    """All paths as one system, on the Brownian path that keeps nothing, or else on even noise."""
     import diffrax
     import lineax
 
@@ -180,10 +203,16 @@ def diffrax_euler(work: Workload, n_paths: int) -> Run:
             jax.ShapeDtypeStruct(shape, x.dtype),
         )
 
-    def solve(key: Any) -> Any:
+    def control(key: Any, points: Any) -> Any:
+        if points is None:
+            return diffrax.UnsafeBrownianPath(shape, key)
+        increments = _even_increments(work, key, points)
+        return lambda t0, t1: increments[jnp.round(t0 / work.dt).astype(int)]
+
+    def solve(key: Any, points: Any) -> Any:
         terms = diffrax.MultiTerm(
             diffrax.ODETerm(lambda t, x, args: drift(x, None)),
-            diffrax.ControlTerm(noise, diffrax.UnsafeBrownianPath(shape, key)),
+            diffrax.ControlTerm(noise, control(key, points)),
         )
         end = work.dt * work.n_steps
         x0 = jnp.broadcast_to(jnp.asarray(work.x0, work.dtype)[..., None], shape)
@@ -191,7 +220,9 @@ def diffrax_euler(work: Workload, n_paths: int) -> Run:
         return diffrax.diffeqsolve(terms, diffrax.Euler(), 0, end, work.dt, x0, **options).ys[0].T
 
     call = jax.jit(solve, compiler_options=_WIDE)
-    return lambda seed: call(jax.random.key(seed))
+    return lambda seed: call(
+        jax.random.key(seed), per_scrambling and _sobol_points(work, n_paths, per_scrambling, seed)
+    )
 
 
 def yardstick(sine: bool) -> Callable[[], tuple[float, float]] | None:

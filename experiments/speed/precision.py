@@ -90,19 +90,22 @@ def ours(problem: Problem, scheme: Any, n_steps: int) -> tuple[float, float, flo
     return seconds * TIMED / n_paths, abs(float(mean - problem.exact)), float(stderr)
 
 
-def diffrax(problem: Problem, n_steps: int) -> tuple[float, float, float]:
-    """It has no walls. Where the outer layers are flat, folding at the end makes up for them."""
+def workload(problem: Problem, n_steps: int) -> Workload:
     model = problem.model
 
     def local(xp: Any, x: Any) -> tuple[Any, None]:
         values = jax.vmap(model.diffusivity.at, (-1, None), -1)(x, None)
         return values[np.tril_indices(2)] if model.anisotropy else values, None
 
-    work = Workload(model, local, problem.x0, problem.time / n_steps, n_steps)
-    solve = peers.diffrax_euler(work, 2**16)
+    return Workload(model, local, problem.x0, problem.time / n_steps, n_steps)
+
+
+def diffrax(problem: Problem, n_steps: int) -> tuple[float, float, float]:
+    """It has no walls. Where the outer layers are flat, folding at the end makes up for them."""
+    solve = peers.diffrax_euler(workload(problem, n_steps), 2**16)
     n_runs = problem.n_paths // 2**16 if n_steps < 256 else 4
     x = np.concatenate([solve(seed) for seed in range(n_runs)])
-    x = 1 - np.abs((x + 1) % 4 - 2) if model.domain else x
+    x = 1 - np.abs((x + 1) % 4 - 2) if problem.model.domain else x
     with np.errstate(all="ignore"):
         mean, stderr = mean_and_error(np.asarray(jax.vmap(problem.f)(x)))
     seconds = timing.best_seconds({"": lambda: solve(0)}, 9 if n_steps < 256 else 3)[""]

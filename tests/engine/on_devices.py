@@ -60,8 +60,8 @@ def main(rank, n_processes, port):
     def ends(mesh, x0, n_paths):
         return jaxmh.simulate(step, key, x0, 1.0, n_steps=9, n_paths=n_paths, mesh=mesh).x
 
-    def spread(p, mesh, n_paths=1003):
-        sizes = {"n_steps": 9, "n_paths": n_paths, "mesh": mesh}
+    def spread(p, mesh, n_paths=1003, sampling="independent"):
+        sizes = {"n_steps": 9, "n_paths": n_paths, "mesh": mesh, "sampling": sampling}
         return jaxmh.expectation(lambda x: x * x, step, key, 0.0, p, **sizes)
 
     for start in [(0.0, 1003), (np.arange(8.0), None)][: 3 - n_processes]:
@@ -70,6 +70,7 @@ def main(rank, n_processes, port):
     np.testing.assert_allclose(spread(1.0, mesh), spread(1.0, None), rtol=1e-5)
     if n_processes > 1:
         return
+    np.testing.assert_allclose(*(spread(1.0, m, sampling="sobol") for m in (mesh, None)), rtol=1e-4)
     assert {shard.data.shape for shard in split.addressable_shards} == {(1,)}
     slope = jax.grad(lambda p, mesh: spread(p, mesh).mean)
     np.testing.assert_allclose(slope(1.0, mesh), slope(1.0, None), rtol=1e-4)

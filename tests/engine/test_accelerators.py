@@ -11,6 +11,7 @@ import pytest
 import jaxmh
 from jaxmh import Box, Model, analysis, calibrate, fields, shapes
 from jaxmh.engine import backend
+from problems import beads
 from problems.composed import BINDING, square, two_states
 from tests.sampling import KEY
 
@@ -87,6 +88,7 @@ def slope(gradient, repeats=1):
 IN_BOX = jaxmh.Equilibrium(model=Model(lambda x, p: 1.0, WALLED.log_density, Box(0, 1)))
 WATCHED = {"integrand": lambda x, p: p[0] * x, "schedule": lambda t, p: p + t, "save_every": 2}
 WALL = {"target": lambda x: x, "reactivity": lambda x, p: p[1]}
+EVEN = {"sampling": "sobol"}
 SCHEMES = [
     "barker",
     "adjusted_milstein",
@@ -124,6 +126,10 @@ CALLS = {
     "a displacement": lambda p: mean(
         jaxmh.metropolis(RING, 0.01), p / 4, p, lambda s: s.displacement, state=True, n_paths=None
     ),
+    "even sampling": jax.grad(
+        lambda p: mean(LINE[0], 0.5, p, lambda s: s.time, **WALL, **EVEN, n_steps=99)
+    ),
+    "divergence_free": lambda p: mean(jaxmh.mala(beads.chain(2), 0.01), p[0] * np.eye(2, 3), p),
     "a mesh": lambda p: mean(LINE[0], 0.5, p, mesh=jax.sharding.Mesh(jax.devices()[:1], "paths")),
     **{gradient: slope(gradient) for gradient in ("score", "pathwise", "hybrid")},
     "reverse mode": slope("score", repeats=8),

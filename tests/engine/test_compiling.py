@@ -81,3 +81,12 @@ def test_a_sweep_over_a_python_number_compiles_nothing(compiles):
     for d in (0.25, 1.0, 2, 7.5):
         assert variance(float(d)) == pytest.approx(first * d / 3, rel=1e-5)
     assert not compiles
+
+
+def test_a_result_is_remembered_for_equal_values_alone():
+    calls = []
+    total = compiling.from_values(lambda tree: calls.append(1) or float(tree["a"].sum()))
+    values = np.ones(3)
+    assert [total({"a": values}), total({"a": np.ones(3)}), len(calls)] == [3, 3, 1]
+    values[0] = 2
+    assert total({"a": values}) == 4

@@ -1,7 +1,7 @@
 """An expectation to a tolerance.
 
 `bias.py` estimates the time step's error from some runs, `plans.py` chooses what to run next, and
-`search.py` makes the runs.
+`search.py` makes the runs. `problem.py` says how far they can be trusted.
 """
 
 import math
@@ -13,18 +13,14 @@ from jax import Array
 
 from jaxmh._support import checks
 from jaxmh._support.pytrees import is_inside_trace
-from jaxmh.domain import reflects
-from jaxmh.engine.even import MOST_AXES
 from jaxmh.ensemble.equilibrium import Equilibrium
-from jaxmh.ensemble.hazards.probe import has_switches
 from jaxmh.ensemble.ladder import Ladder, Scheme
 from jaxmh.ensemble.refining.plans import FEWEST_PATHS, N_ERRORS
+from jaxmh.ensemble.refining.problem import Problem
 from jaxmh.ensemble.refining.search import Outcome, Search
 from jaxmh.ensemble.sampling import Sampling, check_sampling
-from jaxmh.ensemble.setup import Setup
 from jaxmh.integrators.step import Step
-from jaxmh.model import Model, check_point, n_axes
-from jaxmh.step.transition import Diffusion
+from jaxmh.model import Model, check_point
 
 _WORTH_NAMING = 2  # Even sampling is a remedy if it lowers the variance so many times.
 
@@ -107,9 +103,8 @@ def refine(
     with checks.trial():  # The runs report any doubt about their own steps.
         step = ladder.step(fewest)
         _check_single_start(step, x0)
-        order = _order_of(step, ladder)
-    can_be_even = isinstance(step, Step) and n_axes(step.model) <= MOST_AXES
-    search = Search(ladder, order, sampling, can_be_even, bool(extrapolate))
+        problem = Problem(step, ladder, fewest)
+    search = Search(ladder, problem, sampling, bool(extrapolate))
     outcome = search.until(tolerance, budget, fewest)
     run, bias = outcome.run, outcome.bias
     doubts = [message for message, kind in search.findings if kind is checks.AccuracyWarning]
@@ -118,7 +113,7 @@ def refine(
             checks.warn(message, kind)
     converged = bool(bias.max() + N_ERRORS * run.noise.max() <= tolerance)
     if not converged:
-        remedies = _remedies(outcome, search, sampling, extrapolate, order)
+        remedies = _remedies(outcome, search, sampling, extrapolate, problem.order)
         unmet = f"The tolerance of {tolerance:g} was not met within the budget of {budget:g} steps."
         checks.warn(" ".join([unmet, *remedies, *doubts]))
     mean, stderr, bias = map(search.shaped, (run.mean, run.stderr, bias))
@@ -143,29 +138,19 @@ def _check_single_start(step: Any, x0: Any) -> None:
         check_point(step.model, "x0", np.shape(x0), remedy)
 
 
-def _order_of(step: Any, ladder: Ladder) -> float:
-    """The scheme's order if the traced problem is smooth throughout, and otherwise 1/2."""
-    if not isinstance(step, Step):
-        return 0.5
-    model, is_watched = step.model, any(map(ladder.options.get, ("target", "schedule")))
-    if step.order == math.inf and not is_watched:
-        return step.order
-    if step.order <= 0.5 or is_watched or not isinstance(step.transition, Diffusion):
-        return 0.5
-    if model.surface is not None or (reflects(model.domain) and model.anisotropy == "full"):
-        return 0.5
-    setup = Setup(step, ladder.key, ladder.x0, ladder.params, 1, 1, None, False, None)
-    return 0.5 if has_switches(setup.transition, setup.params.leaves, setup.point) else step.order
-
-
 def _remedies(
     outcome: Outcome, search: Search, sampling: Sampling, extrapolate: bool, order: float
 ) -> list[str]:
     """Sentences on how far off an unconverged result is, and on what to pass instead."""
+    if not np.isfinite(outcome.run.mean).all():
+        return [
+            f"The mean is not finite, even with {outcome.run.n_steps} steps. Check that f is "
+            "defined wherever the paths go. If they blow up instead, use jaxmh.metropolis."
+        ]
     if np.isinf(outcome.bias).any():
         return [
-            "Its bias is infinite, since estimating it takes three sound runs in a row.",
-            "Raise the budget.",
+            "Its bias is infinite, since estimating it takes three sound runs in a row, whose "
+            "steps follow any schedule. Raise the budget."
         ]
     keywords = []
     if sampling == "independent" and search.gain >= _WORTH_NAMING:

@@ -1,9 +1,9 @@
 """The time step's error, from runs whose steps each are a quarter of the last one's.
 
 A sequence of estimates whose error falls by a factor r at each quartering has `c / (r - 1)` to go
-after a change of c. r is the ratio of the last two changes, but at least 2, which is `sqrt(dt)`,
-and at most what theory allows. An error that is about to turn makes c small by chance. So c is
-taken to be as uncertain as it differs from the change before, divided by r.
+after a change of c. r is the ratio of the last two changes. It is at most what theory allows, and
+at least 2, which is `sqrt(dt)`, unless they clearly show less. An error that is about to turn makes
+c small by chance. So c is taken to be as uncertain as it differs from the change before, over r.
 """
 
 import math
@@ -15,6 +15,8 @@ from jaxmh.ensemble.extrapolation import richardson_weights
 
 QUARTERING = 4
 _SLOWEST_FALL = 2.0
+_CLEAR = 3  # A change of so many standard errors is no noise.
+_STALLED = 1.1  # No fall is taken to be slower.
 _SAFETY = 1.25  # Errors often fall a little slower than theory says at first.
 
 
@@ -45,17 +47,22 @@ class Limit(NamedTuple):
         return [estimate, estimate + last / (self.fastest_fall - 1)]
 
 
-def limits_of(order: float) -> list[Limit]:
-    """The finest run itself, and Richardson's extrapolation, which leaves the next half power.
+def limits_of(order: float, means: np.ndarray, noises: np.ndarray) -> list[Limit]:
+    """The finest run itself, and Richardson's extrapolation, unless the runs belie the order.
 
     Three runs cannot tell a fast fall from two errors that cancel. So only the second estimate,
-    which takes four, may have an error that falls faster than `sqrt(dt)`.
+    which takes four, may have an error that falls faster than `sqrt(dt)`: as the next half power.
     """
     finest = Limit(np.ones(1), _SLOWEST_FALL)
     if order == math.inf:  # An exact scheme has no leading error to remove.
         return [finest]
-    extrapolated = richardson_weights([1, QUARTERING], order)
-    return [finest, Limit(extrapolated, QUARTERING ** (order + 0.5))]
+    weights = finest.combinations(len(means))[1:]
+    last, before = changes = weights @ means
+    is_clear = np.all(abs(changes) > _CLEAR * np.sqrt(weights**2 @ noises**2), axis=0)
+    is_slow = (last * before > 0) & (abs(before) < QUARTERING ** (order - 0.25) * abs(last))
+    if np.any(is_clear & is_slow):
+        return [finest]
+    return [finest, Limit(richardson_weights([1, QUARTERING], order), QUARTERING ** (order + 0.5))]
 
 
 def fall_of(last: np.ndarray, before: np.ndarray, fastest: float) -> np.ndarray:
@@ -76,6 +83,11 @@ def bias_of(limit: Limit, values: np.ndarray, noises: np.ndarray) -> np.ndarray:
     gap_noise, last_noise, before_noise = noises
     # A change that may be noise shows no fast fall.
     fall = fall_of(abs(last), abs(before) - before_noise, limit.fastest_fall)
+    # A fall that is slower than sqrt(dt) has yet to settle, and may get as much slower again.
+    is_clear = abs(last) > _CLEAR * last_noise
+    slowness = (abs(before) + before_noise / 2) / (_SLOWEST_FALL * np.where(is_clear, abs(last), 1))
+    is_slow = is_clear & (slowness < 1) & (last * before > 0)
+    fall = np.where(is_slow, np.maximum(_SLOWEST_FALL * slowness**2, _STALLED), fall)
     doubt = abs(before / fall - last) + last_noise
     largest = np.maximum(abs(last) + last_noise, (abs(before) + before_noise) / fall)
     # The value at dt = 0 lies between the estimate plus the first of these, and plus the second.

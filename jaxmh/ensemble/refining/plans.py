@@ -100,8 +100,10 @@ class Plans:
     """
 
     def __init__(self, study: Sequence[Run], answers: dict[int, Run] | None, order: float) -> None:
-        self._study, self._answers, self._order = study, answers, order
+        self._study, self._answers = study, answers
         self._means = np.array([run.mean for run in study])
+        self._noises = np.array([run.noise for run in study])
+        self._limits = limits_of(order, self._means, self._noises)
         # The largest of so many numbers is off by about this many standard errors.
         self._luck = math.sqrt(1 + math.log(study[-1].mean.size))
         self._shares_runs = answers is not None and answers.get(study[-1].n_steps) is study[-1]
@@ -126,7 +128,7 @@ class Plans:
             if n_finer and (finest * FEWEST_PATHS > budget or finest > MOST_STEPS):
                 return
             n_runs, is_single = len(self._study) + n_finer, self._answers is not None
-            for limit in (each for each in limits_of(self._order) if each.n_runs <= n_runs):
+            for limit in (each for each in self._limits if each.n_runs <= n_runs):
                 answers = np.eye(n_runs)[::-1] if is_single else limit.answers(n_runs)
                 for i, answer in enumerate(answers):
                     if i < _N_ANSWERS:
@@ -182,7 +184,7 @@ class Plans:
 
     def _without_noise(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Weighted sums of the runs: 0 if they may be noise, and nearly unchanged far above it."""
-        variances = weights**2 @ np.square([run.noise for run in self._study])
+        variances = weights**2 @ self._noises**2
         chance = (_BY_CHANCE * self._luck) ** 2 * variances
         is_shown = values**2 > chance
         return is_shown * (values - chance / np.where(is_shown, values, 1))

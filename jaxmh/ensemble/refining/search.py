@@ -1,5 +1,6 @@
 """The runs that `refine` makes: it follows the cheapest plan a little way, and then plans anew."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -9,13 +10,15 @@ from jax.flatten_util import ravel_pytree
 from jaxmh._support import checks
 from jaxmh.engine.noise import MAX_PATHS
 from jaxmh.ensemble.ladder import Ladder
-from jaxmh.ensemble.refining.bias import QUARTERING, bias_of, differences, limits_of
+from jaxmh.ensemble.refining.bias import QUARTERING, bias_of, differences
 from jaxmh.ensemble.refining.plans import FEWEST_PATHS, MOST_STEPS, Plan, Plans, Run
+from jaxmh.ensemble.refining.problem import Problem
 from jaxmh.ensemble.sampling import Sampling
 
 LONG_WORK = 3e8  # So many steps take about as long as compiling the walk again.
 _MOST_GROWTH = 8  # A forecast is trusted for up to so many times the paths that it rests on.
 _SETTLED = 2  # f's deviation is huge in a blow-up. It must change by less than this factor.
+_MOST_COMPARED = 4  # An estimate of the bias rests on so many runs at most.
 _GREAT_GAIN = 5
 
 
@@ -34,14 +37,10 @@ class Search:
     """
 
     def __init__(
-        self,
-        ladder: Ladder,
-        order: float,
-        sampling: Sampling,
-        can_be_even: bool,
-        extrapolate: bool,
+        self, ladder: Ladder, problem: Problem, sampling: Sampling, extrapolate: bool
     ) -> None:
-        self._ladder, self._order, self._can_be_even = ladder, order, can_be_even
+        self._ladder, self._problem = ladder, problem
+        self._shows_schedule = functools.cache(problem.shows_schedule)
         self._sampling: Sampling = sampling
         self._study_sampling: Sampling = sampling
         self._runs: dict[Sampling, dict[int, Run]] = {"independent": {}, "sobol": {}}
@@ -54,15 +53,17 @@ class Search:
         last = self._add(self._sampling, fewest, FEWEST_PATHS)
         while True:
             study, left = self._study(), budget - self.spent
-            if not _is_settled(study):
+            if not (_is_settled(study) and self._shows_schedule(study[-1].n_steps)):
                 n_steps = QUARTERING * max(self._runs[self._study_sampling])
-                if n_steps * FEWEST_PATHS > left or n_steps > MOST_STEPS:
+                # A mean that is NaN is worth mending only if three sound runs can follow.
+                ahead = 1 if np.isfinite(last.mean).all() else 1 + QUARTERING + QUARTERING**2
+                if ahead * n_steps * FEWEST_PATHS > left or n_steps > MOST_STEPS:
                     return Outcome(last, np.full_like(last.mean, np.inf), math.inf)
                 run = self._add(self._study_sampling, n_steps, FEWEST_PATHS)
                 last = run if self._study_sampling == self._sampling else last
                 continue
             answers = None if self._extrapolates else self._runs[self._sampling]
-            plan, cost = Plans(study, answers, self._order).cheapest(tolerance, left)
+            plan, cost = Plans(study, answers, self._problem.order).cheapest(tolerance, left)
             if cost > min(LONG_WORK, left) and self._turns_even(study, left):
                 continue
             if plan.cost == 0:
@@ -79,8 +80,8 @@ class Search:
 
     def _turns_even(self, study: list[Run], left: float) -> bool:
         """Before long work, go on studying the bias with even sampling, whatever the answer's."""
-        repeated = [run.n_steps for run in study[-limits_of(self._order)[-1].n_runs :]]
-        if self._runs["sobol"] or not self._can_be_even:
+        repeated = [run.n_steps for run in study[-_MOST_COMPARED:]]
+        if self._runs["sobol"] or not self._problem.can_be_even:
             return False
         if 2 * sum(repeated) * FEWEST_PATHS > left:
             return False
