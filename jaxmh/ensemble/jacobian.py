@@ -198,11 +198,11 @@ def estimate_jacobian(
         # The score runs on paths of its own. So the mean is an independent baseline, and a loss
         # that multiplies the mean by its gradient has an unbiased gradient too.
         stream_id=walk.stream_id if gradient == "pathwise" else noise.SCORE_STREAM,
-        static_n_steps=job.n_steps if reverse else 0,
     )
     group_size = max(1, job.n_paths // n_groups) if reverse and n_groups > 1 else None
     if reverse:
-        job = job._replace(reverse_width=memory.width_of(replace(walk, frame=geometry.frame)))
+        reversal = memory.reversal_of(replace(walk, frame=geometry.frame), job.n_steps)
+        walk, job = replace(walk, reversal=reversal), job._replace(reverse_width=reversal.width)
         # On the CPU each group is a block of its own, unless the noise has set the groups.
         if group_size and job.platform == "cpu" and walk.source.n_groups == 1:
             job, group_size = job._replace(max_block_size=group_size), None

@@ -17,6 +17,7 @@ from jaxmh._support.derivatives import (
 )
 from jaxmh._support.pytrees import is_traced, replace
 from jaxmh._support.refused_tangent import with_refused_tangent
+from jaxmh.engine.memory import reversal_of
 from jaxmh.engine.run import run
 from jaxmh.engine.task import Job
 from jaxmh.ensemble.continuity import refuse_jumping_model
@@ -155,8 +156,8 @@ def _pathwise(walk: Walk, job: Job, is_refused: Any, integrand_jumps: Any) -> di
         transition=differentiable(walk.transition, estimator),
         recorders=walk.recorders | {"fails": EstimatorFailure()},
         estimator=estimator,
-        static_n_steps=job.n_steps,
     )
+    watched = replace(watched, reversal=reversal_of(watched, job.n_steps))
     results = run(watched, job, differentiated=True).per_path
     fails = results.pop("fails")
     results = nan_gradient_where(fails | is_refused, results, walk)

@@ -40,7 +40,6 @@ from jaxmh.switches.frame import Frame
 T = TypeVar("T")
 
 SCHEDULE_PROBES = 9  # Times at which a restricted scheme is asked whether it holds.
-_SEGMENT = 1024  # In reverse mode a longer run takes all its steps once more, to save memory.
 
 
 class Recorder(Pytree):
@@ -93,7 +92,7 @@ class Walk(Task):
     per_path_starts: bool = static()
     rewrites: bool = static()
     estimator: Estimator = static(default=NO_DERIVATIVE)
-    static_n_steps: int = static(default=0)  # Reverse mode needs to know the length of its loop.
+    reversal: memory.Reversal | None = static(default=None)  # Only in reverse mode.
     frame: Frame | None = None  # The score's, if a parameter moves a switch.
     drawn: Drawn | None = None  # With an `Equilibrium`, in whose place x0 holds one example.
 
@@ -112,11 +111,6 @@ class Walk(Task):
     @property
     def point_shape(self) -> tuple[int, ...]:
         return self.x0.shape[1:] if self.per_path_starts else self.x0.shape
-
-    @property
-    def ideal_segment(self) -> int:
-        """How many states reverse mode keeps at a time. Only checkpoints are kept of the rest."""
-        return max(1, min(self.static_n_steps, _SEGMENT), math.isqrt(self.static_n_steps))
 
     @property
     def may_end_paths(self) -> bool:
@@ -259,24 +253,24 @@ class Walk(Task):
         return function()
 
     def advance_reversibly(self, state: State, block: Block) -> State:
-        """Take all steps so that reverse mode needs little memory.
+        """Take all steps in segments, so that reverse mode needs little memory."""
+        assert self.reversal is not None
+        n_steps, ideal = self.reversal.n_steps, self.reversal.segment
 
-        It keeps the states of one segment of steps, and takes each step again just before it goes
-        back through it. Of the other segments it keeps the first state alone.
-        """
-        n_steps, ideal = self.static_n_steps, self.ideal_segment
-        policy = jax.checkpoint_policies.save_only_these_names(KEPT_FOR_REVERSE)
-
-        @functools.partial(jax.checkpoint, prevent_cse=False, policy=policy)
         def step(state: State, row: tuple[list[Array], Array]) -> tuple[State, None]:
             return self._step(state, block, *row), None
 
+        policy = jax.checkpoint_policies.save_only_these_names(KEPT_FOR_REVERSE)
+        retaken = jax.checkpoint(step, prevent_cse=False, policy=policy)
+        body = retaken if self.reversal.retakes_steps else step
+
         def segment(state: State, n: Array, length: int) -> State:
             steps = self.source.draw(block, n, length), n + jnp.arange(length, dtype=np.int32)
-            return lax.scan(step, state, steps)[0]
+            return lax.scan(body, state, steps)[0]
 
         # A length that divides `n_steps` spares the compiler a second copy of the loop.
-        length = next((k for k in range(ideal, ideal // 64, -1) if n_steps % k == 0), ideal)
+        shortest = math.isqrt(n_steps) // 2
+        length = next((k for k in range(ideal, shortest, -1) if n_steps % k == 0), ideal)
         done = 0 if n_steps <= ideal else n_steps - n_steps % length
         if done:
             again = jax.checkpoint(lambda s, n: (segment(s, n, length), None), prevent_cse=False)
