@@ -19,7 +19,7 @@ _CPU_BLOCK = 2048  # Paths whose state and noise stay in a core's cache.
 # already busy.
 _CPU_NOISE = 8192
 _CPU_SHARED = 2**16  # From so many paths on, it pays to let XLA split a kernel over the cores.
-_WIDE = 16  # From so many numbers a path on, a few thousand paths are as many.
+_WIDE = 16  # With so many numbers for each path, a few thousand paths are worth splitting.
 _ACCELERATOR_BLOCK = 2**20  # Paths enough to fill a device.
 _CPU_BLOCK_BYTES = 2**28  # Each core runs a block of its own.
 _ACCELERATOR_BLOCK_BYTES = 2**31

@@ -70,7 +70,7 @@ def test_a_rule_that_trusts_the_order_fails_at_a_hidden_jump(searched, monkeypat
     monkeypatch.setattr("jaxmh.ensemble.refining.plans.limits_of", lambda *_: trusting)
     monkeypatch.setattr(bias, "fall_of", lambda last, before, fastest: np.full(last.shape, 8.0))
     monkeypatch.setattr(bias, "_CLEAR", np.inf)
-    monkeypatch.setattr(search, "_is_settled", lambda study: len(study) > 3)
+    monkeypatch.setattr(search.Search, "_is_settled", lambda self, study: len(study) > 3)
     assert np.sum(searched(lambda n: 0.5 / n**0.5, 0.01, 1)[0] <= 1) < 10
 
 

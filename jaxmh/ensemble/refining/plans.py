@@ -71,11 +71,11 @@ class _Family(NamedTuple):
     answer_paths: np.ndarray  # Those that the answer has once the study is made.
 
     def cheapest(self, tolerance: float) -> Plan:
-        study_only = self.costs > 0
+        is_forecast = self.costs > 0
         wanted, has = self.answer_paths, self.answer_paths
         with np.errstate(divide="ignore"):
             noise = N_ERRORS * self.answer.deviation / np.sqrt(has) if self.answer else 0
-        is_met = self.errors + noise <= tolerance * np.where(study_only, _AIM, 1)
+        is_met = self.errors + noise <= tolerance * np.where(is_forecast, _AIM, 1)
         costs = np.where(is_met, self.costs, np.inf)
         if self.answer is not None:
             room = np.maximum(_AIM * tolerance - self.errors, 1e-9 * tolerance)
@@ -114,13 +114,13 @@ class Plans:
         If that cost is too high, the plan is for as small an error as the budget allows.
         """
         families, costs = list(self._families(budget)), []
-        for loosened in (tolerance * _LOOSER**i for i in itertools.count()):
-            plans = [family.cheapest(loosened) for family in families]
+        while True:
+            plans = [family.cheapest(tolerance) for family in families]
             best = min(plans, key=lambda plan: (plan.cost, plan.error))
             costs.append(best.cost)
             if best.cost <= budget:
                 return best, costs[0]
-        raise AssertionError
+            tolerance *= _LOOSER
 
     def _families(self, budget: float) -> Iterator[_Family]:
         for n_finer in itertools.count():

@@ -44,6 +44,8 @@ class Search:
         self._sampling: Sampling = sampling
         self._study_sampling: Sampling = sampling
         self._runs: dict[Sampling, dict[int, Run]] = {"independent": {}, "sobol": {}}
+        # Those of each run's first paths. With even sampling, more paths would lower them.
+        self._deviations: dict[tuple[Sampling, int], float] = {}
         self._extrapolates, self._first_sound, self._has_advised = extrapolate, 0, False
         self.spent, self.gain, self.findings = 0, math.nan, list[checks.Finding]()
         self.shaped: Any = None  # It gives a flat array the shape and the type of f's result.
@@ -53,7 +55,7 @@ class Search:
         last = self._add(self._sampling, fewest, FEWEST_PATHS)
         while True:
             study, left = self._study(), budget - self.spent
-            if not (_is_settled(study) and self._shows_schedule(study[-1].n_steps)):
+            if not self._is_settled(study):
                 n_steps = QUARTERING * max(self._runs[self._study_sampling])
                 # A mean that is NaN is worth mending only if three sound runs can follow.
                 ahead = 1 if np.isfinite(last.mean).all() else 1 + QUARTERING + QUARTERING**2
@@ -77,6 +79,13 @@ class Search:
         while n_steps in runs and n_steps >= self._first_sound:
             study, n_steps = [runs[n_steps], *study], n_steps // QUARTERING
         return study
+
+    def _is_settled(self, study: list[Run]) -> bool:
+        """Whether there are three runs that follow any schedule, and two past any blow-up."""
+        if len(study) < 3 or not self._shows_schedule(study[-1].n_steps):
+            return False
+        before, last = (self._deviations[self._study_sampling, run.n_steps] for run in study[-2:])
+        return 1 / _SETTLED <= last / before <= _SETTLED
 
     def _turns_even(self, study: list[Run], left: float) -> bool:
         """Before long work, go on studying the bias with even sampling, whatever the answer's."""
@@ -131,6 +140,7 @@ class Search:
         (mean, shaped), stderr = ravel_pytree(found.mean), ravel_pytree(found.stderr)[0]
         self.shaped = lambda flat: shaped(flat.astype(mean.dtype))
         run = Run(n_steps, n_paths, np.asarray(mean, float), np.asarray(stderr, float))
+        self._deviations.setdefault((sampling, n_steps), run.deviation)
         self._runs[sampling][n_steps] = run = before.pooled_with(run) if before else run
         # Paths that are stuck, or blow up, agree with each other and mean nothing.
         is_doubted = any(kind is checks.AccuracyWarning for _, kind in self.findings)
@@ -148,8 +158,3 @@ class Search:
             run = self._runs[self._sampling][plan.n_steps]
         weights = differences(plan.weights, plan.limit)
         return run, bias_of(plan.limit, weights @ means, np.sqrt(weights**2 @ noises**2))
-
-
-def _is_settled(study: list[Run]) -> bool:
-    """Whether there are three runs, and the last two are past any blow-up."""
-    return len(study) >= 3 and 1 / _SETTLED <= study[-1].deviation / study[-2].deviation <= _SETTLED
