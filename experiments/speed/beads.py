@@ -69,7 +69,9 @@ def rows_for(n_beads: int, quick: bool) -> list[list[Any]]:
         "`euler_maruyama`": functools.partial(ours, euler, model, n_steps, plain),
         "the same, even": functools.partial(ours, euler, model, n_steps, few, sampling="sobol"),
     }
-    times, sizes = timing.best_seconds(calls, 1), map(len, (plain, plain, few))
+    even = functools.partial(ours, euler, model, n_steps, sampling="sobol")
+    calls["and under `jaxmh.jit`"] = functools.partial(jaxmh.jit(even), few)
+    times, sizes = timing.best_seconds(calls, 1), map(len, (plain, plain, few, few))
     rows = [
         [n_beads, name, n_steps, size, seconds, times["Euler by hand"] / seconds]
         for (name, seconds), size in zip(times.items(), sizes, strict=True)

@@ -64,8 +64,8 @@ def check_params(staged: Transition, leaves: list[Array]) -> None:
 
 def _check_divergence(diffusion: Diffusion, starts: Array, params: Any) -> None:
     """It looks a step away from the starts, since a start is often a point of symmetry."""
-    rng, starts = np.random.default_rng(0), np.asarray(starts)
-    points = starts[rng.integers(len(starts), size=_N_PROBED)]
+    rng = np.random.default_rng(0)
+    points = np.asarray(starts)[rng.integers(len(starts), size=_N_PROBED)]
     normals = rng.normal(size=points.shape).astype(points.dtype)
     terms = np.asarray(_divergence_terms_near(diffusion, points, normals, params))
     terms = terms.reshape(_N_PROBED, points[0].size, -1)
