@@ -126,6 +126,12 @@ class Table:
             if found:
                 return found[0]
         if number is not None and 1 <= number <= self.width:
+            if text in names and names[number - 1] != text:
+                checks.warn(
+                    f"{self.path}: {text} is read as the number of {self.label(number - 1)}. "
+                    f"For the column that is named {text!r}, give {names.index(text) + 1}.",
+                    UserWarning,
+                )
             return number - 1
         close = difflib.get_close_matches(text, names, 1)
         raise ValueError(
