@@ -268,7 +268,7 @@ def _frame(table: Table, found: list[int], labels: np.ndarray | None, needed: bo
 
 
 def check_unused(
-    table: Table, roles: Roles, x: np.ndarray, steps: np.ndarray, ask: set[str]
+    table: Table, roles: Roles, x: np.ndarray, steps: np.ndarray, ask: set[str], dt: float | None
 ) -> None:
     """Raise if an unused column looks like a track's number or a clock that breaks some `steps`.
 
@@ -291,8 +291,18 @@ def check_unused(
                     )
         if "time" in ask and _rises(table, column):
             own = _steps_if_clock(table, column, None)
-            if own is not None and np.mean(own[steps]) < 1 and np.mean(own[steps]) > 0.05:
+            has_gaps = own is not None and 0.05 < np.mean(own[steps]) < 1
+            if has_gaps and not _is_rounded_clock(table, column, steps, dt):
                 raise table.question(
                     f"{table.label(column)} looks like a clock, with gaps. Name it with "
                     f'{option("time_column")}, or give "none" there.'
                 )
+
+
+def _is_rounded_clock(table: Table, column: int, steps: np.ndarray, dt: float | None) -> bool:
+    """Whether rounding explains all that looks like a gap. The column's unit need not be dt's."""
+    for frame_time in (dt, None):
+        with contextlib.suppress(ValueError):
+            if clock.steps_by_times(table.numbers([column])[0], steps, frame_time)[steps].all():
+                return True
+    return False

@@ -85,7 +85,7 @@ def read_run(
         ask |= {"time"} if time_column is None and not clocks else set()
         in_file = np.zeros(len(x) - 1, bool)
         in_file[rows[1:][steps] - 1] = True
-        track_columns.check_unused(table, roles, x, in_file, ask)
+        track_columns.check_unused(table, roles, x, in_file, ask, dt)
 
     named = [
         *(("position", i) for i in roles.positions),
