@@ -36,6 +36,7 @@ KEYWORDS = {
 _QUANTITIES = {"x": "the position", "D": "D", "F": "F", "rho": "rho"}
 _F_BY_UNIT = ("a", "e", "v", "potential")  # These are F only with the unit of an energy.
 _SURELY_F = ("pmf", "free")  # With any unit: one that is no energy is then an error.
+_ALSO_CURRENTS = ("u", "w")  # The usual names of F are those of a fluid's velocity too.
 _TRANSFORMED = re.compile(r"^\s*-|(?<![a-z])(ln|log)(?![a-z])", re.I)
 _ERROR = re.compile(r"(^|_)(stderr|std|sd|se|err|error|sigma|uncertainty)(_|$)")
 _SCALED = re.compile(r"\d[eE][-+]?\d|10(\^|\*\*|[\u207b\u00b2\u00b3\u2074-\u2079])")
@@ -122,6 +123,16 @@ def fits(role: str, heading: Heading) -> bool:
         return heading.kind not in ("diffusivity", "energy")
     allowed = {"D": (), "F": ("energy",), "rho": ("density", "mass density", "count")}[role]
     return heading.kind is None or heading.kind in allowed
+
+
+def warn_if_perhaps_a_current(table: Table, column: int) -> None:
+    """For a column with no unit, which only its name has made F."""
+    if table.headings[column].name.split("_")[0] in _ALSO_CURRENTS:
+        checks.warn(
+            f"{table.path}: {table.label(column)} has no unit, and is read as F in kT. If it is a "
+            f'current, give "none" for {option("free_energy_column")}. If it is F, name it there.',
+            UserWarning,
+        )
 
 
 def check_unscaled(table: Table, column: int) -> None:

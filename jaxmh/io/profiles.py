@@ -110,6 +110,8 @@ def read_with_report(
     if "F" in roles:
         energy_unit = profile_units.energy_unit(table, roles["F"], given_units.get("F"))
         to_kt = profile_units.to_kt(path, energy_unit, temperature)
+        if energy_unit is None and columns.get("F") is None:
+            profile_columns.warn_if_perhaps_a_current(table, roles["F"])
     elif given_units.get("F") is not None or temperature is not None:
         checks.warn(
             f"{path}: has no column for F, so the energy unit and the temperature had no effect.",
