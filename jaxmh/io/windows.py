@@ -5,11 +5,13 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
+from jaxmh._support import checks
 from jaxmh.io import files
 from jaxmh.io.layout import decimal_mark, split
 
 _FORM = "Each line holds a file, its spring's centre and its constant k."
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+|\d+,\d+)([eEdD][-+]?\d{1,2})?", re.ASCII)
+_MOST_NUMBERS = 6  # On a line of the list for WHAM's two-dimensional program.
 _SEPARATORS = (None, "\t", ";", ",", "|")  # Blanks come first, as WHAM has them.
 
 
@@ -43,22 +45,45 @@ def read_springs(path: files.PathLike, temperature: float | None) -> list[Spring
         if not springs and not any(map(_NUMBER.fullmatch, words)):
             raise ValueError(f"{where}: has no numbers. Put # before a title or a header. {_FORM}")
         centre, constant, *rest = _numbers(where, words, decimal)
-        if len(rest) == 2 and not (
-            temperature and math.isclose(rest[1], temperature, rel_tol=1e-3)
-        ):
-            raise ValueError(
-                f"{where}: the fifth column is a temperature of {rest[1]:g} K. All windows must "
-                "have the one that --temperature gives, and a single coordinate."
-            )
-        window = Path(path).parent / name
-        if not window.is_file():
-            raise ValueError(f"{where}: there is no file {window}. {_FORM}")
+        _check_one_coordinate(where, rest, temperature)
+        if constant < 0:
+            raise ValueError(f"{where}: the spring constant is {words[1]}, but must be 0 or more.")
+        window = _find(where, Path(path).parent / name, Path(name))
         if (before := springs.get(window.resolve())) is not None:
             raise ValueError(f"{where}: {name} is on line {before.line} too. Name each file once.")
         springs[window.resolve()] = Spring(window, centre, constant, number)
     if not springs:
         raise ValueError(f"{path}: lists no window. {_FORM}")
     return list(springs.values())
+
+
+def _check_one_coordinate(where: str, rest: list[float], temperature: float | None) -> None:
+    """Refuse the list of WHAM's two-dimensional program. `rest` follows the first two numbers."""
+    if len(rest) < 2 or (len(rest) == 2 and math.isclose(rest[1], temperature or -1, rel_tol=1e-3)):
+        return
+    other = (
+        f" If the fifth column is a temperature of {rest[1]:g} K instead, give that as "
+        "--temperature. All windows must have the same."
+    )
+    raise ValueError(
+        f"{where}: has {len(rest) + 3} columns, as if the windows had two coordinates, each with a "
+        "centre and a spring. A profile has one. In Python, calibrate.fit takes a bias in any "
+        f"number of them.{other * (len(rest) == 2)}"
+    )
+
+
+def _find(where: str, beside_the_list: Path, from_here: Path) -> Path:
+    """A window's file: beside the list, or else in the working folder, where WHAM looks."""
+    found = [path for path in (beside_the_list, from_here) if path.is_file()]
+    if not found:
+        other = f", nor {from_here} in the working folder" * (from_here != beside_the_list)
+        raise ValueError(f"{where}: there is no file {beside_the_list}{other}. {_FORM}")
+    if not found[0].samefile(found[-1]):
+        checks.warn(
+            f"{where}: {beside_the_list} is read, and not {from_here} in the working folder.",
+            UserWarning,
+        )
+    return found[0]
 
 
 def _cells(line: str) -> list[str]:
@@ -81,13 +106,11 @@ def _cells(line: str) -> list[str]:
 
 
 def _numbers(where: str, words: list[str], decimal: str) -> list[float]:
-    if not 2 <= len(words) <= 4:
+    if not 2 <= len(words) <= _MOST_NUMBERS:
         raise ValueError(f"{where}: has {len(words) + 1} columns, and not 3 to 5. {_FORM}")
     numbers = []
     for word in words:
         if not _NUMBER.fullmatch(word) or ("," if decimal == "." else ".") in word:
             raise ValueError(f"{where}: {word[:40]!r} is not a number. {_FORM}")
         numbers.append(float(word.lower().replace("d", "e").replace(",", ".")))
-    if numbers[1] < 0:
-        raise ValueError(f"{where}: the spring constant is {words[1]}, but must be 0 or more.")
     return numbers
