@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmh._support import checks
 from jaxmh.calibrate import Doubt, Profile
-from jaxmh.io import files, notes, profile_columns, profile_units, units
+from jaxmh.io import files, histograms, notes, profile_columns, profile_units, units
 from jaxmh.io.profiles import read_notes, read_table, rising_order
 from jaxmh.io.table import Column, Table, first_true, option
 
@@ -31,6 +31,7 @@ class FreeEnergy(NamedTuple):
     energy_unit: str | None
     columns: dict[str, list[str]]
     doubts: tuple[Doubt, ...]  # Of the fit that wrote the file.
+    is_from_gromacs: bool
 
 
 def read_free_energy(
@@ -59,7 +60,7 @@ def read_free_energy(
     if (row := first_true(~np.isfinite(x))) is not None:
         raise table.fault(row, first, "the position is missing or infinite.")
     order = rising_order(table, first, x)
-    seen = np.isfinite(energy)
+    seen = np.isfinite(energy) & ~_marked_as_empty(table, energy)
     _check_gaps(table, chosen, seen)
     return FreeEnergy(
         path,
@@ -72,7 +73,20 @@ def read_free_energy(
         unit,
         {"F": [f"{table.label(chosen)} of {path}, against its {table.label(first)}"]},
         notes.doubts(table.layout.preamble),
+        table.program == "GROMACS",
     )
+
+
+def _marked_as_empty(table: Table, energy: np.ndarray) -> np.ndarray:
+    """The empty bins of `gmx wham`. In a file that is not from GROMACS they only draw a warning."""
+    is_empty = histograms.empty_bins(energy)
+    if is_empty.any() and table.program != "GROMACS":
+        checks.warn(
+            f"{table.path}: F is {energy[is_empty][0]:g} in {is_empty.sum()} bins, and scatters in "
+            "the others. They are read as data. If they were never visited, write nan there.",
+            UserWarning,
+        )
+    return is_empty & (table.program == "GROMACS")
 
 
 def _position_column(table: Table) -> int:
@@ -112,8 +126,8 @@ def _check_gaps(table: Table, column: int, seen: np.ndarray) -> None:
         raise table.fault(
             rows[gap] + 1,
             column,
-            f"F is unknown in {empty[gap]} bins in a row, so nothing fixes a rate across them. "
-            "Sample that range, or keep the rows on one side.",
+            f"F is unknown in {empty[gap]} bins in a row, which are empty. So nothing fixes a rate "
+            "across them. Sample that range, or keep the rows on one side.",
         )
     if empty.any():
         checks.warn(
@@ -122,8 +136,21 @@ def _check_gaps(table: Table, column: int, seen: np.ndarray) -> None:
         )
 
 
+def _without_rim(free: FreeEnergy) -> FreeEnergy:
+    kept = histograms.well_sampled(free.energy)
+    if n_left_out := len(free.x) - len(free.x[kept]):
+        checks.warn(
+            f"{free.path}: {n_left_out} bins at the ends stray from the trend of F, as those with "
+            "few frames do. They were left out.",
+            UserWarning,
+        )
+    return free._replace(x=free.x[kept], energy=free.energy[kept])
+
+
 def combine(profile: Profile, free: FreeEnergy) -> Profile:
     """The profile's D with this F, on the points of both grids, where both are known."""
+    if free.is_from_gromacs and not (profile.period or free.period):
+        free = _without_rim(free)
     ratio: float | None = 1.0
     if free.length_unit and profile.length_unit:
         ratio = units.ratio(free.length_unit, profile.length_unit)
