@@ -126,8 +126,9 @@ def _check_gaps(table: Table, column: int, seen: np.ndarray) -> None:
         raise table.fault(
             rows[gap] + 1,
             column,
-            f"F is unknown in {empty[gap]} bins in a row, which are empty. So nothing fixes a rate "
-            "across them. Sample that range, or keep the rows on one side.",
+            f"F is unknown in {empty[gap]} bins in a row, and {empty.sum()} inner bins are empty "
+            "in all. Nothing fixes a rate across them. Sample that range, or keep the rows on one "
+            "side.",
         )
     if empty.any():
         checks.warn(

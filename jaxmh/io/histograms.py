@@ -10,7 +10,7 @@ _FEWEST_BINS = 20  # Fewer do not show their scatter.
 _SMOOTH = 1e-4  # Of the range of F. With a smaller scatter, F is a formula and not a measurement.
 _DISTINCT = 0.4  # Of the bins. With fewer values F was rounded, for symmetry leaves half.
 _TREND = 8  # So many bins further in show where the last one should lie.
-_RIM = 0.05  # At most this share of the bins is left out at each end.
+_RIM = 0.05  # About this share of the bins, at each end, may be left out.
 _OFF = 4  # In standard deviations of the scatter,
 _MATTERS = 0.1  # and in kT: a bin that is farther than both from the trend has too few frames.
 
@@ -26,7 +26,7 @@ def _scatter(energy: np.ndarray) -> float:
 def empty_bins(energy: np.ndarray) -> np.ndarray:
     """Which bins share one value exactly, although the others scatter.
 
-    Two such bins must be neighbours, since a profile that was made symmetric has every value twice.
+    A profile that was made symmetric has every value twice, so two bins prove nothing there.
     """
     values, counts = np.unique(energy[np.isfinite(energy)], return_counts=True)
     is_shared = energy == (values[np.argmax(counts)] if len(values) else np.nan)
@@ -45,10 +45,11 @@ def well_sampled(energy: np.ndarray) -> slice:
         return slice(0, len(energy))
 
     def n_strays(inwards: np.ndarray) -> int:
-        for i in range(round(_RIM * len(inwards)) + 1):
-            trend = np.polyfit(1 + np.arange(_TREND), inwards[i + 1 : i + 1 + _TREND], 1)[1]
-            if abs(inwards[i] - trend) < max(_OFF * scatter, _MATTERS):
-                return i
-        return 0  # F itself bends there.
+        rim = np.arange(round(_RIM * len(inwards)) + 2)
+        further = 1 + np.arange(_TREND)
+        trend = np.polyfit(further, inwards[further[:, None] + rim], 1)[1]
+        is_stray = np.abs(inwards[rim] - trend) > max(_OFF * scatter, _MATTERS)
+        # If even the innermost of these stray, F itself bends there.
+        return 0 if is_stray[-2:].all() else int(np.max(rim[is_stray] + 1, initial=0))
 
     return slice(n_strays(energy), len(energy) - n_strays(energy[::-1]))
