@@ -62,6 +62,8 @@ _on_a_roomy_stack.__code__ = _on_a_roomy_stack.__code__.replace(co_stacksize=2**
 
 @pytest.hookimpl(tryfirst=True)  # Before `-m` reads the marks.
 def pytest_collection_modifyitems(items):
+    # The manual's pages are the longest tests. At the end of a run they would leave a core idle.
+    items.sort(key=lambda item: item.path.name != "test_docs.py")
     n_cases = collections.Counter()
     for item in items:
         item.runtest = functools.partial(_on_a_roomy_stack, item.runtest)

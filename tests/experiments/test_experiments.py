@@ -62,6 +62,7 @@ def test_recovering_d(problem):
     np.testing.assert_allclose(values[-1], truth, rtol=0.05)
 
 
+@pytest.mark.exhaustive
 def test_surfaces(tmp_path):
     """Each error may be four standard errors beyond the bias that `validation.md` gives."""
     spheres, rates, tensors = surfaces.run(tmp_path, quick=True)
@@ -78,6 +79,7 @@ def test_surfaces(tmp_path):
 
 
 @pytest.mark.optimised
+@pytest.mark.exhaustive
 def test_a_network_is_fitted_to_snapshots():
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         assert curves.network(2**10).worst < 0.1

@@ -68,6 +68,7 @@ def test_the_derivatives_of_a_level_set_are_those_of_the_true_distance():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_table_of_distances_serves_as_a_sphere():
     case = models.SPHERES["condensate"]
     errors = surfaces.sphere_errors(case, 32, 2**17, distance=level_sets.tabled_ball(2))

@@ -185,6 +185,7 @@ def is_inside(x):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_score_in_both_ds_in_rho_and_in_the_permeability():
     """Against differences of the same steps. With more than six numbers, reverse mode is used."""
     params, step = np.array([0.5, 1.0, 0.7, 4.0]), jaxmh.metropolis(tunable_cell(), 0.03)
