@@ -13,11 +13,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmh.calibrate.data.changes import curve_of_changes
 from jaxmh.calibrate.data.transitions import Pairs, Tracked, shortest
 from jaxmh.calibrate.doubts import Doubt
 
 _MOST_PIECES = 256  # The most linear pieces that g may have.
 _STEPS_IN_A_PIECE = 100  # With fewer, g would follow the chance changes of a.
+_STIFFNESS = 1e-3  # Of g, against the weight of one step that spans a piece.
 # A g is accepted only if it leaves less than this share of the variance of the changes of f from
 # frame to frame.
 _EXPLAINED = 0.5
@@ -89,7 +91,8 @@ def _epoch(data: Tracked, pairs: Pairs, members: np.ndarray, period: float) -> E
     if left > _ROUNDING * np.var(change):
         n_pieces = int(np.clip(len(start) // _STEPS_IN_A_PIECE, 1, _MOST_PIECES))
         knots = np.linspace(ends[0], ends[1], n_pieces + 1)
-        curve = _fitted_curve(knots, start, move, change, period)
+        fitted = curve_of_changes(knots, (start, start + move, change), period, 1, _STIFFNESS)
+        curve = Split(knots, fitted(knots), period)
         rest = np.var(change - (curve.force(start + move) - curve.force(start)))
         best, left = (curve, rest) if rest < _EXPLAINED * left else (best, left)
     return Epoch(members, best, float(left) * len(members))
@@ -123,24 +126,6 @@ def stiffness(moves: np.ndarray, changes: np.ndarray) -> np.ndarray:
     slopes = np.linalg.lstsq(moves, changes)[0]
     is_real = np.var(changes - moves @ slopes) < _EXPLAINED * np.var(changes)
     return (slopes + slopes.T) / 2 * is_real
-
-
-def _fitted_curve(
-    knots: np.ndarray, start: np.ndarray, move: np.ndarray, change: np.ndarray, period: float
-) -> Split:
-    """The piecewise linear g whose changes over the moves best match those of the force."""
-    from scipy.interpolate import BSpline
-
-    def hats(x: np.ndarray) -> Any:
-        x = knots[0] + (x - knots[0]) % period if period else x
-        return BSpline.design_matrix(x.clip(*knots[[0, -1]]), np.pad(knots, 1, "edge"), 1)
-
-    n = len(knots)
-    joined = np.eye(n - bool(period))[np.arange(n) % (n - bool(period))]
-    design, bend = hats(start + move) - hats(start), np.diff(joined, 2, axis=0)
-    # A little stiffness bridges the pieces that no step visits.
-    normal = joined.T @ (design.T @ design).toarray() @ joined + 1e-3 * bend.T @ bend
-    return Split(knots, joined @ np.linalg.lstsq(normal, joined.T @ (change @ design))[0], period)
 
 
 def _uniform_part(data: Tracked, pairs: Pairs, epoch: Epoch) -> np.ndarray:
