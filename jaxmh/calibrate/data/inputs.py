@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxmh._support import checks
 from jaxmh._support.pytrees import is_traced
+from jaxmh.calibrate.data.preparing import prepared
 from jaxmh.calibrate.data.transitions import Counted, Tracked, Transitions, unbroken_starts
 from jaxmh.calibrate.doubts import Doubt, warn_of
 
@@ -28,6 +29,8 @@ def transitions(
     noise: ArrayLike | Sequence[ArrayLike] | Literal["fit"] | None = None,
     exposure: float | None = None,
     screen: bool = True,
+    bias_energy: ArrayLike | Sequence[ArrayLike] | None = None,
+    exchange_every: int | None = None,
 ) -> Transitions:
     """Prepare tracks for a fit, as the pairs of frames `lag` apart with no gap between them.
 
@@ -49,9 +52,14 @@ def transitions(
             like the tracks (with or without their last axis of coordinates), or `"fit"`. With it or
             an exposure, steps also pass over up to four missed frames.
         exposure: The share of a frame during which the shutter is open. If it is left out it is 0,
-            with a warning if there is noise: the data cannot tell the two apart.
+            with a warning if there is noise: the data cannot tell the two apart. It is 1 for
+            positions that a program has averaged between frames.
         screen: Whether a fit leaves out, with a warning, lone steps that are far longer than all
             others or that cross an undeclared seam. With `False` every step counts as motion.
+        bias_energy: For metadynamics or OPES on a scalar x, the bias at each frame, in kT and
+            shaped like the tracks. The fit uses the part of the run in which it changes slowly.
+        exchange_every: For replica exchange, says that windows may swap just before the frames 0,
+            n, 2n and so on. Steps over those are left out. If no step is left, only F is fitted.
 
     Returns:
         The data for `fit`, `fit_profile`, `fit_map`, `log_likelihood` and `check_fit`.
@@ -61,28 +69,35 @@ def transitions(
         Transitions(lag_time=1.0, lag=2, period=None)
     """
     _refuse_traced(tracks=tracks, dt=dt, period=period, force=force, noise=noise, exposure=exposure)
+    _refuse_traced(bias_energy=bias_energy)
     dt, lag = checks.positive("dt", dt), checks.count("lag", lag, least=1)
     dim = None if dim is None else checks.count("dim", dim, least=1)
     groups = _groups_of_tracks("tracks", tracks, dim)
     point = groups[0].shape[2:]
     frames = _in_a_row("tracks", groups)
-    if bias is not None and force is not None:
-        raise ValueError("Give the bias as an energy or as a force, and not as both.")
+    if sum(each is not None for each in (bias, force, bias_energy)) > 1:
+        raise ValueError(
+            "Give the bias in one way: as bias, force or bias_energy, and not as both."
+        )
     bias = None if bias is None else checks.function("bias", bias, "x", "i")
     forces = None if force is None else _like_tracks("force", force, groups, dim)
-    frames = frames if forces is None else np.where(np.isnan(forces), np.nan, frames)
+    energy = None if bias_energy is None else _energy(bias_energy, groups, dim, frames)
+    for recorded in (forces, energy):
+        frames = frames if recorded is None else np.where(np.isnan(recorded), np.nan, frames)
     errors = _noise(noise, groups, dim, frames)
     share = checks.real("exposure", 0.0 if exposure is None else exposure)
     if share.shape or not 0 <= share <= 1:
         raise ValueError(f"exposure must be a share of a frame, from 0 to 1, not {exposure}.")
-    if (noise is not None or share > 0) and (lag > 1 or bias is not None or force is not None):
-        raise ValueError(
-            "noise and exposure go with a lag of one frame, and with no bias or force."
-        )
+    if exchange_every is not None:
+        exchange_every = checks.count("exchange_every", exchange_every, 1, len(frames))
+    is_biased = any(each is not None for each in (bias, force, bias_energy, exchange_every))
+    if noise is not None and (lag > 1 or is_biased):
+        raise ValueError("noise goes with a lag of one frame, and with no bias, force or exchange.")
+    if share > 0 and energy is not None:
+        raise ValueError("exposure does not go with bias_energy, which is that of one instant.")
     if not isinstance(screen, bool | np.bool_):
         raise TypeError(f"screen must be True or False, not {screen!r}.")
     doubts = (_undeclared_exposure(),) if noise is not None and exposure is None else ()
-    warn_of(doubts)
     if period is not None and frames.ndim > 1:
         raise ValueError("period is for a scalar x. For more axes, give the model a periodic Box.")
     period = None if period is None else checks.positive("period", period)
@@ -95,7 +110,7 @@ def transitions(
         _warn_if_columns_are_coordinates(groups)
     dim = point[0] if point else None
     lengths = np.repeat([group.shape[1] + 1 for group in groups], list(map(len, groups)))
-    return Tracked(
+    data = Tracked(
         lag_time=dt * lag,
         lag=lag,
         period=period,
@@ -109,6 +124,9 @@ def transitions(
         screen=bool(screen),
         doubts=doubts,
     )
+    data = prepared(data, energy, exchange_every)
+    warn_of(data.doubts)
+    return data
 
 
 def _refuse_traced(**arguments: Any) -> None:
@@ -129,6 +147,22 @@ def _undeclared_exposure() -> Doubt:
     )
 
 
+def _energy(energy: Any, tracks: list[np.ndarray], dim: int | None, frames: np.ndarray) -> Any:
+    if frames.ndim > 1:
+        raise ValueError("bias_energy is for a scalar x. For more axes, give bias as a function.")
+    return _per_frame("bias_energy", energy, tracks, dim)
+
+
+def _per_frame(name: str, values: Any, tracks: list[np.ndarray], dim: int | None) -> np.ndarray:
+    """`_like_tracks`, but one value for each frame may serve all its axes."""
+    try:
+        return _like_tracks(name, values, tracks, dim)
+    except (TypeError, ValueError):
+        if tracks[0].ndim == 2:
+            raise
+        return _like_tracks(name, values, [group[:, :, 0] for group in tracks], None)
+
+
 def _noise(noise: Any, tracks: list[np.ndarray], dim: int | None, frames: np.ndarray) -> Any:
     """The checked `noise`: `None`, `"fit"`, a float, or an array with a row for each frame."""
     if noise is None or isinstance(noise, str):
@@ -139,12 +173,7 @@ def _noise(noise: Any, tracks: list[np.ndarray], dim: int | None, frames: np.nda
         if not 0 <= (value := float(checks.real("noise", noise))) < np.inf:
             raise ValueError(f"noise must be finite, and 0 or more, not {noise}.")
         return value
-    try:
-        values = _like_tracks("noise", noise, tracks, dim)
-    except (TypeError, ValueError):  # One value for each frame may serve all its axes.
-        if frames.ndim == 1 and dim is None:
-            raise
-        values = _like_tracks("noise", noise, [group[:, :, 0] for group in tracks], None)
+    values = _per_frame("noise", noise, tracks, dim)
     has_position = ~np.isnan(frames).reshape(len(frames), -1).any(axis=1)
     has_noise = (values >= 0).reshape(len(frames), -1).all(axis=1)
     is_bad = has_position & ~has_noise

@@ -76,6 +76,12 @@ def screen(data: Transitions, pairs: Pairs, box: Box) -> Screened:
     period = periods_of(box)
     if not data.has_frames and data.period is None and np.any(box.periodic):
         raise ValueError(f"The counts are not periodic, but the domain is {box}.")
+    is_prepared = isinstance(data, Tracked) and (data.is_sharpened or data.settled_share)
+    if is_prepared and data.period is None and np.any(box.periodic):
+        raise ValueError(
+            f"The domain is {box}. With bias_energy, or an exposure under a bias or at a longer "
+            "lag, transitions needs that period too: pass period=, for a scalar x."
+        )
     if data.period is not None and not np.allclose(period, data.period, _SAME_PERIOD, 0):
         raise ValueError(f"The data have the period {data.period:g}, but the domain is {box}.")
     pairs, doubts = outliers.without_outliers(data, pairs, period)

@@ -16,6 +16,8 @@ _MANY_TRACKS = 15  # With so many, a block holds whole tracks, which may differ 
 # Each umbrella window is cut into so many blocks. The fit adapts to each window, so the scatter
 # between whole windows would understate the errors.
 _BLOCKS_IN_A_WINDOW = 25
+# Windows that swap depend on each other, so a block holds the same stretch of time in all of them.
+_BLOCKS_UNDER_EXCHANGE = (10, 50)
 
 
 class Pairs(NamedTuple):
@@ -57,6 +59,8 @@ class Transitions:
         lag: That time in frames.
         period: The period of the coordinate, or `None`.
         dim: The number of coordinates of a position, or `None` for a scalar.
+        settled_share: With `bias_energy`, the share of the steps in which the bias changes slowly,
+            and which a fit uses.
     """
 
     lag_time: float
@@ -69,6 +73,7 @@ class Transitions:
     exposure: float = 0.0
     cut: bool = False  # Whether paths could leave the bins of counts, and were then not counted.
     screen: bool = True  # Whether a fit may leave out steps that look like errors of tracking.
+    settled_share: float | None = None
     doubts: tuple[Doubt, ...] = ()  # About what was declared. They have been warned of.
 
     has_frames: ClassVar[bool]  # Whether the data show which step followed which.
@@ -112,13 +117,16 @@ class Tracked(Transitions):
     """Positions, frame by frame."""
 
     frames: np.ndarray  # All tracks in a row, with NaN after each. A single axis is left out.
-    track: np.ndarray  # The track to which each frame belongs.
+    track: np.ndarray  # The track to which each frame belongs, or the epoch of a recorded energy.
+    is_swap: np.ndarray | None = None  # Under replica exchange, which frames may follow a swap.
+    longest_lag: float = np.inf  # In frames. Over a longer one, a recorded energy changes too much.
+    is_sharpened: bool = False  # Whether an exposure has been undone in the frames themselves.
 
     has_frames = True
 
     def pairs(self, multiple: int = 1) -> Pairs:
         lag = multiple * self.lag
-        first, piece = unbroken_starts(self.frames, lag)
+        first, piece = unbroken_starts(self.frames, lag, self.is_swap)
         return self._pairs(first, first + lag, piece, lag)
 
     def links(self) -> Pairs:
@@ -139,9 +147,13 @@ class Tracked(Transitions):
         """
         n, piece = len(first), np.cumsum(np.diff(piece, prepend=piece[:1]) > 0, dtype=np.int32)
         sizes, long = np.bincount(piece), _BLOCKS_IN_A_WINDOW * _LAGS_IN_A_BLOCK * self.lag
-        if n and self.bias is not None and n >= long * len(sizes):
+        are_windows = n and self.bias is not None and n >= long * len(sizes)
+        if are_windows or (n and self.is_swap is not None):
             done = (np.arange(n) - (np.cumsum(sizes) - sizes)[piece]) / sizes[piece]
             block = ((piece + done) * _BLOCKS_IN_A_WINDOW).astype(np.int32) % _BLOCKS
+            if self.is_swap is not None:
+                most = np.median(sizes) // (_LAGS_IN_A_BLOCK * self.lag)
+                block = (done * np.clip(most, *_BLOCKS_UNDER_EXCHANGE)).astype(np.int32)
         elif n and sizes.max() <= n / _MANY_TRACKS:
             block = piece % _BLOCKS
         else:
@@ -160,6 +172,7 @@ class Tracked(Transitions):
             self.dim is None
             and dim > 1
             and not (self.is_biased or isinstance(self.noise, np.ndarray))
+            and not (self.is_sharpened or self.is_swap is not None)
             and len(self.frames) % (dim + 1) == 0
         ):
             rows = self.frames.reshape(-1, dim + 1)
@@ -197,11 +210,17 @@ def checked_data(data: Any) -> Transitions:
     return data
 
 
-def unbroken_starts(frames: np.ndarray, lag: int) -> tuple[np.ndarray, np.ndarray]:
-    """The frames at which a pair starts, and the unbroken piece of track that holds each."""
+def unbroken_starts(
+    frames: np.ndarray, lag: int, is_swap: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The frames at which a pair starts, and the unbroken piece of track that holds each.
+
+    No pair passes over a swap, but a swap does not end a piece.
+    """
     missing = np.asarray(np.isnan(frames).reshape(len(frames), -1).any(axis=1))
     piece = np.cumsum(missing, dtype=np.int32)
-    first = np.flatnonzero((piece[:-lag] == piece[lag:]) & ~missing[:-lag])
+    breaks = piece if is_swap is None else np.cumsum(missing | is_swap, dtype=np.int32)
+    first = np.flatnonzero((breaks[:-lag] == breaks[lag:]) & ~missing[:-lag])
     return first, piece[first]
 
 
