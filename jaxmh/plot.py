@@ -151,6 +151,8 @@ def diffusivity(profile: Profile, *, ax: Axes | None = None) -> Axes:
     if profile.diffusivity_bound is not None:
         ax.axhline(profile.diffusivity_bound, ls=":", label="lower bound")
         _legend(ax)
+    elif np.isnan(profile.diffusivity).all():
+        ax.text(0.5, 0.5, "D is withheld.", ha="center", transform=ax.transAxes)
     _label(ax, profile, labelled("D", profile.diffusivity_unit))
     return ax
 
@@ -186,6 +188,10 @@ def lags(check: FitCheck, *, ax: Axes | None = None) -> Axes:
         ax.text(0.5, 0.3, f"Could not be checked:\n{reason}.", ha="center", transform=ax.transAxes)
     else:
         ax.errorbar(check.lag_times, check.factor, 1.96 * check.factor_stderr, fmt="o-")
+    if len(beyond := check.lag_times[np.isinf(check.factor)]):
+        at_the_top = {"transform": ax.get_xaxis_transform(), "label": "beyond any D"}
+        ax.plot(beyond, np.full(len(beyond), 0.95), "^", c="C3", **at_the_top)
+        _legend(ax)
     ax.set(
         xlabel="lag time", ylabel="D at this lag / fitted D", xlim=(0, 1.1 * check.lag_times[-1])
     )

@@ -142,5 +142,5 @@ def misses(kind: Kind, n_fits: int, seed: int = 0) -> Iterator[dict[str, np.ndar
 
 def coverage(fits: list[dict[str, np.ndarray]], name: str, scale: float = 1.0) -> np.ndarray:
     """For each fit that gave this quantity, the share of its scaled intervals that hold."""
-    given = [fit[name] for fit in fits if np.isfinite(fit[name]).all()]
+    given = [fit[name] for fit in fits if fit[name].size and np.isfinite(fit[name]).all()]
     return np.array([np.mean(np.abs(error) < scale * width) for error, width in given])

@@ -23,7 +23,7 @@ def synthetic(windows: Windows, n_fits: int) -> list[Any]:
     fits = list(misses(windows, n_fits))
     seconds = (time.perf_counter() - start) / n_fits
     between = [fit["D"][0, np.abs(fit["x"]) <= 12] for fit in fits]
-    worst = np.median([np.abs(each).max() for each in between])
+    worst = np.median([np.abs(each).max() for each in between if len(each)])
     found = [coverage.summary(fits, name) for name in ("D", "F", "permeability")]
     warned = sum(len(fit["warnings"]) > 0 for fit in fits)
     for message in np.concatenate([fit["warnings"] for fit in fits]):
@@ -87,12 +87,9 @@ def steered(folder: Path, lag: int) -> list[Any]:
         -np.diff(at("free_energy", [0, 32]))[0],
         np.hypot(*at("free_energy_stderr", [0, 32])),
     )
-    values, errors = (
-        at(name, [0, 18, 32]) * IN_CM2_PER_S * 1e5 for name in ("diffusivity", "diffusivity_stderr")
-    )
     print(said)
-    cells = [f"{d:.2f} ± {e:.2f}" for d, e in zip(values, errors, strict=True)]
-    return [f"a lag of {2 * lag} ps", f"{rise * in_kcal:.1f} ± {error * in_kcal:.1f}", *cells]
+    factors = ", ".join(f"{factor:.2f}" for factor in found["lag_factor"] if factor)
+    return [f"a lag of {2 * lag} ps", f"{rise * in_kcal:.1f} ± {error * in_kcal:.1f}", factors]
 
 
 def public(out: Path) -> None:
@@ -112,11 +109,7 @@ def public(out: Path) -> None:
     print(
         said, "Hummer's D at 1, 10 and 50 ps:", np.interp([1, 10, 50], cuts, values) * IN_CM2_PER_S
     )
-    header = [
-        "steered run",
-        "F(0) - F(32), kcal/mol",
-        *(f"D({z}), 1e-5 cm²/s" for z in (0, 18, 32)),
-    ]
+    header = ["steered run", "F(0) - F(32), kcal/mol", "D against the lag"]
     common.table(header, [steered(folder, lag) for lag in (1, 4)])
 
 

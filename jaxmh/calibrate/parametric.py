@@ -16,14 +16,14 @@ from jaxmh.calibrate.bases.jumps import checked_derivatives
 from jaxmh.calibrate.bases.model import ModelBasis, total
 from jaxmh.calibrate.data.screening import Screened, data_for, screen
 from jaxmh.calibrate.data.transitions import Transitions, checked_data
-from jaxmh.calibrate.diagnostics import camera, examine
-from jaxmh.calibrate.doubts import Doubt, warn_of
+from jaxmh.calibrate.diagnostics import camera, examine, in_windows, lags, memory
+from jaxmh.calibrate.doubts import Doubt, has_code, warn_of
 from jaxmh.calibrate.inference.optimise import float64_single_thread
 from jaxmh.calibrate.inference.parameters import best_parameters
 from jaxmh.calibrate.inference.verdict import covariance_and_doubts
 from jaxmh.calibrate.likelihoods import choice, gaussian
 from jaxmh.calibrate.likelihoods.batches import batches_of, drawn
-from jaxmh.calibrate.results.fit import Fit, judged
+from jaxmh.calibrate.results.fit import FATAL, Fit, judged
 from jaxmh.engine.contexts import outside_trace
 from jaxmh.engine.noise import key_words
 from jaxmh.engine.staging import split_params, stage_fields
@@ -93,11 +93,13 @@ def fit(
         likelihood, top = best_parameters(likelihood, rough, basis)
         covariance, found = covariance_and_doubts(likelihood, basis, top)
         found += likelihood.misfit(basis, top.theta)
+        best = basis.vector.params(top.theta)
+        if screened.windows and not has_code(doubts + found, *FATAL):
+            doubts += _memory(model, best, screened)
     reason, doubts = judged("fit", doubts + likelihood.doubts, found)
     warn_of(doubts, known=data.doubts)
     stderr = basis.vector.floats_alone(np.sqrt(np.diag(covariance)))
     own = slice(len(top.theta) - data.fits_noise)
-    best = basis.vector.params(top.theta)
     return Fit(best, stderr, top.value + likelihood.offset, not reason)._replace(
         reason=reason,
         doubts=tuple(doubts),
@@ -182,6 +184,18 @@ def log_likelihood(
         return (total(used, staged, split.leaves, variance) + offset) * factor
 
     return of_params
+
+
+def _memory(model: Model, params: Any, screened: Screened) -> list[Doubt]:
+    """The doubts from D against the lag, for biased runs on a line."""
+    data, box = screened.data, screened.box
+    table = in_windows.as_table(model, params, screened.pairs, box)
+    found = lags.against_the_lag(in_windows.InWindows(table, data, box))
+    other_cause = " A model whose rho is wrong looks the same: compare it with fit_profile."
+    return [
+        Doubt(code, message + other_cause * (code == "memory"))
+        for code, message in memory.verdict_on(found, data.lag).doubts
+    ]
 
 
 def _screened(model: Model, data: Transitions) -> tuple[Screened, list[Doubt]]:

@@ -7,23 +7,17 @@ import numpy as np
 from jaxmh._support import checks
 from jaxmh.calibrate.data.screening import Screened, screened_line
 from jaxmh.calibrate.data.transitions import Pairs, Transitions, checked_data
-from jaxmh.calibrate.diagnostics import camera, coverage, examine, lags, windows
+from jaxmh.calibrate.diagnostics import camera, examine, lags, memory
 from jaxmh.calibrate.diagnostics.in_windows import InWindows
-from jaxmh.calibrate.doubts import warn_of
-from jaxmh.calibrate.inference import first_guess, tables
-from jaxmh.calibrate.inference.curves import Curves, fit_curves
+from jaxmh.calibrate.doubts import NO_DIFFUSIVITY, Doubt, has_code, warn_of, without_false_causes
+from jaxmh.calibrate.inference import first_guess, profile_table, tables
+from jaxmh.calibrate.inference.curves import fit_curves
 from jaxmh.calibrate.inference.optimise import float64_single_thread
 from jaxmh.calibrate.likelihoods import choice
 from jaxmh.calibrate.results.profile import Profile
 from jaxmh.domain import Box
 
-_ROWS = 200  # Of the resulting table.
 _FEWEST = 30  # The fewest transitions from which a profile is fitted.
-_FINE_BINS = 1000  # In which the visits are counted.
-# The table of a run with a recorded force ends where visits fall below this share of their median,
-# so that a far tail is not taken for the bulk.
-_SELDOM = 0.2
-_TAIL = 0.02  # Of a window: what lies beyond two standard deviations, where F is poorly known.
 
 
 def fit_profile(
@@ -36,15 +30,16 @@ def fit_profile(
     """Fit smooth curves D(x) and F(x), in the data's own units, with nothing to tune.
 
     Where there are no data it warns, and the errors are infinite. If the frames are uncorrelated it
-    warns, D is NaN, and `diffusivity_bound` is set. For biased runs F is without the bias, and it
-    warns if D changes with the lag. The fit runs in float64, and cannot be traced.
+    warns, D is NaN, and `diffusivity_bound` is set. For biased runs F is without the bias, and D is
+    NaN if it changes with the lag. The fit runs in float64, and cannot be traced.
 
     Args:
         data: Transitions of a scalar x.
         domain: The walls or the period, if you know them. An end that is left open is put at the
             outermost data.
         symmetric: `True` makes D and F symmetric about the middle of the domain, as for a
-            bilayer. A number is the centre. It warns if the data are far from symmetric.
+            bilayer. A number is the centre, and x may then be a distance from it. It warns if the
+            data are far from symmetric.
         equilibrium: Whether each track starts as a draw from rho. The first frames then enter the
             likelihood too, which matters for short tracks, whose steps say little about F.
 
@@ -61,85 +56,69 @@ def profile_and_lags(
     data = checked_data(data)
     _check_arguments(pairs := data.steps(), domain)
     screened = screened_line(data, pairs, domain)
-    box, centre = screened.box, _centre(symmetric, screened.box)
-    if data.is_biased and centre is not None and domain is None and not box.periodic:
-        # Windows often cover one half of a membrane, whose permeability is that of both.
-        half = max(centre - box.lower, box.upper - centre)
-        screened = screened.within(Box(centre - half, centre + half))
-    doubts, bound = examine(screened)
+    centre = _centre(symmetric, screened.box, domain)
+    screened = screened.within(_box_about(centre, screened, domain))
+    is_folded = not screened.period and centre in (screened.box.lower, screened.box.upper)
+    doubts, bound = examine(screened, centre)
     likelihood = choice.for_profile(screened, domain, equilibrium, camera.margin_of(screened))
     guess = (first_guess.for_noisy_steps if data.is_noisy else first_guess.on_a_line)(screened)
     with float64_single_thread():
-        curves, against_lag = fit_curves(likelihood, guess), None
-        if centre is not None:
-            places, starts = _histogram(screened, screened.pairs.start)
+        curves, against_lag = fit_curves(likelihood, guess, centre if is_folded else None), None
+        if centre is not None and not is_folded:
+            places, starts = profile_table.histogram(screened, screened.pairs.start)
             doubts += tables.asymmetry(curves, screened, centre, places[starts > 0])
             curves = fit_curves(likelihood, curves.as_guess(guess), centre)
-        doubts += curves.doubts(likelihood)
-        profile = _as_profile(curves, screened, _rows(screened, domain, centre), centre, bound)
-        doubts += profile.doubts
-        if data.is_biased and bound is None:
-            against_lag = lags.against_the_lag(InWindows(profile, data, profile.domain))
-            doubts += lags.memory(against_lag, data.lag)
+        rows = profile_table.rows_of(screened, domain, centre)
+        profile = profile_table.as_profile(curves, screened, rows, centre)
+        fitted = profile_table.as_fitted(curves, screened)
+        doubts += [*curves.doubts(likelihood), *profile.doubts]
+        if data.is_biased and not has_code(doubts, "only_swaps"):
+            against_lag = lags.against_the_lag(InWindows(fitted, data, fitted.domain))
+            verdict = memory.verdict_on(against_lag, data.lag, has_diffusivity=bound is None)
+            profile, doubts = _widened(profile, verdict), doubts + verdict.doubts
+    doubts = without_false_causes(doubts)
     warn_of(doubts, known=data.doubts)
-    return dataclasses.replace(profile, doubts=tuple(doubts)), against_lag
+    profile = _with_doubts(profile, doubts, bound)
+    if (data.is_biased or is_folded) and not has_code(doubts, "uncorrelated", "only_swaps"):
+        object.__setattr__(profile, "_as_fitted", fitted)
+    return profile, against_lag
 
 
-def _histogram(screened: Screened, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The centres of fine bins, and the share of these starts or ends that lies in each."""
-    bounds, weight = (float(screened.box.lower), float(screened.box.upper)), screened.pairs.weight
-    counts, edges = np.histogram(x, _FINE_BINS, bounds, weights=weight)
-    return (edges[1:] + edges[:-1]) / 2, counts / counts.sum()
+def _box_about(centre: float | None, screened: Screened, domain: Box | None) -> Box:
+    """The box in which the paths move, if D and F are symmetric about this centre."""
+    box = screened.box
+    if centre is None or box.periodic:
+        return box
+    if not box.lower < centre < box.upper:  # A distance is reflected at its centre.
+        return Box(min(centre, box.lower), max(centre, box.upper))
+    if screened.data.is_biased and domain is None:
+        # Windows often cover one half of a membrane, whose permeability is that of both.
+        half = max(centre - box.lower, box.upper - centre)
+        return Box(centre - half, centre + half)
+    return box
 
 
-def _rows(screened: Screened, domain: Box | None, centre: float | None) -> np.ndarray:
-    """The positions of the table. For biased runs, an open end leaves out the far tails."""
-    bounds = np.array([screened.box.lower, screened.box.upper], float)
-    if screened.period:
-        return np.linspace(bounds[0], bounds[1], 2 * _ROWS + 1)[1::2]
-    if screened.data.is_biased:
-        if screened.data.force is None:
-            starts = (window.pairs.start for window in screened.windows)
-            ends = np.ravel([np.quantile(x, [_TAIL, 1 - _TAIL]) for x in starts])
-        else:
-            places, starts = _histogram(screened, screened.pairs.start)
-            nearby = np.convolve(starts, np.ones(len(starts) // 100), "same")
-            ends = places[nearby >= _SELDOM * np.median(nearby[nearby > 0])]
-        ends = ends if centre is None else np.append(ends, 2 * centre - ends)
-        is_open = np.isinf([domain.lower, domain.upper]) if domain else True
-        bounds = np.where(is_open, [ends.min(), ends.max()], bounds)
-    return np.linspace(bounds[0], bounds[1], _ROWS + 1)
+def _widened(profile: Profile, verdict: memory.Verdict) -> Profile:
+    """The profile, with errors that allow for a memory which is too weak to withhold D."""
+    assert profile._deviations is not None
+    assert profile.diffusivity_stderr is not None
+    deviations = profile._deviations.copy()
+    shared = np.random.default_rng(1).normal(size=(deviations.shape[1], 1))
+    deviations[0] += verdict.possible_error * shared
+    stderr = np.hypot(profile.diffusivity_stderr, verdict.seen_error * profile.diffusivity)
+    return dataclasses.replace(profile, diffusivity_stderr=stderr, _deviations=deviations)
 
 
-def _as_profile(
-    curves: Curves, screened: Screened, x: np.ndarray, centre: float | None, bound: float | None
-) -> Profile:
-    """The curves at x, with infinite errors and a doubt wherever the data say nothing."""
-    data, box, period = screened.data, screened.box, float(screened.period) or None
-    places, starts = _histogram(screened, screened.pairs.start)
-    table = tables.tabulated(curves, screened, x, (places, starts))
-    seen, visits = places, starts + _histogram(screened, screened.pairs.end)[1]
-    if centre is not None:
-        seen, visits = np.append(places, 2 * centre - places), np.tile(visits, 2)
-    # Data speak for the places within a step or a bin of them, and the splines bridge a piece.
-    reach = max(screened.steps.large, float(box.upper - box.lower) / 40, data.width)
-    known, linked, doubts = coverage.rows_with_data(x, seen, visits, reach, period)
-    has_d = known & (bound is None)
-    if data.bias is not None and bound is None:
-        is_uncorrelated, found = windows.uncorrelated_rows(screened, x, centre)
-        has_d, doubts = has_d & ~is_uncorrelated, doubts + found
-    log_d, energy = (np.interp(x, x[known], c[known], period=period) for c in curves.at(x))
-    return Profile(
-        x=x,
-        diffusivity=np.exp(log_d) if bound is None else np.nan * x,
-        free_energy=energy - energy.min(),
-        period=period,
-        diffusivity_stderr=np.where(has_d, table.diffusivity_stderr, np.inf),
-        free_energy_stderr=np.where(linked, table.energy_stderr, np.inf),
-        diffusivity_bound=bound,
-        doubts=(*doubts, *table.doubts),
-        _deviations=tables.deviations(curves, x, (places, starts)),
-        **table.noise,
+def _with_doubts(profile: Profile, doubts: list[Doubt], bound: float | None) -> Profile:
+    """The profile with its doubts, and without its D if they leave that unknown."""
+    result = dataclasses.replace(profile, doubts=tuple(doubts))
+    if bound is None and not has_code(doubts, *NO_DIFFUSIVITY):
+        return result
+    return dataclasses.replace(
+        result,
+        diffusivity=np.nan * profile.x,
+        diffusivity_stderr=np.full(len(profile.x), np.inf),
+        diffusivity_bound=bound if has_code(doubts, "uncorrelated") else None,
     )
 
 
@@ -152,13 +131,18 @@ def _check_arguments(pairs: Pairs, domain: Box | None) -> None:
         raise TypeError(f"domain must be jaxmh.Box(lower, upper) of one axis, not {domain!r}.")
 
 
-def _centre(symmetric: bool | float, box: Box) -> float | None:
-    """The centre of symmetry that the argument `symmetric` asks for, or `None`."""
+def _centre(symmetric: bool | float, box: Box, domain: Box | None) -> float | None:
+    """The centre of symmetry that the argument `symmetric` asks for, or `None`.
+
+    It may lie a little beyond the data, which are in `box`, but not beyond a wall of `domain`.
+    """
     if isinstance(symmetric, bool | np.bool_):
         return float(box.lower + box.upper) / 2 if symmetric else None
-    centre = checks.real("symmetric", symmetric)
-    if centre.shape or not (
-        np.isfinite(centre) if box.periodic else box.lower < centre < box.upper
-    ):
-        raise ValueError(f"The centre of symmetry must be one position in {box}, not {symmetric}.")
+    centre, walls = checks.real("symmetric", symmetric), domain or Box(-np.inf, np.inf)
+    room = (box.upper - box.lower) / 2
+    low, high = max(walls.lower, box.lower - room), min(walls.upper, box.upper + room)
+    if centre.shape or not (np.isfinite(centre) if box.periodic else low <= centre <= high):
+        raise ValueError(
+            f"The centre of symmetry must be one position in {box} or near it, not {symmetric}."
+        )
     return float(centre)

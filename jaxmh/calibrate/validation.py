@@ -3,27 +3,24 @@
 import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxmh._support import checks
 from jaxmh.calibrate.data.boxes import periods_of
 from jaxmh.calibrate.data.outliers import without_outliers
 from jaxmh.calibrate.data.screening import data_for
-from jaxmh.calibrate.data.transitions import Pairs, Transitions, checked_data
-from jaxmh.calibrate.diagnostics.in_windows import InWindows
-from jaxmh.calibrate.diagnostics.lags import Lags, against_the_lag, memory
+from jaxmh.calibrate.data.transitions import Transitions, checked_data
+from jaxmh.calibrate.diagnostics.in_windows import InWindows, as_table
+from jaxmh.calibrate.diagnostics.lags import Lags, against_the_lag
+from jaxmh.calibrate.diagnostics.memory import verdict_on
 from jaxmh.calibrate.diagnostics.simulated import Simulated, along_axes
-from jaxmh.calibrate.doubts import Doubt, warn_of
+from jaxmh.calibrate.doubts import Doubt, warn_of, without_false_causes
 from jaxmh.calibrate.inference.optimise import float64_single_thread
 from jaxmh.calibrate.results.fit import Fit
 from jaxmh.calibrate.results.profile import Profile
 from jaxmh.domain import Box
-from jaxmh.model import diffusivity_at, log_density_at, point_shape
 
 SINGLE_LAG = "the data give a single lag"
-
-_TABLE_ROWS = 2**13  # Of the table that stands for a model in the check of biased runs.
 
 
 class FitCheck(NamedTuple):
@@ -33,7 +30,7 @@ class FitCheck(NamedTuple):
         lag_times: The fit's lag and multiples of it. Counted data have only their own.
         factor: By how much D must be multiplied to give the measured mean squared displacement
             at each: 1 for a diffusion. Memory or noise in the positions bends it. NaN where paths
-            have all but forgotten their start.
+            have all but forgotten their start, and infinite where they go farther than with any D.
         factor_stderr: Its standard error.
         edges: The edges of the bins of the displacement over the fit's lag.
         observed: The density of that displacement in the data.
@@ -64,16 +61,21 @@ def check_fit(profile: Profile | Fit, data: Transitions, *, axis: int | None = N
     """
     check, doubts = compare(profile, data, axis)
     warn_of(doubts, known=profile.doubts)
-    if reason := why_lags_are_unchecked(check):
+    if (reason := why_lags_are_unchecked(check)) and not data.is_biased:  # That is a doubt.
         checks.warn(f"D against the lag could not be checked: {reason}.", UserWarning)
     return check
+
+
+def can_check(profile: Profile) -> bool:
+    """Whether the profile has a D, even if only one that was withheld."""
+    return bool(np.isfinite((profile._as_fitted or profile).diffusivity).all())
 
 
 def why_lags_are_unchecked(check: FitCheck) -> str | None:
     """Why the check says nothing about D at longer lags, or `None` if it does."""
     if len(check.lag_times) == 1:
         return SINGLE_LAG
-    if np.isfinite(check.factor).sum() < 2:
+    if np.isfinite(check.factor).sum() < 2 and not np.isinf(check.factor).any():
         return "paths forget their start within two lags"
     return None
 
@@ -82,6 +84,7 @@ def compare(
     fitted: Profile | Fit, data: Transitions, axis: int | None = None, lags: Lags | None = None
 ) -> tuple[FitCheck, list[Doubt]]:
     """`check_fit` with its doubts. `lags` is D against the lag, if the fit has computed that."""
+    known, fitted = getattr(fitted, "doubts", ()), getattr(fitted, "_as_fitted", None) or fitted
     data, box = _data_and_box(fitted, data)
     axes = slice(None) if axis is None else [checks.count("axis", axis, 0, (data.dim or 1) - 1)]
     period = periods_of(box)
@@ -96,36 +99,32 @@ def compare(
     observed = np.histogram(moves, edges, weights=weights)[0] / (weights.sum() * width)
     predictor = None if data.is_biased else Simulated(fitted, data, box, pairs, axes)
     with float64_single_thread():
-        predictor = predictor or InWindows(_as_table(fitted, pairs, box), data, box)
+        if predictor is None:
+            model: Any = fitted.model
+            table = (
+                as_table(model, fitted.params, pairs, box) if isinstance(fitted, Fit) else fitted
+            )
+            predictor = InWindows(table, data, box)
         lags, predicted = lags or against_the_lag(predictor), predictor.density(pairs, edges)
-    doubts += predictor.doubts + memory(lags, data.lag) * data.is_biased
-    return FitCheck(*lags, edges, observed, predicted), doubts
-
-
-def _as_table(fitted: Profile | Fit, pairs: Pairs, box: Box) -> Profile:
-    """The fitted D and F as a table, for the check of biased runs."""
-    if isinstance(fitted, Profile):
-        return fitted
-    if pairs.start.ndim > 1:
-        raise ValueError("Biased runs can be checked in one dimension only.")
-    model: Any = fitted.model
-    ends = np.quantile(pairs.start, [0, 1]) + np.ptp(pairs.start) * np.array([-1, 1])
-    ends = (box.lower, box.upper) if box.periodic else np.clip(ends, box.lower, box.upper)
-    x = np.linspace(ends[0], ends[1], _TABLE_ROWS)
-    points = x.reshape(-1, *point_shape(model))
-    diffusivity, log_density = (
-        np.ravel(jax.vmap(lambda x, f=field: f(model, x, fitted.params))(points))
-        for field in (diffusivity_at, log_density_at)
-    )
-    period = float(periods_of(box)) or None
-    return Profile(x=x, diffusivity=diffusivity, free_energy=-log_density, period=period)
+    doubts += predictor.doubts
+    shown = len(lags.times)
+    if data.is_biased:
+        doubts += verdict_on(lags, data.lag).doubts
+        # Of the last lags, at which paths have forgotten their starts, none need be shown.
+        shown = max(2, 1 + np.max(np.flatnonzero(lags.factor > 0), initial=0))
+    real = without_false_causes([*known, *doubts])
+    times, factor, stderr = (column[:shown] for column in lags[:3])
+    check = FitCheck(times, factor, stderr, edges, observed, predicted)
+    return check, [doubt for doubt in doubts if doubt in real]
 
 
 def _data_and_box(fitted: Profile | Fit, data: Transitions) -> tuple[Transitions, Box]:
     if not isinstance(fitted, Profile | Fit) or fitted.model is None:
         raise TypeError("check_fit needs a Profile, or the result of fit with its model.")
-    if isinstance(fitted, Profile) and not np.isfinite(fitted.diffusivity).all():
-        raise ValueError("The profile has no D to check: the frames were uncorrelated.")
+    if isinstance(fitted, Profile) and not can_check(fitted):
+        raise ValueError(
+            "The profile has no D to check: the frames were uncorrelated, or its doubts say why."
+        )
     if isinstance(fitted, Profile) and (checked_data(data).dim or 1) > 1:
         raise ValueError("A profile has a scalar x. Pick one coordinate of the tracks.")
     return data_for(fitted.model, data)

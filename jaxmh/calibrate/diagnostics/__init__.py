@@ -2,21 +2,28 @@
 
 from jaxmh.calibrate.data import applied_force
 from jaxmh.calibrate.data.screening import Screened
-from jaxmh.calibrate.diagnostics import camera, correlations, windows
-from jaxmh.calibrate.doubts import Doubt
+from jaxmh.calibrate.diagnostics import camera, correlations, exchange, gaps, windows
+from jaxmh.calibrate.doubts import Doubt, has_code
 
 
-def examine(screened: Screened) -> tuple[list[Doubt], float | None]:
-    """All doubts that need no fit, and a lower bound on D if the frames give no more than that."""
-    data = screened.data
-    bound, doubts = correlations.diffusivity_bound(screened)
+def examine(screened: Screened, centre: float | None = None) -> tuple[list[Doubt], float | None]:
+    """All doubts that need no fit, and a lower bound on D if the frames give no more than that.
+
+    With `centre`, the fit will be symmetric about it.
+    """
+    data, has_steps = screened.data, not has_code(screened.doubts, "only_swaps")
+    bound, doubts = correlations.diffusivity_bound(screened) if has_steps else (None, [])
     if data.force is not None:
         doubts += applied_force.doubts(screened.tracks, screened.pairs, screened.period)
     elif screened.windows:
-        doubts += windows.doubts(screened)
+        if data.settled_share is None:  # A recorded energy states no spring.
+            doubts += windows.doubts(screened)
+        doubts += exchange.doubts(screened) if has_steps and bound is None else []
     elif data.has_frames and not data.is_biased:
         doubts += correlations.pooled_windows(screened)
         # Uncorrelated frames and a seam make successive steps covary too, as noise does.
-        if not doubts and all(doubt.code != "undeclared_seam" for doubt in screened.doubts):
+        if not doubts and has_steps and not has_code(screened.doubts, "undeclared_seam"):
             doubts += camera.doubts(screened)
+    if screened.windows:
+        doubts += gaps.doubts(gaps.gaps_in(screened, centre), screened.period)
     return screened.doubts + doubts, bound

@@ -13,12 +13,20 @@ _UNRESOLVED = 0.5
 
 
 def rows_with_data(
-    x: np.ndarray, places: np.ndarray, visits: np.ndarray, reach: float, period: float | None
+    x: np.ndarray,
+    places: np.ndarray,
+    visits: np.ndarray,
+    reach: float,
+    period: float | None,
+    is_gap: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, list[Doubt]]:
-    """Which rows have data near them, and which are linked by data to the best sampled row."""
+    """Which rows have data near them, and which are linked by data to the best sampled row.
+
+    `is_gap` marks the rows that link nothing, although some data lie near them.
+    """
     gaps = np.abs(shortest(x[:, None] - places, period))
     nearby = (gaps <= reach) @ visits
-    known, piece = nearby > 0, np.cumsum(nearby == 0)
+    known, piece = nearby > 0, np.cumsum((nearby == 0) | is_gap)
     if period is not None:
         piece[piece == piece[-1]] = 0
     message = (
@@ -26,7 +34,7 @@ def rows_with_data(
         "there, and its errors are infinite."
     )
     doubts = [] if known.all() else [Doubt("no_data", message)]
-    return known, known & (piece == piece[np.argmax(nearby)]), doubts
+    return known, known & ~is_gap & (piece == piece[np.argmax(nearby * ~is_gap)]), doubts
 
 
 def asymmetry(centre: float, odd: np.ndarray, stderr: np.ndarray) -> list[Doubt]:

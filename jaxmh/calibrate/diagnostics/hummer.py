@@ -11,7 +11,7 @@ class Hummer(NamedTuple):
 
     by_cut: np.ndarray  # With the integral cut after 1, 2, 3 and more frames.
     cut: int  # The frames after which the autocovariance first falls to 0.
-    value: float  # At that cut. NaN if the frames are too far apart to show the integral.
+    value: float  # At that cut. NaN if the frames are too far apart, or if the motion rings.
     stderr: float
 
 
@@ -29,5 +29,8 @@ def hummer(pieces: list[np.ndarray], dt: float) -> Hummer:
     by_cut = covariance[0] ** 2 / np.where(integral > 0, integral, np.nan)
     cut = 1 + int(np.argmax(np.append(covariance[1:-1] <= 0, True)))
     # The trapezoid rule is 20% off at this correlation.
-    value = float(by_cut[cut - 1]) if covariance[1] > 0.2 * covariance[0] else math.nan
-    return Hummer(by_cut, cut, value, value * math.sqrt(4 * cut / counts[0]))
+    is_resolved, error = covariance[1] > 0.2 * covariance[0], math.sqrt(4 * cut / counts[0])
+    # Under inertia the autocovariance goes on to fall far below 0, and the cut leaves that out.
+    rings = covariance[: 3 * cut].min() < -max(0.05, 2 * error) * covariance[0]
+    value = float(by_cut[cut - 1]) if is_resolved and not rings else math.nan
+    return Hummer(by_cut, cut, value, value * error)

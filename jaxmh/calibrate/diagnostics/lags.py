@@ -18,18 +18,24 @@ from jaxmh.calibrate.doubts import Doubt
 from jaxmh.domain import Box
 
 _FEWEST_BLOCKS = 5  # A longer lag is checked only if it leaves so many blocks to give its error.
-# The relative error of a predicted mean square: that of a simulation's sample, or of the cells and
-# the smoothing of F.
-_MODEL_ERROR = 0.005
-_PLATEAU = 1.15  # D is level if it surely changes by less than this factor.
+# The relative error of a predicted mean square in a part of the range. There the smoothing of F
+# matters, which cancels in the whole.
+_ERROR_IN_A_PART = 0.01
+_SURE, _SURE_IN_A_PART = 3, 4  # In standard errors. The parts are several, so chance goes farther.
+# Paths that ring are uncorrelated at some lags, and not at twice those. So the doubling goes on
+# until so many lags in a row have shown nothing.
+_BLANK_LAGS = 2
 
 
 class Lags(NamedTuple):
     """The factor by which D would give the measured displacements at each lag, with its error."""
 
     times: np.ndarray
-    factor: np.ndarray
+    factor: np.ndarray  # NaN once paths have forgotten their starts, and inf if no D would do.
     stderr: np.ndarray
+    # The least and the most that the factor can be, as [lag, part]. Part 0 is the whole range.
+    least: np.ndarray
+    most: np.ndarray
 
 
 class Comparison(NamedTuple):
@@ -39,6 +45,8 @@ class Comparison(NamedTuple):
     squares: np.ndarray  # Of each pair.
     times: np.ndarray  # In units of that lag, from 0.
     predicted: np.ndarray  # At each of those times.
+    # For each part of the range: which pairs start there, and the prediction for those.
+    parts: Sequence[tuple[np.ndarray, np.ndarray]] = ()
 
 
 class Predictor(Protocol):
@@ -47,6 +55,7 @@ class Predictor(Protocol):
     data: Transitions
     box: Box
     multiples: Sequence[int]  # Of the data's lag, which it can predict.
+    error: float  # The relative error of its mean squares.
     doubts: list[Doubt]
 
     def compare(self, multiple: int, pairs: Pairs, expected: float) -> Comparison | None:
@@ -62,53 +71,54 @@ def against_the_lag(predictor: Predictor) -> Lags:
     """The factor on D that fits the data at 1, 2, 4 and more times their lag.
 
     The doubling stops when too few blocks are left, or when the predictor can go no further. For
-    biased runs that is once paths have forgotten their starts.
+    biased runs it also stops once paths have forgotten their starts.
     """
-    data, rows = predictor.data, []
+    data, rows, expected, n_blank = predictor.data, [], 1.0, 0
     for multiple in predictor.multiples:
         pairs = data.pairs(multiple)
         if rows and len(np.unique(pairs.block)) < _FEWEST_BLOCKS:
             break
         pairs = without_outliers(data, pairs, periods_of(predictor.box))[0]
-        found = predictor.compare(multiple, pairs, rows[-1][1] if rows else 1.0)
-        factor, stderr = _factor(found) if found else (np.nan, np.nan)
-        if rows and data.is_biased and not factor > 0:
+        if (found := predictor.compare(multiple, pairs, expected)) is None:
             break
-        rows.append([multiple * data.lag_time, factor, stderr])
-    return Lags(*np.array(rows).T)
+        whole = _factor(found, predictor.error, _SURE)
+        parts = [_factor(part, _ERROR_IN_A_PART, _SURE_IN_A_PART) for part in _parts(found)]
+        least, most = np.transpose([whole, *parts])[2:]
+        rows.append((multiple * data.lag_time, *whole[:2], least, most))
+        expected = whole[0] if 0 < whole[0] < np.inf else expected
+        n_blank = n_blank + 1 if np.isnan(whole[0]) else 0
+        if data.is_biased and n_blank >= _BLANK_LAGS and len(rows) > _BLANK_LAGS:
+            break
+    return Lags(*map(np.array, zip(*rows, strict=True)))
 
 
-def _factor(found: Comparison) -> tuple[float, float]:
+def _parts(found: Comparison) -> list[Comparison]:
+    return [
+        Comparison(found.pairs.take(own), found.squares[own], found.times, predicted)
+        for own, predicted in found.parts
+    ]
+
+
+def _factor(found: Comparison, model_error: float, sure: float) -> tuple[float, ...]:
     """The time, in lags, at which the predicted mean square reaches the measured one.
 
-    The result is that time and its standard error. Both are NaN if the prediction levels off too
-    early to tell.
+    Returns:
+        That time, its standard error, and its limits `sure` errors to either side. The first two
+        are NaN if the prediction levels off too early to tell. The time is infinite if paths go
+        farther than the model lets them in any time.
     """
     block, weight = found.pairs.block, found.pairs.weight
     sizes, sums = np.bincount(block, weight), np.bincount(block, weight * found.squares)
+    if not len(block):
+        return np.nan, np.nan, 0.0, np.inf
     mean = sums.sum() / sizes.sum()
     if_independent = math.sqrt(weight @ (found.squares - mean) ** 2)
     stderr = max(np.linalg.norm(sums - mean * sizes), if_independent) / sizes.sum()
-    levels = mean + math.hypot(stderr, _MODEL_ERROR * mean) * np.array([-1, 0, 1, 3])
+    levels = mean + math.hypot(stderr, model_error * mean) * np.array([-sure, -1, 0, 1, sure])
     curve = np.maximum.accumulate(found.predicted)
-    low, factor, high, far = np.interp(levels, curve, found.times, right=np.nan)
-    return (factor, (high - low) / 2) if far > 0 else (np.nan, np.nan)
-
-
-def memory(lags: Lags, lag: int) -> list[Doubt]:
-    """A doubt if D changes with the lag. It says where a plateau begins, if there is one."""
-    times, factor, stderr = (column[lags.factor > 0] for column in lags)
-    low, high = factor - 3 * stderr, factor + 3 * stderr
-
-    def is_level(first: int) -> bool:
-        return bool(low[first:].max() < _PLATEAU * high[first:].min())
-
-    if not len(times) or is_level(0):
-        return []
-    level = next((i for i in range(1, len(times) - 2) if is_level(i)), None)
-    advice = "It has no plateau, so D and all rates depend on the lag, by more than their errors."
-    if level is not None and stderr[level + 2] < (_PLATEAU - 1) * factor[level + 2]:
-        advice = f"Its plateau begins near lag = {lag * round(times[level] / lags.times[0])}."
-    listed = ", ".join(f"{f:.2g} at {t:.3g}" for t, f in zip(times, factor, strict=True))
-    message = f"The motion has memory: against the lag, D changes by the factors {listed}. {advice}"
-    return [Doubt("memory", message)]
+    least, low, factor, high, most = np.interp(levels, curve, found.times, right=np.inf)
+    if np.count_nonzero(sizes) < _FEWEST_BLOCKS:
+        least = 0.0  # The error is itself too uncertain to rule anything out.
+    if most == np.inf:
+        return np.inf if least == np.inf else np.nan, np.nan, least, most
+    return factor, (high - low) / 2, least, most if least else np.inf

@@ -30,6 +30,8 @@ _MOST_REJECTED = 0.002  # The simulation's own error in the displacements is the
 class Simulated:
     """A `Predictor` for unbiased data. It sees paths as the camera or the bins did, on `axes`."""
 
+    error = 0.005  # That of its sample.
+
     def __init__(
         self, fitted: Profile | Fit, data: Transitions, box: Box, pairs: Pairs, axes: Any
     ) -> None:

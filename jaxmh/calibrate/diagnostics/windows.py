@@ -1,4 +1,4 @@
-"""Signs that umbrella windows do not suit their springs, or each other."""
+"""Signs that umbrella windows do not suit their springs, or were saved too seldom."""
 
 import math
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from jaxmh.calibrate.data.bias import Window
 from jaxmh.calibrate.data.screening import Screened
 from jaxmh.calibrate.data.transitions import shortest
 from jaxmh.calibrate.diagnostics.correlations import Moments, moments_of
-from jaxmh.calibrate.doubts import Doubt, flagged_ranges, listed_ranges
+from jaxmh.calibrate.doubts import Doubt, flagged_ranges
 
 # The median ratio of the observed stiffness to the stated one should be within this factor of 1,
 # since F's own curvature averages out over the windows.
@@ -18,7 +18,6 @@ _SUSPECT = 1.45
 _IMPOSSIBLE = 10  # No F widens most windows by so much, in their variance.
 # The largest plausible pull of a spring at its window's mean, in kT per standard deviation.
 _FAR_OFF = 8
-_TAIL = 0.01  # Windows do not overlap if less than this share of each reaches the other's.
 _NEAR = 1.3  # A known mistake is named if it explains the windows' widths to within this factor.
 _RADIAN = math.degrees(1) ** 2  # One square radian, in square degrees.
 # Common mistakes in stating k, with the options that mend them. Each stands under the true spring
@@ -41,11 +40,10 @@ def _moments(windows: list[Window]) -> Moments:
 
 
 def doubts(screened: Screened) -> Iterator[Doubt]:
-    """Doubts about misstated springs, and about gaps between windows."""
+    """Doubts about misstated springs."""
     windows, moments = screened.windows, _moments(screened.windows)
     settled = np.flatnonzero(moments.is_settled(screened.data.lag, screened.period))
     yield from _about_springs([(windows[i], moments.mean[i], moments.variance[i]) for i in settled])
-    yield from _about_gaps(windows, moments.mean, screened.period)
 
 
 def uncorrelated_rows(
@@ -102,28 +100,6 @@ def _about_springs(settled: list[tuple[Window, float, float]]) -> Iterator[Doubt
         f"{slips}"
     )
     if ratio < 1 / _IMPOSSIBLE:
-        raise ValueError(message)
+        raise ValueError(f"{message} If the files hold forces, their header must state that unit.")
     message += " If the springs are right, F itself bends as much as they do."
     yield Doubt("spring_stiffness", message)
-
-
-def _about_gaps(windows: list[Window], means: np.ndarray, period: float) -> Iterator[Doubt]:
-    """Say where neighbouring windows do not overlap. A fit across a gap can still be right.
-
-    On a ring, one gap of over a quarter of the period is taken for the part that was not studied.
-    """
-    ranges = np.array([np.quantile(window.pairs.start, [_TAIL, 1 - _TAIL]) for window in windows])
-    ranges += (shortest(means, period) - means)[:, None]
-    low, high = ranges[np.argsort(ranges[:, 0])].T
-    reached = np.maximum.accumulate(np.maximum(high, high.max() - (period or np.inf)))
-    gaps = np.column_stack([reached, np.append(low[1:], low[0] + period if period else -np.inf)])
-    gaps = gaps[gaps[:, 1] > gaps[:, 0]]
-    if period and len(gaps) and np.ptp(gaps, axis=1).max() > period / 4:
-        gaps = np.delete(gaps, np.argmax(np.ptp(gaps, axis=1)), axis=0)
-    if len(gaps):
-        listed = listed_ranges(gaps)
-        yield Doubt(
-            "window_gaps",
-            f"The windows do not overlap from x = {listed}. There F follows from the forces on "
-            "either side, and would miss a narrow barrier. Add windows.",
-        )

@@ -144,6 +144,8 @@ def fit_curves(
     """
     box = likelihood.screened.box
     lengths, totals = np.ravel(box.upper - box.lower), np.full(2, float(guess.n_pieces))
+    if centre is not None and not box.periodic and centre in (box.lower, box.upper):
+        lengths = 2 * lengths  # The splines cover the mirror image of a distance too.
     most = PIECES[len(lengths)][2]
 
     def pieces(totals: np.ndarray) -> np.ndarray:

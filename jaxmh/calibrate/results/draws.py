@@ -5,6 +5,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from jaxmh.analysis.generator import Pieces
+from jaxmh.calibrate.doubts import Doubt
 from jaxmh.domain import Box
 from jaxmh.model import Model
 
@@ -30,6 +31,8 @@ class Table(Protocol):
     def free_energy_stderr(self) -> np.ndarray | None: ...
     @property
     def diffusivity_bound(self) -> float | None: ...
+    @property
+    def doubts(self) -> tuple[Doubt, ...]: ...
     @property
     def _deviations(self) -> np.ndarray | None: ...
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmh.calibrate.doubts import Doubt
+from jaxmh.calibrate.doubts import NO_DIFFUSIVITY, Doubt, without_false_causes
 from jaxmh.model import Model
 
 # The codes of the doubts with which a fit has not converged.
@@ -14,11 +14,14 @@ FATAL = frozenset(
     {"undeclared_seam", "uncorrelated", "pooled_windows", "spring_stiffness", "changing_force"}
     | {"coarse_cells", "long_lag", "impossible_steps", "implausible_steps"}
     | {"not_converged", "not_fixed", "no_derivative", "poor_fit"}
+    | NO_DIFFUSIVITY.keys()
 )
 
 
 def judged(name: str, before: list[Doubt], after: list[Doubt]) -> tuple[str | None, list[Doubt]]:
     """Why a fit has not converged, and all its doubts: those from before and after the search."""
+    kept = without_false_causes(before + after)
+    before, after = ([doubt for doubt in own if doubt in kept] for own in (before, after))
     reason = next((doubt.message for doubt in before + after if doubt.code in FATAL), None)
     distrust = f"{name} did not converge, so do not trust its numbers. "
     return reason, before + [Doubt(c, distrust * (c in FATAL) + text) for c, text in after]

@@ -20,7 +20,7 @@ class Profile:
 
     Attributes:
         x: The rising positions.
-        diffusivity: D at each.
+        diffusivity: D at each. It is NaN if the fit has withheld it, and `doubts` then say why.
         free_energy: `F = -ln rho` at each, in kT.
         period: The period, or `None` for walls at the first and the last position.
         diffusivity_stderr: The standard error of D, if it was fitted.
@@ -48,6 +48,9 @@ class Profile:
     doubts: tuple[Doubt, ...] = ()
     # After a fit: plausible joint deviations of ln D and F, as [curve, draw, row].
     _deviations: np.ndarray | None = dataclasses.field(default=None, repr=False)
+    # After a fit to biased runs or to a distance: the curves wherever the paths went, with a D that
+    # is withheld here. `check_fit` uses them. A copy with changed fields does not inherit them.
+    _as_fitted: "Profile | None" = dataclasses.field(default=None, repr=False, init=False)
 
     @property
     def diffusivity_unit(self) -> str | None:

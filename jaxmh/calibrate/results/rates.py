@@ -11,6 +11,7 @@ from jaxmh import analysis
 from jaxmh._support import checks
 from jaxmh.analysis import steady
 from jaxmh.analysis.generator import Pieces, from_halves
+from jaxmh.calibrate import doubts
 from jaxmh.calibrate.results.draws import Table, curves_at, half_cells
 from jaxmh.engine.backend import in_float64
 
@@ -142,6 +143,9 @@ def _rate(
     A fitted profile uses `of_draws`, which gives the rate of each plausible curve. Any other table,
     or a rate with no `of_draws`, uses `of_model(model, params)` and the worst case of the errors.
     """
+    reasons = doubts.NO_DIFFUSIVITY | doubts.UNSURE_ENERGY | doubts.UNSURE_DIFFUSIVITY
+    if grave := [code for code in reasons if doubts.has_code(profile.doubts, code)]:
+        return _withheld(reasons[grave[0]])
     if profile.diffusivity_bound is not None:
         return _withheld("the frames are uncorrelated, so D is unknown")
     errors = {"diffusivity": profile.diffusivity_stderr, "free_energy": profile.free_energy_stderr}
