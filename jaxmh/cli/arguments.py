@@ -49,10 +49,14 @@ def _fit(command: argparse.ArgumentParser) -> None:
     add("--plot", metavar="PNG", help="draw D, F, D against the lag, and the displacements")
     add("--out", metavar="PROFILE", help="write the profile, for `jaxmh rates` and `simulate`")
     _tracks(command)
+    # This short form of --exposure is the start of --exchange-every too.
+    add("--ex", dest="exposure", type=float, help=argparse.SUPPRESS)
     add = command.add_argument_group("biased runs").add_argument
     add("--windows", metavar="METADATA", help="umbrella windows: lines of a file, a centre and k")
     add("--force-column", metavar="C", help="the applied force, in --energy-unit per length")
-    add("--energy-unit", metavar="UNIT", help="of k or the force: kJ/mol, kcal/mol, kT, ...")
+    add("--bias-column", action="append", metavar="C", help="the bias's energy; repeat it to add")
+    add("--exchange-every", type=int, metavar="FRAMES", help="how often windows may swap")
+    add("--energy-unit", metavar="UNIT", help="of k or the bias: kJ/mol, kcal/mol, kT, ...")
     add("--temperature", type=float, metavar="K", help="in kelvin, for a unit other than kT")
     add("--spring-form", choices=("half", "amber"), help="k d^2 / 2 (the default), or k d^2")
     add("--spring-per", metavar="UNIT", help="k is per square radian, nm or the like; x is not")

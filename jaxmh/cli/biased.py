@@ -1,18 +1,23 @@
-"""What `jaxmh fit` adds for biased runs: springs, applied forces, and Hummer's estimates."""
+"""What `jaxmh fit` adds for biased runs: springs, recorded biases, and Hummer's estimates."""
 
 import argparse
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxmh._support import checks
+from jaxmh.calibrate import Transitions
 from jaxmh.cli.output import Report, line
-from jaxmh.io import profile_units
-from jaxmh.io.umbrellas import Umbrella
+from jaxmh.io import bias_units
+from jaxmh.io.track_table import Extra
+from jaxmh.io.umbrellas import Conventions, Umbrella
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_WAYS = ("windows", "force_column", "bias_column")  # To give the bias.
 _SPRING_OPTIONS = ("spring_form", "spring_per", "spring_width")
 
 
@@ -20,21 +25,53 @@ def check_options(options: argparse.Namespace) -> None:
     """Refuse options for biased runs that conflict, are missing, or would have no effect."""
     if bool(options.files) == bool(options.windows):
         raise ValueError("Give either the files to fit, or --windows with a list of them.")
-    if options.windows and options.force_column:
-        raise ValueError("--windows and --force-column both give the bias. Keep one.")
-    is_biased = options.windows or options.force_column
-    if is_biased and options.energy_unit is None:
+    given = [name for name in _WAYS if getattr(options, name)]
+    if len(given) > 1:
+        raise ValueError(f"{_flag(given[0])} and {_flag(given[1])} both give the bias. Keep one.")
+    if options.windows and options.energy_unit is None:
         raise ValueError("Give the unit of the bias with --energy-unit, such as kJ/mol or kT.")
+    if options.exchange_every is not None:
+        checks.count("--exchange-every", options.exchange_every, least=1)
     unused = () if options.windows else _SPRING_OPTIONS
-    for name in unused + (() if is_biased else ("energy_unit", "temperature")):
+    for name in unused + (() if given else ("energy_unit", "temperature")):
         if getattr(options, name) is not None:
-            needed = "--windows" + " or --force-column" * (name not in _SPRING_OPTIONS)
-            raise ValueError(f"--{name.replace('_', '-')} has no effect without {needed}.")
+            others = ", --force-column or --bias-column" * (name not in _SPRING_OPTIONS)
+            raise ValueError(f"{_flag(name)} has no effect without --windows{others}.")
 
 
-def to_kt(options: argparse.Namespace) -> float:
-    """The factor that turns an energy in `--energy-unit` into kT."""
-    return profile_units.to_kt("--energy-unit", options.energy_unit, options.temperature)
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def is_declared(options: argparse.Namespace) -> bool:
+    return any(getattr(options, name) for name in _WAYS)
+
+
+def column(options: argparse.Namespace) -> Extra | None:
+    """The column of the force, or those of the energy, or `None`. It is read in kT."""
+    unit = {"given": options.energy_unit, "temperature": options.temperature}
+    if options.force_column:
+        return Extra("force", [options.force_column], partial(bias_units.force_to_kt, **unit))
+    if options.bias_column:
+        return Extra("bias", options.bias_column, partial(bias_units.energy_to_kt, **unit))
+    return None
+
+
+def conventions(options: argparse.Namespace) -> Conventions:
+    springs = (getattr(options, name) for name in _SPRING_OPTIONS)
+    return Conventions(options.energy_unit, options.temperature, *springs)
+
+
+def preparation(options: argparse.Namespace, data: Transitions, is_averaged: bool) -> Report:
+    """The summary of what was done to the frames."""
+    lines = []
+    if is_averaged and options.exposure is None:
+        lines.append(line("exposure", "a whole frame, since the title says that they are averaged"))
+    if options.exchange_every:
+        lines.append(line("exchange", f"one step in {options.exchange_every} is left out"))
+    if (share := data.settled_share) is not None:
+        lines.append(line("bias", f"changes slowly in {share:.0%} of the run, which is used"))
+    return Report({"settled_share": share}, lines)
 
 
 def report(options: argparse.Namespace, windows: list[Umbrella], dt: float) -> Report:

@@ -14,14 +14,14 @@ from jaxmh._support.labels import labelled, labelled_density
 from jaxmh.calibrate import FitCheck, Profile, validation
 from jaxmh.calibrate.data import Counted
 from jaxmh.calibrate.data.boxes import wrapped_into
-from jaxmh.calibrate.doubts import warn_of
+from jaxmh.calibrate.doubts import NO_DIFFUSIVITY, has_code, warn_of
 from jaxmh.calibrate.profile import profile_and_lags
 from jaxmh.calibrate.results import rates
 from jaxmh.cli import biased, noise, output
 from jaxmh.cli.output import Report, line, with_unit
-from jaxmh.io import counts, tracks
+from jaxmh.io import bias_units, counts, tracks
+from jaxmh.io.dialects import xvg
 from jaxmh.io.profiles import profile_writer
-from jaxmh.io.track_table import Extra
 from jaxmh.io.umbrellas import Umbrella, umbrellas
 from jaxmh.io.windows import Spring, read_springs
 
@@ -60,7 +60,7 @@ def run(options: argparse.Namespace) -> Report:
         show("checking the fit")
         # Counts have a single lag, so only the plot would show anything of their check.
         is_shown = options.plot or read.data.has_frames
-        can_check = is_shown and profile.diffusivity_bound is None
+        can_check = is_shown and validation.can_check(profile)
         check, doubts = (
             validation.compare(profile, read.data, lags=lags) if can_check else (None, [])
         )
@@ -96,41 +96,62 @@ def run(options: argparse.Namespace) -> Report:
 
 def _tracks(options: argparse.Namespace, springs: list[Spring]) -> _Input:
     lag = checks.count("--lag", 1 if options.lag is None else options.lag, least=1)
-    if (options.force_column or options.noise_column) and len(options.column or ()) > 1:
-        raise ValueError("--force-column and --noise-column belong to one --column.")
-    if noise.is_declared(options) and (springs or options.force_column):
-        raise ValueError("--noise and --exposure do not go with biased runs.")
+    read, period = _read(options, springs), options.period
+    windows, sizes, known = [], output.sizes(read), dict[str, Any]()
+    if springs:
+        read, windows, known["bias"] = umbrellas(springs, read, period, biased.conventions(options))
+        if options.exchange_every or options.exposure or read.is_averaged:
+            windows = [window.without_estimate() for window in windows]
+        sizes = sizes.then(biased.report(options, windows, read.tracks.dt))
+    elif biased.is_declared(options):
+        known["force" if options.force_column else "bias_energy"] = read.extras
+    known["tracks"] = read.tracks.positions
+    if noise.is_declared(options) and not biased.is_declared(options):
+        known |= noise.keywords(options, read)
+    is_averaged = read.is_averaged and options.exposure is None
+    known["exposure"] = 1.0 if is_averaged else options.exposure
+    data = calibrate.transitions(
+        dt=read.tracks.dt,
+        lag=lag,
+        period=read.tracks.period if period is None else period,
+        screen=not options.no_screen,
+        exchange_every=options.exchange_every,
+        **known,
+    )
+    warn_of(read.doubts)
+    return _Input(
+        dataclasses.replace(data, doubts=(*read.doubts, *data.doubts)),
+        output.columns(read.columns)
+        .then(sizes)
+        .then(biased.preparation(options, data, is_averaged)),
+        "from the scatter between blocks of the data",
+        read.length_unit,
+        read.time_unit,
+        windows,
+    )
+
+
+def _read(options: argparse.Namespace, springs: list[Spring]) -> tracks.TrackReading:
+    extra = biased.column(options) or noise.column(options)
+    if extra and len(options.column or ()) > 1:
+        raise ValueError(f"--{extra.role}-column belongs to one --column.")
+    if noise.has_noise(options) and (biased.is_declared(options) or options.exchange_every):
+        raise ValueError("--noise does not go with biased runs.")
     read = tracks.read_with_report(
         options.files or [spring.path for spring in springs],
         options.column or [None],
         options.dt,
         options.track_column,
         options.time_column,
-        Extra("force", options.force_column) if options.force_column else noise.column(options),
+        extra,
         knows_bias=bool(springs or options.force_column),
     )
-    positions, dt, period = read.tracks
-    period = period if options.period is None else options.period
-    sizes = output.sizes(read)
-    windows, known = [], dict[str, Any](tracks=positions, period=period)
-    if springs:
-        conventions = options.spring_form, options.spring_per, options.spring_width
-        windows, bias = umbrellas(springs, read, period, biased.to_kt(options), *conventions)
-        known |= bias
-        sizes = sizes.then(biased.report(options, windows, dt))
-    elif options.force_column:
-        to_kt = biased.to_kt(options)
-        known["force"] = [to_kt * piece for piece in read.extras]
-    elif noise.is_declared(options):
-        known |= noise.keywords(options, read)
-    return _Input(
-        calibrate.transitions(dt=dt, lag=lag, screen=not options.no_screen, **known),
-        output.columns(read.columns).then(sizes),
-        "from the scatter between blocks of the data",
-        read.length_unit,
-        read.time_unit,
-        windows,
-    )
+    if not springs and bias_units.is_force(xvg.either_unit(read.length_unit, is_angle=False)):
+        raise ValueError(
+            f"{options.files[0]}: holds a force, in {read.length_unit}, and no position. The force "
+            "of an umbrella window gives its position: list the file under --windows."
+        )
+    return read
 
 
 def _counts(options: argparse.Namespace) -> _Input:
@@ -142,6 +163,8 @@ def _counts(options: argparse.Namespace) -> _Input:
         "track_column",
         "time_column",
         "force_column",
+        "bias_column",
+        "exchange_every",
         "noise",
         "noise_column",
         "exposure",
@@ -158,6 +181,7 @@ def _counts(options: argparse.Namespace) -> _Input:
         errors = f"from only {n_files} replicas, so themselves uncertain"
     found = f"{n_steps:,} transitions in {n_files} file{'s' * (n_files > 1)} of mcdiff's"
     values = {"columns": None, "n_tracks": None, "n_steps": n_steps, "dt": own["dt"]}
+    values["settled_share"] = None
     return _Input(data, Report(values, [line("counts", found)]), errors)
 
 
@@ -167,15 +191,22 @@ def _lags(profile: Profile, data: calibrate.Transitions, check: FitCheck | None)
         bound = with_unit(f"{profile.diffusivity_bound:.2g}", profile.diffusivity_unit)
         values = {"lag_times": None, "lag_factor": None}
         return Report(values, [line("D", f"unknown: at least {bound}")])
+    withheld = [said for code, said in NO_DIFFUSIVITY.items() if has_code(profile.doubts, code)]
+    head = [line("D", f"withheld: {said}") for said in withheld[:1]]
     reason = validation.why_lags_are_unchecked(check) if check else validation.SINGLE_LAG
     if reason or not check:
         values = {"lag_times": np.array([data.lag_time]), "lag_factor": np.array([np.nan])}
-        return Report(values, [line("D against lag", f"could not be checked: {reason}")])
+        return Report(values, head or [line("D against lag", f"could not be checked: {reason}")])
     rows = [row for row in zip(*check[:3], strict=True) if row[1] > 0]
-    ratios = ", ".join(f"{factor:.2f} +- {error:.2f} at {time:.3g}" for time, factor, error in rows)
+    ratios = ", ".join(
+        f"{factor:.2f} +- {error:.2f} at {time:.3g}"
+        if factor < np.inf
+        else f"beyond any D at {time:.3g}"
+        for time, factor, error in rows
+    )
     return Report(
         {"lag_times": check.lag_times, "lag_factor": check.factor},
-        [line("D against lag", f"{ratios} (1 throughout for a diffusion)")],
+        [*head, line("D against lag", f"{ratios} (1 throughout for a diffusion)")],
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxmh import calibrate
 from jaxmh._support.labels import labelled
 from jaxmh.calibrate import Map, maps
+from jaxmh.calibrate.doubts import warn_of
 from jaxmh.calibrate.results.profile import unit_of_diffusivity
 from jaxmh.cli import noise, output
 from jaxmh.cli.output import Report, line, with_unit
@@ -32,6 +33,7 @@ def run(options: argparse.Namespace) -> Report:
         axes = [options.x or PlainAxis("x"), options.y or PlainAxis("y")]
         clocks = options.dt, options.track_column, options.time_column
         read = tracks.read_with_report(options.files, [axes], *clocks, noise.column(options))
+        warn_of(read.doubts)
         known, screen = noise.keywords(options, read), not options.no_screen
         data = calibrate.transitions(dt=read.tracks.dt, dim=2, screen=screen, **known)
         passes = itertools.count(1)

@@ -15,11 +15,15 @@ def column(options: argparse.Namespace) -> Extra | None:
         return None
     if options.noise is not None:
         raise ValueError("--noise and --noise-column both give the noise. Keep one.")
-    return Extra("noise", options.noise_column)
+    return Extra("noise", [options.noise_column])
+
+
+def has_noise(options: argparse.Namespace) -> bool:
+    return options.noise is not None or options.noise_column is not None
 
 
 def is_declared(options: argparse.Namespace) -> bool:
-    return options.noise is not None or options.noise_column is not None or bool(options.exposure)
+    return has_noise(options) or bool(options.exposure)
 
 
 def keywords(options: argparse.Namespace, read: TrackReading) -> dict[str, Any]:

@@ -65,9 +65,10 @@ def rate(key: str, label: str, found: Rate, unit: str | None, way: str | None = 
         )
     else:
         said = with_unit(f"{value:.4g}", unit)
+    reason = {f"{key}_withheld": found.withheld} if found.withheld else {}
     ends = np.array([low, high]) if low <= high else None
     return Report(
-        {key: value, f"{key}_stderr": interval.stderr, f"{key}_interval": ends},
+        {key: value, f"{key}_stderr": interval.stderr, f"{key}_interval": ends} | reason,
         [line(label, f"{said}, {way}" if way and not found.withheld else said)],
     )
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxmh._support import checks
 from jaxmh.calibrate import Profile
+from jaxmh.calibrate.doubts import NO_DIFFUSIVITY
 from jaxmh.cli import output
 from jaxmh.cli.output import Report
 from jaxmh.io import free_energy, profile_columns, profiles
@@ -58,10 +59,13 @@ def read(options: argparse.Namespace) -> tuple[Profile, Report]:
 
 def _check_known(path: str, profile: Profile) -> None:
     """Refuse a table with NaN. A fit writes NaN for "unknown", but a model reads it as a wall."""
+    cause, remedy = ", as after a fit to uncorrelated frames", "Fit frames saved more often, or"
+    if reasons := [NO_DIFFUSIVITY[code] for code, _ in profile.doubts if code in NO_DIFFUSIVITY]:
+        cause, remedy = f": {reasons[0]}", "Fit again as its doubts advise, or"
     if profile.diffusivity_bound is not None or np.isnan(profile.diffusivity).any():
         raise ValueError(
-            f"{path}: D is unknown, as after a fit to uncorrelated frames. Fit frames that were "
-            "saved more often, or take D from another table and give this one as --free-energy."
+            f"{path}: D is unknown{cause}. {remedy} take D from another table and give this one "
+            "as --free-energy."
         )
     if np.isnan(profile.free_energy).any():
         raise ValueError(f"{path}: F is unknown in some rows. Fill them in, or delete them.")

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxmh._support import checks
 from jaxmh.calibrate import Doubt, Profile
+from jaxmh.calibrate.doubts import NO_DIFFUSIVITY, UNSURE_DIFFUSIVITY, UNSURE_ENERGY
 from jaxmh.io import files, histograms, notes, profile_columns, profile_units, units
 from jaxmh.io.profiles import read_notes, read_table, rising_order
 from jaxmh.io.table import Column, Table, first_true, option
@@ -191,6 +192,8 @@ def combine(profile: Profile, free: FreeEnergy) -> Profile:
         knots = np.union1d(profile.x, x)
         knots = knots[(knots >= low) & (knots <= high)]
     knots = knots[np.append(True, np.diff(knots) > 1e-9 * np.ptp(knots))]
+    of_d = [doubt for doubt in profile.doubts if doubt.code not in UNSURE_ENERGY]
+    of_f = [doubt for doubt in free.doubts if doubt.code not in NO_DIFFUSIVITY | UNSURE_DIFFUSIVITY]
     return dataclasses.replace(
         profile,
         x=knots,
@@ -200,5 +203,5 @@ def combine(profile: Profile, free: FreeEnergy) -> Profile:
         diffusivity_stderr=None,
         free_energy_stderr=None,
         length_unit=profile.length_unit or free.length_unit,
-        doubts=tuple(dict.fromkeys(profile.doubts + free.doubts)),
+        doubts=tuple(dict.fromkeys(of_d + of_f)),
     )

@@ -31,6 +31,7 @@ class Table:
         remark: A comment that has a word for each column, but reads as prose.
         program: The program that wrote the table, if its dialect was recognised.
         periods: The period of each column for which the file states one.
+        is_averaged: Whether its title says that each row is a mean since the row before.
     """
 
     def __init__(
@@ -44,6 +45,7 @@ class Table:
             self.names, self.remark = None, " ".join(self._words())
         self.program: str | None = None
         self.periods: dict[int, float] = {}
+        self.is_averaged = False
         body = data[layout.offset :]
         if any(mark in body for mark in (b"#", b"@", b"%", b"!", b"&", b"//", b"`")):
             body = _TRAILING_COMMENT.sub(b"", _COMMENT.sub(b"\n", body))
@@ -128,11 +130,14 @@ class Table:
         if number is not None and 1 <= number <= self.width:
             if text in names and names[number - 1] != text:
                 checks.warn(
-                    f"{self.path}: {text} is read as the number of {self.label(number - 1)}. "
-                    f"For the column that is named {text!r}, give {names.index(text) + 1}.",
+                    f"{text} is read as the number of {self.label(number - 1)}. For the column "
+                    f"that is named {text!r}, give {names.index(text) + 1}.",
                     UserWarning,
                 )
             return number - 1
+        without_units = [heading.name for heading in self.headings]
+        if text and without_units.count(text.casefold()) == 1:
+            return without_units.index(text.casefold())
         close = difflib.get_close_matches(text, names, 1)
         raise ValueError(
             f"{self.path}: has no column {text!r}. {self.describe()}"

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxmh.io import clock
+from jaxmh.io import bias_columns, clock
 from jaxmh.io.layout import MISSING
 from jaxmh.io.table import Column, Table, option
 
@@ -81,6 +81,7 @@ def assign(
             f"{table.path}: {table.label(column)} is the {others[column]}, and no other."
         )
     free = [i for i in range(table.width) if i not in (time, track, *others)]
+    free = [i for i in free if bias_columns.meaning(table, i) is None]
     if track_column is None:
         track = _track(table, free, chosen)
     free = [i for i in free if i != track]
@@ -276,6 +277,7 @@ def check_unused(
     """
     used = {*roles.positions, roles.time, roles.frame}
     squares = np.nansum(np.diff(x, axis=0).reshape(len(steps), -1) ** 2, axis=1)
+    used |= {i for i in range(table.width) if bias_columns.meaning(table, i)}
     for column in (i for i in range(table.width) if i not in used and ask):
         if "track" in ask and _holds_labels(table, column):
             labels = track_labels(table, column)

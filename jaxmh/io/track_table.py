@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,16 +10,18 @@ import pandas as pd
 
 from jaxmh._support import checks
 from jaxmh.calibrate.data.transitions import MOST_MISSED
-from jaxmh.io import clock, track_columns, units
+from jaxmh.io import bias_columns, bias_units, clock, track_columns, units
+from jaxmh.io.bias_units import Stated
 from jaxmh.io.table import Column, Table, first_true, option
 from jaxmh.io.track_columns import Roles
 
 
 class Extra(NamedTuple):
-    """A column that is read along with the positions, such as an applied force."""
+    """What is read along with the positions, such as an applied force."""
 
     role: str
-    column: Column
+    columns: Sequence[Column]  # Several are added up.
+    factor: Callable[[Stated], float] = lambda _: 1.0  # Converts a column from its own unit.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Run:
     all_columns: str = ""  # For an error that asks about them.
     extras: list[np.ndarray] = dataclasses.field(default_factory=list)  # Cut like the positions.
     missed: Sequence[int] = (0,)  # The frames missed before each piece, if its track goes on.
+    is_averaged: bool = False  # Whether the file says that each frame is a mean since the last.
 
     @functools.cached_property
     def n_steps(self) -> int:
@@ -58,7 +61,7 @@ def read_run(
     extra: Extra | None,
 ) -> tuple[Run, list[int]]:
     """The table's tracks, and the columns of their positions."""
-    others = {} if extra is None else {table.find(extra.column): extra.role}
+    others = {} if extra is None else dict.fromkeys(extra_columns(table, extra), extra.role)
     roles = track_columns.assign(table, wanted, time_column, track_column, dt, others)
     clocks = [column for column in (roles.frame, roles.time) if column is not None]
     values = _numbers(table, [*roles.positions, *others], clocks)
@@ -98,6 +101,16 @@ def read_run(
         frames = np.diff(ticks[rows])[cuts - 1] / stride
         goes_on = linked[cuts - 1] & (frames > 1.5) & (frames < MOST_MISSED + 1.5)
         missed[goes_on] = np.round(frames[goes_on]) - 1
+    length_unit, extras = _length_unit(table, roles.positions), []
+    if extra is not None:
+        stated = (
+            Stated(f"{table.path}, {table.label(i)}", bias_units.unit_of(table, i), length_unit)
+            for i in others
+        )
+        terms = [
+            extra.factor(said) * values[i][rows] for i, said in zip(others, stated, strict=True)
+        ]
+        extras = np.split(np.sum(terms, axis=0), cuts)
     run = Run(
         table.path,
         np.split(x[rows], cuts),
@@ -106,13 +119,23 @@ def read_run(
         dt=frame_time,
         stride=stride,
         period=None if is_vector else table.periods.get(roles.positions[0]),
-        length_unit=_length_unit(table, roles.positions),
+        length_unit=length_unit,
         time_unit=None if roles.time is None else _time_unit(table, roles.time),
         all_columns=table.describe(),
         missed=[0, *missed],
-        extras=[piece for i in others for piece in np.split(values[i][rows], cuts)],
+        extras=extras,
+        is_averaged=table.is_averaged,
     )
     return run, roles.positions
+
+
+def extra_columns(table: Table, extra: Extra) -> list[int]:
+    """The indices of the extra's columns, once their names are seen to allow its role."""
+    columns = list(map(table.find, extra.columns))
+    for column in columns:
+        bias_columns.check_role(table, column, extra.role)
+    bias_columns.check_distinct(table, columns)
+    return columns
 
 
 def _numbers(table: Table, positions: list[int], clocks: list[int]) -> dict[int, np.ndarray]:

@@ -2,21 +2,20 @@
 
 import dataclasses
 import io
-import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxmh._support import checks
-from jaxmh.io import dialects, files, track_columns
+from jaxmh.calibrate import Doubt
+from jaxmh.io import bias_columns, dialects, files, track_columns
+from jaxmh.io.bias_units import Stated
 from jaxmh.io.dialects import xvg
-from jaxmh.io.table import Column, Table, option
-from jaxmh.io.track_table import Extra, Run, read_run
+from jaxmh.io.table import Column, option
+from jaxmh.io.track_table import Extra, Run, extra_columns, read_run
 
 _SAME_RATE = 0.01  # Frame times that differ by less than this share are the same one, rounded.
-# The columns in which each program reports a bias: its energy, or for Colvars its force too.
-_BIAS = {"PLUMED": re.compile(r"(.*[._])?r?bias", re.I), "Colvars": re.compile(r"(fa|E)_.*")}
 
 
 class Tracks(NamedTuple):
@@ -45,6 +44,8 @@ class TrackReading(NamedTuple):
     origins: list[int]  # The number of the file that holds each piece of track.
     extras: list[np.ndarray]  # The pieces of the extra column, if one was asked for.
     missed: list[int]  # The frames that were missed before each piece, if its track goes on.
+    is_averaged: bool  # Whether the files say that each frame is a mean since the last.
+    doubts: list[Doubt]  # About a bias that the files show.
 
     def across_gaps(self, pieces: list[np.ndarray]) -> list[np.ndarray]:
         """The pieces of positions or of extras, joined with a NaN for each missed frame."""
@@ -83,7 +84,16 @@ def read_tracks(
     """
     if not paths:
         raise TypeError("read_tracks needs the name of a file.")
-    return read_with_report(paths, [column], dt, track_column, time_column).tracks
+    read = read_with_report(paths, [column], dt, track_column, time_column, any_column=True)
+    for doubt in read.doubts:
+        checks.warn(doubt.message, UserWarning)
+    if read.is_averaged:
+        checks.warn(
+            f"{paths[0]}: its title says that the frames are averaged, which lowers a fitted D by "
+            "a third. Pass exposure=1 to calibrate.transitions.",
+            UserWarning,
+        )
+    return read.tracks
 
 
 def read_with_report(
@@ -94,15 +104,17 @@ def read_with_report(
     time_column: Column | None,
     extra: Extra | None = None,
     knows_bias: bool = False,
+    any_column: bool = False,
 ) -> TrackReading:
     """`read_tracks`, with a record of how the files were read.
 
     Each of `columns` gives independent tracks of the same coordinate. `extra` is a column to read
-    alongside. `knows_bias` says that the user has declared the bias, so no warning of it is due.
+    alongside. `knows_bias` says that the user has declared all bias, so no doubt about it is due.
+    With `any_column`, the columns need not be positions, and may be the energy of a bias.
     """
     dt = None if dt is None else checks.positive("dt", dt)
-    wanted = columns, dt, track_column, time_column, extra, knows_bias
-    by_file = [_runs(path, *wanted) for path in paths]
+    wanted = columns, dt, track_column, time_column, extra, knows_bias, any_column
+    by_file, doubts = zip(*(_runs(path, *wanted) for path in paths), strict=True)
     runs = [run for own in by_file for run in own]
     moving = [run for run in runs if run.n_steps] or runs
     first = moving[0]
@@ -137,11 +149,19 @@ def read_with_report(
         [i for i, own in enumerate(by_file) for run in own for _ in run.positions],
         [piece for run in runs for piece in run.extras],
         [n for run in runs for n in run.missed],
+        first.is_averaged,
+        [doubt for own in doubts for doubt in own][:1],
     )
 
 
 def _check_alike(first: Run, run: Run) -> None:
-    """Raise if two runs differ in their frame rate or their period."""
+    """Raise if two runs differ in their frame rate, their period or their averaging."""
+    if run.is_averaged != first.is_averaged:
+        averaged, plain = (run, first) if run.is_averaged else (first, run)
+        raise ValueError(
+            f"{averaged.path}: its title says that the frames are averaged, and that of "
+            f"{plain.path} does not. Fit each kind by itself."
+        )
     differs = any(
         abs(a / b - 1) > _SAME_RATE for a, b in ((run.stride, first.stride), (run.dt, first.dt))
     )
@@ -173,53 +193,48 @@ def _runs(
     time_column: Column | None,
     extra: Extra | None,
     knows_bias: bool,
-) -> list[Run]:
-    """The runs in one file: one for each wanted column, and for each restart or data set."""
-    data = files.read_bytes(path)
+    any_column: bool,
+) -> tuple[list[Run], list[Doubt]]:
+    """The runs in one file, and the doubts about its bias.
+
+    There is a run for each wanted column, and for each restart or data set.
+    """
+    data, doubts = files.read_bytes(path), []
     if data.startswith(files.NPY):
         if any(str(named).lower() != "none" for named in (track_column, time_column)):
             raise ValueError(f"{path}: an array has no column of tracks or times. Save it as CSV.")
         runs = [_array_run(path, data, column) for column in columns]
         chosen = [run.columns[0] for run in runs]
         if extra is not None:
-            other = _array_run(path, data, extra.column)
-            runs = [dataclasses.replace(run, extras=other.positions) for run in runs]
-            chosen.append(other.columns[0])
+            others = _array_run(path, data, extra.columns)
+            values = extra.factor(Stated(str(path), None, None)) * others.positions[0].sum(axis=1)
+            runs = [dataclasses.replace(run, extras=[values]) for run in runs]
+            chosen += others.columns
     else:
         tables = dialects.tables(path, files.as_text(path, data), track_columns.KNOWN)
-        if not knows_bias:
-            _warn_of_bias(tables)
         runs, chosen = [], []
         for column in columns:
-            is_vector = isinstance(column, list | tuple)
+            is_vector, own_extra = isinstance(column, list | tuple), extra
             wanted: Any = column if is_vector or column is None else [column]
             sets, wanted = xvg.pick_sets(tables, wanted)
             for table in sets:
                 run, indices = read_run(
-                    table, wanted, is_vector, dt, track_column, time_column, extra
+                    table, wanted, is_vector, dt, track_column, time_column, own_extra
                 )
                 runs.append(run)
+                others = extra_columns(table, own_extra) if own_extra else []
+                doubts += [] if knows_bias else bias_columns.undeclared(table, others)
                 if table is sets[0]:
                     chosen.append((table, *indices))
-                if table.names and table.program in _BIAS:
+                    for i, named in zip(indices, () if any_column else wanted or (), strict=False):
+                        bias_columns.check_position(table, i, named)
+                if table.names and table.program in ("PLUMED", "Colvars"):
                     # A restart may reorder the fields: a number means what it meant at first.
-                    wanted = [table.names[i] for i in indices]
+                    wanted, names = ([table.names[i] for i in own] for own in (indices, others))
+                    own_extra = extra and extra._replace(columns=names)
     if len(set(chosen)) < len(chosen):
         raise ValueError(f"{path}: a column is named twice, which would make the errors too small.")
-    return runs
-
-
-def _warn_of_bias(tables: list[Table]) -> None:
-    for table in tables:
-        pattern = _BIAS.get(table.program or "")
-        for column, name in enumerate(table.names or []):
-            if pattern and pattern.fullmatch(name) and table.column(column).to_numpy().any():
-                return checks.warn(
-                    f"{table.path}: {table.label(column)} shows that the run was biased. A fitted "
-                    "F includes the bias, so rates that follow from it are not the system's own. "
-                    "Give the bias with --windows or --force-column.",
-                    UserWarning,
-                )
+    return runs, doubts
 
 
 def _array_run(path: files.PathLike, data: bytes, column: Column | Sequence[Column] | None) -> Run:

@@ -6,7 +6,7 @@ import pytest
 from jaxmh import io
 from jaxmh.calibrate.diagnostics import hummer
 from jaxmh.cli import main
-from problems import umbrella
+from problems import biased, umbrella
 from problems.commands import command
 
 pytestmark = pytest.mark.optimised
@@ -73,6 +73,36 @@ def test_half_a_membrane_with_every_convention_at_once(folder):
     assert abs(last["hummer"] - umbrella.diffusivity(12.0)) < 3.5 * last["hummer_stderr"] < 1
 
 
+@pytest.mark.slow
+def test_the_averaged_force_on_a_distance_from_the_middle_of_a_membrane(folder):
+    """Each spring pulls on `|z|`, with D = 0.002 and a flat F."""
+    rng, centres, z = np.random.default_rng(0), np.arange(6) * 0.075, np.empty((60_000, 6))
+    z[-1] = centres
+    for i, kick in enumerate(rng.normal(0, 1e-4**0.5, z.shape)):
+        z[i] = abs(z[i - 1] - 0.05 / umbrella.KT * (z[i - 1] - centres) + kick)
+    header = (
+        '@ title "Pull Average force"\n@ xaxis label "Time (ps)"\n@ yaxis label "Force (kJ/mol/nm)"'
+    )
+    for i, force in enumerate((1000 * (centres - z)).reshape(-1, 10, 6).mean(axis=1).T):
+        rows = np.column_stack([np.arange(len(force)) / 4, force])
+        np.savetxt(folder / f"{i}.xvg", rows, "%g", header=header, comments="")
+    (folder / "list").write_text("".join(f"{i}.xvg {c} 1000\n" for i, c in enumerate(centres)))
+    words = "--windows runs/list --energy-unit kJ/mol --temperature 300 --symmetric-about 0"
+    found, said, _ = command("fit", *words.split())
+    assert said == ""
+    assert found["x"][0] == pytest.approx(-found["x"][-1])
+    off = np.subtract(found["diffusivity"], 0.002)
+    assert np.all(np.abs(off) < 4 * np.array(found["diffusivity_stderr"]))
+    exact = 0.002 / np.ptp(found["x"])
+    assert abs(found["permeability"] - exact) < 3.5 * found["permeability_stderr"] < exact
+
+
+def test_a_force_file_is_no_trajectory(folder, capsys):
+    (folder / "f.xvg").write_text('@ yaxis label "Force (kJ/mol/nm)"\n0 1.5\n1 2.5\n2 0.5\n')
+    assert main(["fit", "runs/f.xvg"]) == 1
+    assert "list the file under --windows" in capsys.readouterr().err
+
+
 def test_hummers_estimate_in_a_spring():
     rng, kept = np.random.default_rng(0), np.exp(-0.1)
     x = np.convolve(rng.normal(0, (1 - kept**2) ** 0.5, 10**5), kept ** np.arange(200), "valid")
@@ -81,6 +111,7 @@ def test_hummers_estimate_in_a_spring():
     )
     assert abs(found.value - 2) < 3 * found.stderr < 0.6
     assert np.isnan(hummer.hummer([x[::50]], 2.5).value)
+    assert np.isnan(hummer.hummer([biased.inertial(0.2, 0.3, 5000)[0]], 0.3).value)
 
 
 @pytest.mark.slow

@@ -64,7 +64,9 @@ def test_plain_names_errors_and_missed_frames(tmp_path):
     rows = "".join(f"{track},{n},{n}.5,-{n}.5,0.{n + 1}\n" for track, n in frames)
     (tmp_path / "t.csv").write_text("TRACK_ID,FRAME,POSITION_Y,xPos,error\n" + rows)
     axes = [PlainAxis("x"), PlainAxis("y")]
-    read = read_with_report([tmp_path / "t.csv"], [axes], 1.0, None, None, Extra("noise", "error"))
+    read = read_with_report(
+        [tmp_path / "t.csv"], [axes], 1.0, None, None, Extra("noise", ["error"])
+    )
     tracks, errors = (read.across_gaps(each) for each in (read.tracks.positions, read.extras))
     assert list(map(len, tracks)) == [5, 2, 2]
     np.testing.assert_equal(tracks[0][:, 0], [-0.5, -1.5, np.nan, -3.5, -4.5])

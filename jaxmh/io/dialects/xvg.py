@@ -11,6 +11,9 @@ _END_OF_SET = re.compile(rb'^[ \t"]*&[^\n]*\n?', re.M)
 _LABEL = re.compile(
     r'@\W*(?:s(\d+)\W+legend|legend\W+string\W+(\d+)|([xy])axis\W+label)[\s,;|]+"+([^"]*)"', re.I
 )
+_AVERAGED = re.compile(r"@\W*title\W+pull\W+average\b", re.I)
+# A file of the pull code names a second unit if any of its coordinates is an angle.
+_WITH_ANGLES = re.compile(r"(nm|kJ/mol/nm)\W+(deg|kJ/mol/rad)", re.I)
 _NEW_GRAPH = re.compile(r"@\W*with\W+g\d", re.I)
 _ERROR_BARS = re.compile(r"@\W*type\W+xyd[xy]", re.I)
 
@@ -45,10 +48,32 @@ def tables(path: object, text: bytes, known: Collection[str]) -> list[Table]:
             errors = ["error"] * (table.width - 1 - n_series)
             named(table, [labels.get("x", x_label), *names, *errors], "GROMACS")
             if unit := re.search(r"\(([^()]*)\)\s*$", labels.get("y", "")):
-                table.layout.units[1:] = [unit[1]] * (table.width - 1)
+                table.layout.units[1:] = _units(unit[1], [*names, *errors])
+                table.names = [
+                    name.replace(unit[1], table.layout.units[1]) for name in table.names or []
+                ]
+        table.is_averaged = any(map(_AVERAGED.search, notes))
         # Sets with one column each take the legends in turn. Wider ones repeat the first set.
         series += n_series == 1
     return found
+
+
+def _units(label: str, names: list[str]) -> list[str]:
+    """The unit of each column. Of two units, the angle's holds if there is one coordinate alone.
+
+    That coordinate has no legend, or the legends `1` and `1 ref`. Its other columns are lengths.
+    """
+    both = _WITH_ANGLES.fullmatch(label)
+    if both is None or sum(name.isdigit() for name in names) > 1:
+        return [label] * len(names)
+    is_angle = (len(names) == 1 or re.fullmatch(r"\d+( ref)?", name) for name in names)
+    return [both[2] if angle else both[1] for angle in is_angle]
+
+
+def either_unit(unit: str | None, is_angle: bool) -> str | None:
+    """The unit of an angle or of a length, where the pull code has stated both. Else `unit`."""
+    both = _WITH_ANGLES.fullmatch(unit or "")
+    return both[2 if is_angle else 1] if both else unit
 
 
 def _labels(note: str) -> dict[int | str, str]:
