@@ -4,6 +4,7 @@ from pathlib import Path
 
 from experiments import common
 from experiments.field import (
+    biased,
     calibration,
     coverage,
     microscope,
@@ -16,7 +17,7 @@ from experiments.field import (
 
 def run(out: Path, quick: bool) -> None:
     """Water columns, transport problems, and fits."""
-    fits = calibration.run, coverage.run, umbrella.run, microscope.run
+    fits = calibration.run, coverage.run, umbrella.run, biased.run, microscope.run
     for part in (water_column.columns, water_column.pycnocline, transport.run, surfaces.run, *fits):
         part(out, quick)
 
