@@ -22,17 +22,22 @@ def with_inertia(friction: float, dt: float, seed: int) -> str:
     return f"{rate.value / exact:.2f} {'holds' if rate.low < exact < rate.high else 'MISSES'}"
 
 
+def d_off_by(profile: calibrate.Profile) -> str:
+    """The largest error of D between the first spring and the last, where the truth is 1."""
+    error = np.abs(profile.diffusivity[(profile.x > -0.5) & (profile.x < 7)] - 1).max()
+    return "withheld" if np.isnan(error) else f"{error:.1%}"
+
+
 def with_exchanges(every: int, dt: float, seed: int) -> list[Any]:
     tracks = biased.exchanged(every, dt, 10_000, seed, slope=0.5)
     undeclared = fit_in_springs(tracks, dt)
     profile = fit_in_springs(tracks, dt, exchange_every=every)
     off = profile.free_energy - 0.5 * profile.x
-    between = (profile.x > -0.5) & (profile.x < 7)
     return [
-        *(every, dt, f"{np.abs(profile.diffusivity[between] - 1).max():.1%}"),
+        *(every, dt, d_off_by(profile)),
         f"{np.abs(off - off.mean()).max():.2f} ± {profile.free_energy_stderr.max():.2f}",
         *(", ".join(code for code, _ in each.doubts) for each in (profile, undeclared)),
-        f"{np.abs(undeclared.diffusivity[between] - 1).max():.1%}",
+        d_off_by(undeclared),
     ]
 
 
