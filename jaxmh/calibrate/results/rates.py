@@ -115,19 +115,26 @@ def passage_time(profile: Table, start: float, end: float) -> Rate:
 
 def _doubt_about_bulk(profile: Table) -> str | None:
     """Why the lower end may not be the bulk, if the profile shows a reason."""
-    end, inside, _, other_end = _energy_near_the_ends(profile)
-    if abs(end - inside) > _FLAT:
+    energy, by_chance = _energy_near_the_ends(profile), np.zeros(4)
+    if _is_fitted(profile):  # The permeability's interval allows for a difference within these.
+        draws = curves_at(profile, _places_near_the_ends(profile))[1]
+        by_chance = _Z95 * np.std(draws - draws[:, :1], axis=0)
+    differs = np.abs(energy - energy[0]) > np.maximum(_FLAT, by_chance)
+    if differs[1]:
         return "F is not flat there"
-    if abs(end - other_end) > _FLAT:
-        return f"F differs by {abs(end - other_end):.2g} kT at the other end"
+    if differs[-1]:
+        return f"F differs by {abs(energy[0] - energy[-1]):.2g} kT at the other end"
     return None
 
 
-def _energy_near_the_ends(profile: Table) -> np.ndarray:
+def _places_near_the_ends(profile: Table) -> np.ndarray:
     low, high = float(profile.domain.lower), float(profile.domain.upper)
-    places = low + (high - low) * np.array([0, _BULK_DEPTH, 1 - _BULK_DEPTH, 1])
+    return low + (high - low) * np.array([0, _BULK_DEPTH, 1 - _BULK_DEPTH, 1])
+
+
+def _energy_near_the_ends(profile: Table) -> np.ndarray:
     energy = np.minimum(profile.params["free_energy"], 1e300)
-    return np.interp(places, profile.x, energy, period=profile.period)
+    return np.interp(_places_near_the_ends(profile), profile.x, energy, period=profile.period)
 
 
 def _is_fitted(profile: Table) -> bool:
