@@ -1,5 +1,7 @@
 """The check of memory in biased runs, on exact tracks of a mass in springs."""
 
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -80,3 +82,15 @@ def test_a_model_of_runs_with_inertia_does_not_converge():
     data = in_springs(inertial(0.2, 1.2, 5000), 1.2)
     with pytest.warns(AccuracyWarning, match="has inertia"):
         assert not calibrate.fit(Model(lambda x, p: jnp.exp(p)), 0.0, data).converged
+
+
+@pytest.mark.parametrize(("error", "is_sure"), [(0.1, True), (0.7, False)])
+def test_the_bulk_is_doubted_only_for_a_difference_beyond_its_error(error, is_sure):
+    x = np.linspace(0, 1, 21)
+    tilts = error * np.random.default_rng(0).normal(size=(500, 1)) * np.clip(10 * x - 9, 0, 1)
+    profile = calibrate.Profile(
+        x=x, diffusivity=1 + 0 * x, free_energy=1.2 * x, _deviations=np.stack([0 * tilts, tilts])
+    )
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        assert profile.permeability().value == pytest.approx(1.2 / np.expm1(1.2), rel=1e-3)
+    assert ["F differs by 1.2 kT" in str(each.message) for each in caught] == [True] * is_sure

@@ -21,6 +21,7 @@ _WIDEST = 5
 _VAGUEST = 0.5  # In kT. With a larger typical error, the smoothing can hide a whole barrier.
 _BULK_DEPTH = 0.1  # The share of the domain, at either end, over which a bulk is flat.
 _FLAT = 1.0  # In kT. F is flat if it changes by less.
+_SURE = 3  # A difference of so many standard errors is not chance.
 
 
 class Interval(NamedTuple):
@@ -118,7 +119,7 @@ def _doubt_about_bulk(profile: Table) -> str | None:
     energy, by_chance = _energy_near_the_ends(profile), np.zeros(4)
     if _is_fitted(profile):  # The permeability's interval allows for a difference within these.
         draws = curves_at(profile, _places_near_the_ends(profile))[1]
-        by_chance = _Z95 * np.std(draws - draws[:, :1], axis=0)
+        by_chance = _SURE * np.std(draws - draws[:, :1], axis=0)
     differs = np.abs(energy - energy[0]) > np.maximum(_FLAT, by_chance)
     if differs[1]:
         return "F is not flat there"
