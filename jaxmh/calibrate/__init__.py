@@ -3,7 +3,8 @@
 import sys
 
 from jaxmh.calibrate.data import Transitions
-from jaxmh.calibrate.data.inputs import transitions, transitions_from_counts
+from jaxmh.calibrate.data.counts import transitions_from_counts
+from jaxmh.calibrate.data.inputs import transitions
 from jaxmh.calibrate.doubts import Doubt
 from jaxmh.calibrate.maps import fit_map
 from jaxmh.calibrate.parametric import fit, log_likelihood

@@ -1,7 +1,6 @@
 """The parameters of any model, by maximum likelihood, with errors and a verdict."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -86,7 +85,7 @@ def fit(
     rough = gaussian.likelihood(sample, model.log_density is None, shared=True)
     first_variance = _FIRST_NOISE * float(np.median(sample.pairs.moves(sample.period) ** 2))
     with float64_single_thread():
-        basis = ModelBasis(model, params, first_variance if data.fits_noise else None)
+        basis = ModelBasis(model, params, [first_variance] * data.n_fitted_noises)
         if model.surface is not None and not data.is_noisy:
             check_line(basis.model, basis.unpack(basis.first_guess)[0], sample.pairs.start)
         basis.refuse_what_moves_in(likelihood)
@@ -99,14 +98,15 @@ def fit(
     reason, doubts = judged("fit", doubts + likelihood.doubts, found)
     warn_of(doubts, known=data.doubts)
     stderr = basis.vector.floats_alone(np.sqrt(np.diag(covariance)))
-    own = slice(len(top.theta) - data.fits_noise)
+    n_own = len(top.theta) - data.n_fitted_noises
+    own, of_noise = slice(n_own), slice(n_own, None)
     return Fit(best, stderr, top.value + likelihood.offset, not reason)._replace(
         reason=reason,
         doubts=tuple(doubts),
         covariance=covariance[own, own],
         method=likelihood.method,
         model=model,
-        **camera.fitted_noise(data, top.theta[-1], math.sqrt(covariance[-1, -1])),
+        **camera.fitted_noise(data, top.theta[of_noise], np.sqrt(np.diag(covariance)[of_noise])),
     )
 
 
@@ -134,9 +134,10 @@ def log_likelihood(
             tracks on average. On a line without noise the whole sum is as cheap, and is returned.
 
     Returns:
-        A function `f(params)`, or `f(params, noise)` for data with `noise="fit"`. It needs x64,
-        and works under `jit`, `grad`, `hessian` and `vmap`. Its value is -inf if D is not positive
-        or rho is 0 at some of the data. On a line, a mask may reach one cell into them.
+        A function `f(params)`, or `f(params, noise)` if the noise is fitted: one number, or for
+        `"fit-axes"` one for each axis. It needs x64, and works under `jit`, `grad`, `hessian` and
+        `vmap`. Its value is -inf if D is not positive or rho is 0 at some of the data. On a line, a
+        mask may reach one cell into them.
 
     Example:
         >>> data = jaxmh.calibrate.transitions(np.cumsum(np.resize([1.0, 1, -1], 99)), dt=0.5)
@@ -150,7 +151,7 @@ def log_likelihood(
     with outside_trace():  # The data are laid out at once, even under the user's `jit`.
         screened, doubts = _screened(model, data)
         likelihood = choice.for_model(model, screened, None, equilibrium, shared=False)
-    stacks, offset, fits_noise = likelihood.stacks, likelihood.offset, data.fits_noise
+    stacks, offset, n_noises = likelihood.stacks, likelihood.offset, screened.data.n_fitted_noises
     warn_of(doubts + likelihood.doubts, known=data.doubts)
 
     batches = batch_size and batches_of(likelihood, batch_size)
@@ -171,7 +172,7 @@ def log_likelihood(
                 "The likelihood is f(params, key=key) if it was built with batch_size, and else "
                 "takes no key."
             )
-        if (noise is not None) != fits_noise:
+        if (noise is not None) != bool(n_noises):
             raise TypeError(
                 'The likelihood is f(params, noise) with noise="fit", and else f(params).'
             )
@@ -179,6 +180,11 @@ def log_likelihood(
         used = [drawn(on_device(), words), *stacks[1:]] if batches else stacks
         split = split_params(params, np.float64)
         variance = 0.0 if noise is None else jnp.asarray(noise, np.float64) ** 2
+        if noise is not None and (np.size(variance) != n_noises or np.ndim(variance) > 1):
+            raise ValueError(
+                f"noise has shape {np.shape(variance)}, but with noise={data.noise!r} it is "
+                f"{'one number' if n_noises == 1 else f'{n_noises} numbers, one for each axis'}."
+            )
         staged = stage_fields(model, np.zeros(point_shape(model)), split)
         factor = checked_derivatives(likelihood, staged, split.leaves)
         return (total(used, staged, split.leaves, variance) + offset) * factor

@@ -20,7 +20,7 @@ from jaxmh.calibrate.results.fit import Fit
 from jaxmh.calibrate.results.profile import Profile
 from jaxmh.domain import Box
 
-SINGLE_LAG = "the data give a single lag"
+SINGLE_LAG, UNEVEN = "the data give a single lag", "the times are uneven"
 
 
 class FitCheck(NamedTuple):
@@ -127,4 +127,6 @@ def _data_and_box(fitted: Profile | Fit, data: Transitions) -> tuple[Transitions
         )
     if isinstance(fitted, Profile) and (checked_data(data).dim or 1) > 1:
         raise ValueError("A profile has a scalar x. Pick one coordinate of the tracks.")
+    if checked_data(data).is_uneven:
+        raise ValueError(f"check_fit compares whole lags, but {UNEVEN}.")
     return data_for(fitted.model, data)

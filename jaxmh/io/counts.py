@@ -7,7 +7,7 @@ import re
 import numpy as np
 
 from jaxmh.calibrate.data import Transitions
-from jaxmh.calibrate.data.inputs import MAX_BINS, transitions_from_counts
+from jaxmh.calibrate.data.counts import MAX_BINS, transitions_from_counts
 from jaxmh.io import files
 from jaxmh.io.layout import is_number
 from jaxmh.io.table import Table

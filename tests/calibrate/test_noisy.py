@@ -87,7 +87,7 @@ def test_a_covariance_that_was_not_declared_draws_a_warning(truth, declared, mes
     ("known", "message"),
     [
         ({"noise": -1.0}, "0 or more"),
-        ({"noise": "auto"}, 'or "fit"'),
+        ({"noise": "auto"}, '"fit" or "fit-axes"'),
         ({"noise": np.ones(5)}, "shaped like the tracks"),
         ({"noise": np.full(50, np.nan)}, "missing or negative at 50 frames"),
         ({"exposure": 20}, "from 0 to 1"),

@@ -34,7 +34,7 @@ def laid_out(kind, equilibrium=False):
     screened = screen(data, data.steps(), box)
     likelihood = choice.for_model(trap(dim), screened, None, equilibrium, shared=True)
     assert likelihood.method == kind
-    return likelihood, ModelBasis(trap(dim), TRUTH, noise**2 or None)
+    return likelihood, ModelBasis(trap(dim), TRUTH, [noise**2] * bool(noise))
 
 
 @pytest.mark.parametrize("kind", ["propagator", "gaussian", "filter"])

@@ -1,5 +1,6 @@
 """A user's model as a `Basis`: the floats in its `params` are one vector, `theta`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -23,7 +24,7 @@ _LEAST_JUMP = 0.02  # In ln D or ln rho.
 
 
 class ModelBasis:
-    """A model and its first guess. If the noise is fitted, its variance is the last of `theta`.
+    """A model and its first guess. The variances of any fitted noise are the last of `theta`.
 
     Attributes:
         vector: The floats in the user's `params`.
@@ -34,16 +35,15 @@ class ModelBasis:
 
     batch = 1
 
-    def __init__(self, model: Model, params: Any, noise_variance: float | None) -> None:
+    def __init__(self, model: Model, params: Any, noise: Sequence[float]) -> None:
         self.vector = vector = ParameterVector(params, np.float64)
-        noise = [] if noise_variance is None else [noise_variance]
         self.first_guess = np.append(vector.first_guess, noise)
         self.rotation = np.eye(len(self.first_guess))
         self.names = vector.names + ["the noise"] * len(noise)
         self.model = stage_fields(model, np.zeros(point_shape(model)), vector.split)
 
         def unpack(theta: Array) -> tuple[list[Any], Any]:
-            return vector.leaves(theta), theta[-1] if noise else 0.0
+            return vector.leaves(theta), theta[-len(noise) :] if noise else 0.0
 
         self.unpack = Staged("params", unpack, self.first_guess)
 

@@ -33,7 +33,8 @@ def values_of(sites: Sites, model: Model, params: list[Array], noise_variance: A
         x = jnp.where(is_open[:, None], x, x[jnp.argmax(is_open)][None])
         rows = [each(_logs if sites.reads == "logs" else _curves, params, x)]
     if sites.reads == "curves":
-        rows.append(jnp.full((1, len(x)), noise_variance, x.dtype))
+        variances = jnp.asarray(noise_variance, x.dtype).reshape(-1, 1)
+        rows.append(jnp.broadcast_to(variances, (len(variances), len(x))))
     if sites.membranes is not None:
         index, points, width = map(jnp.asarray, sites.membranes)
         logs = log_resistances(model, params, points, ~jnp.isnan(points), width)

@@ -1,4 +1,4 @@
-"""From a user's arrays of tracks or of counts to the data of a fit."""
+"""From a user's arrays of tracks to the data of a fit."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
@@ -7,30 +7,36 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxmh._support import checks
-from jaxmh._support.pytrees import is_traced
+from jaxmh.calibrate.data.arrays import (
+    groups_of_tracks,
+    in_a_row,
+    like_tracks,
+    per_frame,
+    refuse_traced,
+    warn_if_columns_are_coordinates,
+)
+from jaxmh.calibrate.data.clock import Clock, clock_of
 from jaxmh.calibrate.data.preparing import prepared
-from jaxmh.calibrate.data.transitions import Counted, Tracked, Transitions, unbroken_starts
+from jaxmh.calibrate.data.transitions import Tracked, Transitions, unbroken_starts
 from jaxmh.calibrate.doubts import Doubt, warn_of
-
-MAX_BINS = 1000
-
-_MOST_AXES = 6  # An array with more columns does not look like coordinates.
 
 
 def transitions(
     tracks: ArrayLike | Sequence[ArrayLike],
     *,
-    dt: float,
+    dt: float | None = None,
+    times: ArrayLike | Sequence[ArrayLike] | None = None,
     lag: int = 1,
     period: float | None = None,
     dim: int | None = None,
     bias: Callable[[Any, Any], Any] | None = None,
     force: ArrayLike | Sequence[ArrayLike] | None = None,
-    noise: ArrayLike | Sequence[ArrayLike] | Literal["fit"] | None = None,
+    noise: ArrayLike | Sequence[ArrayLike] | Literal["fit", "fit-axes"] | None = None,
     exposure: float | None = None,
     screen: bool = True,
     bias_energy: ArrayLike | Sequence[ArrayLike] | None = None,
     exchange_every: int | None = None,
+    drift: Literal["fit"] | None = None,
 ) -> Transitions:
     """Prepare tracks for a fit, as the pairs of frames `lag` apart with no gap between them.
 
@@ -38,6 +44,8 @@ def transitions(
         tracks: One track `(frames,)`; an array `(tracks, frames)` or `(tracks, frames, dim)`, as
             `simulate` saves it; or a list of tracks of any lengths. NaN is a gap.
         dt: The time between frames.
+        times: In place of `dt`, the time of each frame: shaped like the tracks without their axis
+            of coordinates, or one row for all. Uneven times need a lag of 1, and no bias.
         lag: The lag in frames.
         period: The period of a scalar coordinate, wrapped or not. A model's periodic `Box` does
             the same.
@@ -48,18 +56,23 @@ def transitions(
             a traced integer, so index JAX arrays with it. Fits then give the F without the bias.
         force: For a bias that changes in time, its `-dU/dx` at each frame, in kT per length and
             shaped like the tracks. NaN is a gap.
-        noise: The standard deviation of a position's error along each axis: one number, an array
-            like the tracks (with or without their last axis of coordinates), or `"fit"`. With it or
-            an exposure, steps also pass over up to four missed frames.
+        noise: The standard deviation of a position's error along each axis: one number, one for
+            each axis, an array like the tracks (with or without their last axis of coordinates),
+            `"fit"` for one number, or `"fit-axes"` for one along each axis. With it or an exposure,
+            steps also pass over up to four missed frames.
         exposure: The share of a frame during which the shutter is open. If it is left out it is 0,
             with a warning if there is noise: the data cannot tell the two apart. It is 1 for
-            positions that a program has averaged between frames.
+            positions that a program has averaged between frames. With uneven `times`, it is a share
+            of the shortest step.
         screen: Whether a fit leaves out, with a warning, lone steps that are far longer than all
             others or that cross an undeclared seam. With `False` every step counts as motion.
         bias_energy: For metadynamics or OPES on a scalar x, the bias at each frame, in kT and
             shaped like the tracks. The fit uses the part of the run in which it changes slowly.
         exchange_every: For replica exchange, says that windows may swap just before the frames 0,
             n, 2n and so on. Steps over those are left out. If no step is left, only F is fitted.
+        drift: `"fit"` takes out the motion that all tracks share at each time, and reports it as
+            `.drift` at `.drift_times`. It needs `times`, on one clock for all tracks. A true
+            uniform force is taken out with it.
 
     Returns:
         The data for `fit`, `fit_profile`, `fit_map`, `log_likelihood` and `check_fit`.
@@ -68,22 +81,30 @@ def transitions(
         >>> jaxmh.calibrate.transitions([[0.0, 0.1, 0.3], [5.0, 4.8, 4.9, 5.1]], dt=0.5, lag=2)
         Transitions(lag_time=1.0, lag=2, period=None)
     """
-    _refuse_traced(tracks=tracks, dt=dt, period=period, force=force, noise=noise, exposure=exposure)
-    _refuse_traced(bias_energy=bias_energy)
-    dt, lag = checks.positive("dt", dt), checks.count("lag", lag, least=1)
+    refuse_traced(tracks=tracks, dt=dt, period=period, force=force, noise=noise, exposure=exposure)
+    refuse_traced(bias_energy=bias_energy, times=times)
+    lag = checks.count("lag", lag, least=1)
     dim = None if dim is None else checks.count("dim", dim, least=1)
-    groups = _groups_of_tracks("tracks", tracks, dim)
+    groups = groups_of_tracks("tracks", tracks, dim)
     point = groups[0].shape[2:]
-    frames = _in_a_row("tracks", groups)
+    frames = in_a_row("tracks", groups)
     if sum(each is not None for each in (bias, force, bias_energy)) > 1:
         raise ValueError(
             "Give the bias in one way: as bias, force or bias_energy, and not as both."
         )
     bias = None if bias is None else checks.function("bias", bias, "x", "i")
-    forces = None if force is None else _like_tracks("force", force, groups, dim)
+    forces = None if force is None else like_tracks("force", force, groups, dim)
     energy = None if bias_energy is None else _energy(bias_energy, groups, dim, frames)
     for recorded in (forces, energy):
         frames = frames if recorded is None else np.where(np.isnan(recorded), np.nan, frames)
+    lengths = np.repeat([group.shape[1] + 1 for group in groups], list(map(len, groups)))
+    track = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
+    own_times = _times(dt, times, drift, groups)
+    clock = (
+        Clock(checks.positive("dt", dt), None)
+        if own_times is None
+        else clock_of(own_times, frames, track)
+    )
     errors = _noise(noise, groups, dim, frames)
     share = checks.real("exposure", 0.0 if exposure is None else exposure)
     if share.shape or not 0 <= share <= 1:
@@ -91,8 +112,15 @@ def transitions(
     if exchange_every is not None:
         exchange_every = checks.count("exchange_every", exchange_every, 1, len(frames))
     is_biased = any(each is not None for each in (bias, force, bias_energy, exchange_every))
-    if noise is not None and (lag > 1 or is_biased):
-        raise ValueError("noise goes with a lag of one frame, and with no bias, force or exchange.")
+    for name, value in (("noise goes", noise), ("Uneven times go", clock.shortest_step)):
+        if value is not None and (lag > 1 or is_biased):
+            raise ValueError(
+                f"{name} with a lag of one frame, and with no bias, force or exchange."
+            )
+    if drift is not None and is_biased:
+        raise ValueError(
+            "drift goes with no bias, force or exchange, whose pull it would take out."
+        )
     if share > 0 and energy is not None:
         raise ValueError("exposure does not go with bias_energy, which is that of one instant.")
     if not isinstance(screen, bool | np.bool_):
@@ -107,16 +135,16 @@ def transitions(
             "track of shape (frames, d), pass dim=d."
         )
     if not point:
-        _warn_if_columns_are_coordinates(groups)
-    dim = point[0] if point else None
-    lengths = np.repeat([group.shape[1] + 1 for group in groups], list(map(len, groups)))
+        warn_if_columns_are_coordinates(groups)
     data = Tracked(
-        lag_time=dt * lag,
+        lag_time=clock.dt * lag,
+        shortest_step=clock.shortest_step,
+        times=own_times,
         lag=lag,
         period=period,
-        dim=dim,
+        dim=point[0] if point else None,
         frames=frames,
-        track=np.repeat(np.arange(len(lengths), dtype=np.int32), lengths),
+        track=track,
         bias=bias,
         force=forces,
         noise=errors,
@@ -124,18 +152,9 @@ def transitions(
         screen=bool(screen),
         doubts=doubts,
     )
-    data = prepared(data, energy, exchange_every)
+    data = prepared(data, energy, exchange_every, fits_drift=drift is not None)
     warn_of(data.doubts)
     return data
-
-
-def _refuse_traced(**arguments: Any) -> None:
-    for name, value in arguments.items():
-        if is_traced(value):
-            raise TypeError(
-                f"{name} is traced, but data are prepared once, outside jit, vmap and grad. For "
-                "minibatches, prepare all the data, and give log_likelihood a batch_size."
-            )
 
 
 def _undeclared_exposure() -> Doubt:
@@ -147,33 +166,62 @@ def _undeclared_exposure() -> Doubt:
     )
 
 
+def _times(dt: Any, times: Any, drift: Any, tracks: list[np.ndarray]) -> np.ndarray | None:
+    """The time of each frame, in a row like the frames, if the user gave them."""
+    if (dt is None) == (times is None):
+        raise TypeError("Give either dt, the time between frames, or times, the time of each.")
+    if drift is not None and not (isinstance(drift, str) and drift == "fit"):
+        raise ValueError(
+            f'drift must be "fit" or None, not {drift!r}. Subtract a known one yourself.'
+        )
+    if times is None:
+        if drift is not None:
+            raise ValueError(
+                'drift="fit" needs times in place of dt, to know which frames were taken together.'
+            )
+        return None
+    frames = [group[:, :, 0] if group.ndim > 2 else group for group in tracks]
+    if _rank(times) < 2:  # One row serves all tracks.
+        row = checks.real("times", times)
+        if {group.shape[1:] for group in frames} != {row.shape}:
+            raise ValueError(
+                f"times has shape {row.shape}, but the tracks have {frames[0].shape[1]} frames, or "
+                "differ in length. Give a time for each frame of each track."
+            )
+        return in_a_row("times", [np.broadcast_to(row, group.shape) for group in frames])
+    return like_tracks("times", times, frames, None)
+
+
+def _rank(values: Any) -> int:
+    """`np.ndim`, also for a list of arrays that differ in length."""
+    is_list = isinstance(values, list | tuple)
+    return 1 + max(map(np.ndim, values[:1]), default=0) if is_list else np.ndim(values)
+
+
 def _energy(energy: Any, tracks: list[np.ndarray], dim: int | None, frames: np.ndarray) -> Any:
     if frames.ndim > 1:
         raise ValueError("bias_energy is for a scalar x. For more axes, give bias as a function.")
-    return _per_frame("bias_energy", energy, tracks, dim)
-
-
-def _per_frame(name: str, values: Any, tracks: list[np.ndarray], dim: int | None) -> np.ndarray:
-    """`_like_tracks`, but one value for each frame may serve all its axes."""
-    try:
-        return _like_tracks(name, values, tracks, dim)
-    except (TypeError, ValueError):
-        if tracks[0].ndim == 2:
-            raise
-        return _like_tracks(name, values, [group[:, :, 0] for group in tracks], None)
+    return per_frame("bias_energy", energy, tracks, dim)
 
 
 def _noise(noise: Any, tracks: list[np.ndarray], dim: int | None, frames: np.ndarray) -> Any:
-    """The checked `noise`: `None`, `"fit"`, a float, or an array with a row for each frame."""
+    """The checked `noise`: `None`, a word, a float, a tuple by axis, or an array by frame."""
     if noise is None or isinstance(noise, str):
-        if noise not in (None, "fit"):
-            raise ValueError(f'noise must be a number, an array or "fit", not {noise!r}.')
-        return noise
+        if noise not in (None, "fit", "fit-axes"):
+            raise ValueError(
+                f'noise must be a number, an array, "fit" or "fit-axes", not {noise!r}.'
+            )
+        return "fit" if noise and frames.ndim == 1 else noise
     if not isinstance(noise, list | tuple) and np.ndim(noise) == 0:
         if not 0 <= (value := float(checks.real("noise", noise))) < np.inf:
             raise ValueError(f"noise must be finite, and 0 or more, not {noise}.")
         return value
-    values = _per_frame("noise", noise, tracks, dim)
+    # For one track with as many frames as axes, such an array gives the noise of each frame.
+    if _rank(noise) == 1 and frames.shape[1:] == (len(noise),) and len(frames) > len(noise) + 1:
+        return tuple(
+            _noise(one, tracks, dim, frames) for one in checks.real("noise", noise).tolist()
+        )
+    values = per_frame("noise", noise, tracks, dim)
     has_position = ~np.isnan(frames).reshape(len(frames), -1).any(axis=1)
     has_noise = (values >= 0).reshape(len(frames), -1).all(axis=1)
     is_bad = has_position & ~has_noise
@@ -182,106 +230,3 @@ def _noise(noise: Any, tracks: list[np.ndarray], dim: int | None, frames: np.nda
             f"noise is missing or negative at {is_bad.sum()} frames that have a position."
         )
     return values
-
-
-def _in_a_row(name: str, groups: list[np.ndarray]) -> np.ndarray:
-    """All tracks joined into one array of frames, with a NaN frame after each track."""
-    point = groups[0].shape[2:]
-    ended = [np.concatenate([g, np.full((len(g), 1, *point), np.nan)], axis=1) for g in groups]
-    frames = np.concatenate([group.reshape(-1, *point) for group in ended])
-    if np.isinf(frames).any():
-        raise ValueError(f"{name} holds an infinite value. Mark a missing frame with NaN.")
-    return frames[:, 0] if point == (1,) else frames
-
-
-def _like_tracks(name: str, values: Any, tracks: list[np.ndarray], dim: int | None) -> np.ndarray:
-    """`_in_a_row` for values that must have the shape of the tracks."""
-    groups = _groups_of_tracks(name, values, dim)
-    own, wanted = ([g.shape[1:] for g in each for _ in range(len(g))] for each in (groups, tracks))
-    if own != wanted:
-        raise ValueError(
-            f"{name} must be shaped like the tracks, which are {len(wanted)} that begin with "
-            f"{wanted[:3]}, but holds {len(own)} that begin with {own[:3]}."
-        )
-    return _in_a_row(name, groups)
-
-
-def _groups_of_tracks(name: str, tracks: Any, dim: int | None) -> list[np.ndarray]:
-    """The tracks as a list of arrays, each `(tracks, frames)` or `(tracks, frames, dim)`."""
-    track_rank = 1 if dim is None else 2
-    if isinstance(tracks, list | tuple) and len(tracks) and np.ndim(tracks[0]) >= track_rank:
-        groups = [checks.real(name, track)[None] for track in tracks]
-    else:
-        array = checks.real(name, tracks)
-        groups = [array[None] if array.ndim == track_rank else array]
-    points, shapes = {g.shape[2:] for g in groups}, sorted({g.shape[1:] for g in groups})[:4]
-    if dim is not None and points != {(dim,)}:
-        raise ValueError(f"With dim = {dim}, each track must be (frames, {dim}), not {shapes}.")
-    if len(points) > 1 or not 2 <= groups[0].ndim <= 3:
-        raise ValueError(f"Each track must be (frames,), or each (frames, dim), not {shapes}.")
-    return groups
-
-
-def _warn_if_columns_are_coordinates(groups: list[np.ndarray]) -> None:
-    """Warn if what was read as many short tracks looks like one track in several dimensions.
-
-    Two columns always do. More columns do if successive rows are closer than successive columns.
-    """
-    n_rows, n_columns = sum(map(len, groups)), groups[0].shape[1]
-    if n_columns > min(_MOST_AXES, n_rows - 1) or any(g.shape[1] != n_columns for g in groups):
-        return
-    table = np.concatenate(groups)
-    down, across = (np.nansum(np.abs(np.diff(table, axis=axis))) for axis in (0, 1))
-    if n_columns == 2 or down < across / 2:
-        checks.warn(
-            f"tracks has shape {table.shape}, and is read as {n_rows} tracks of {n_columns} "
-            f"frames. If it is one track in {n_columns} dimensions, pass dim={n_columns}. If not, "
-            "pass tracks[..., None] and dim=1.",
-            UserWarning,
-        )
-
-
-def transitions_from_counts(
-    counts: ArrayLike,
-    edges: ArrayLike,
-    *,
-    dt: float,
-    lag: int = 1,
-    periodic: bool = False,
-    cut: bool = False,
-) -> Transitions:
-    """Prepare for a fit transitions that are already counted in equal bins.
-
-    Args:
-        counts: `counts[end, start]`, or a stack of such matrices from independent replicas. Their
-            scatter then enters the errors.
-        edges: The edges of the bins, 1,000 at most.
-        dt: The time between the starts of two successive transitions, usually one frame.
-        lag: The duration of a transition, in units of `dt`. Above 1, transitions overlap.
-        periodic: Whether the bins cover one period.
-        cut: Whether the bins are a part of a longer line, and transitions that start or end
-            outside them were dropped. With neither this nor `periodic`, the outer edges reflect.
-
-    Returns:
-        The data for `fit`, `fit_profile`, `log_likelihood` and `check_fit`.
-    """
-    _refuse_traced(counts=counts, edges=edges, dt=dt)
-    dt, lag = checks.positive("dt", dt), checks.count("lag", lag, least=1)
-    stack, bins = checks.real("counts", counts), checks.real("edges", edges)
-    n = bins.size - 1
-    if periodic and cut:
-        raise ValueError("Bins that cover a whole period are not cut. Choose periodic or cut.")
-    if not 3 <= n <= MAX_BINS:
-        raise ValueError(f"There are {n} bins, but a fit takes 3 to {MAX_BINS}. Merge some.")
-    if bins.ndim != 1 or stack.ndim not in (2, 3) or stack.shape[-2:] != (n, n):
-        raise ValueError(f"counts has shape {stack.shape}, but {n + 1} edges need ({n}, {n}).")
-    even = np.linspace(bins[0], bins[-1], n + 1) if np.isfinite(bins).all() else np.nan * bins
-    if not np.abs(bins - even).max() < 0.02 * (even[1] - even[0]):
-        raise ValueError("edges must rise in equal steps.")
-    stack = stack.reshape(-1, n, n)
-    if not (np.all((stack >= 0) & (stack < np.inf)) and stack.any(axis=(1, 2)).all()):
-        raise ValueError("counts must be finite, not negative, and not all 0.")
-    period = float(bins[-1] - bins[0]) if periodic else None
-    return Counted(
-        lag_time=dt * lag, lag=lag, period=period, counts=stack, edges=even, cut=bool(cut)
-    )

@@ -88,6 +88,7 @@ def _strays(data: Transitions, axis: Pairs, period: float) -> np.ndarray:
     moves = axis.end - axis.start
     # Wrapping must not turn a stray value, many periods away, into a plausible step.
     size = np.abs(np.where(np.abs(moves) > 1.5 * period, moves, shortest(moves, period)))
+    size = size / data.stretches(axis)
     strays, peers = size > 0, size > 0
     while True:
         before, strays = strays, strays & (size > _longest_ordinary_step(size[peers]))

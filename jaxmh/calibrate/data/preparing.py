@@ -1,16 +1,20 @@
-"""What is done to the frames themselves, for replica exchange, averaging and a recorded energy."""
+"""What is done to the frames themselves, for drift, exchanges, averaging and a recorded energy."""
 
 import dataclasses
 
 import numpy as np
 
-from jaxmh.calibrate.data import averaging, recorded_energy, swaps
+from jaxmh.calibrate.data import averaging, drift, recorded_energy, swaps
 from jaxmh.calibrate.data.transitions import Tracked, unbroken_starts
 from jaxmh.calibrate.doubts import Doubt
 
 
-def prepared(data: Tracked, energy: np.ndarray | None, exchange_every: int | None) -> Tracked:
+def prepared(
+    data: Tracked, energy: np.ndarray | None, exchange_every: int | None, fits_drift: bool
+) -> Tracked:
     """The data as a likelihood can take them. `energy` is the bias at each frame, if recorded."""
+    if fits_drift:
+        data = drift.without_drift(data)
     if exchange_every is not None:
         is_swap = swaps.frames_after_swaps(data.frames, data.track, exchange_every, data.period)
         data = dataclasses.replace(data, is_swap=is_swap)

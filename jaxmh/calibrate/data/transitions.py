@@ -10,7 +10,7 @@ from jaxmh.calibrate.doubts import Doubt
 
 MOST_MISSED = 4  # Frames in a row. After more, a tracker may well have found another particle.
 
-_BLOCKS = 100  # The scatter between so many blocks gives an error to 7%.
+BLOCKS = 100  # The scatter between so many blocks gives an error to 7%.
 _LAGS_IN_A_BLOCK = 10  # At least, so that the transitions of two blocks hardly overlap.
 _MANY_TRACKS = 15  # With so many, a block holds whole tracks, which may differ from each other.
 # Each umbrella window is cut into so many blocks. The fit adapts to each window, so the scatter
@@ -55,12 +55,16 @@ class Transitions:
     """The data of a fit, from `transitions`, `transitions_from_counts` or `io.read_counts`.
 
     Attributes:
-        lag_time: The time from the start of a transition to its end.
+        lag_time: The time from the start of a transition to its end: the median, if it varies.
         lag: That time in frames.
         period: The period of the coordinate, or `None`.
         dim: The number of coordinates of a position, or `None` for a scalar.
         settled_share: With `bias_energy`, the share of the steps in which the bias changes slowly,
             and which a fit uses.
+        drift: With `drift="fit"`, how far all tracks have been carried at each of `drift_times`,
+            since the first. It has been taken out of the positions.
+        drift_stderr: Its standard error.
+        drift_times: The times of `drift`.
     """
 
     lag_time: float
@@ -69,11 +73,18 @@ class Transitions:
     dim: int | None = None
     bias: Callable[[Any, Any], Any] | None = None
     force: np.ndarray | None = None  # Shaped like the frames.
-    noise: float | np.ndarray | Literal["fit"] | None = None  # An array has a row for each frame.
+    # A tuple has an entry for each axis, and an array a row for each frame.
+    noise: float | tuple[float, ...] | np.ndarray | Literal["fit", "fit-axes"] | None = None
     exposure: float = 0.0
     cut: bool = False  # Whether paths could leave the bins of counts, and were then not counted.
     screen: bool = True  # Whether a fit may leave out steps that look like errors of tracking.
     settled_share: float | None = None
+    shortest_step: float | None = None  # Its duration, if the times are uneven.
+    drift: np.ndarray | None = None
+    drift_stderr: np.ndarray | None = None
+    drift_times: np.ndarray | None = None
+    # The share of the steps' variance that was taken out with the drift, which is fitted to them.
+    lost_to_drift: float = 0.0
     doubts: tuple[Doubt, ...] = ()  # About what was declared. They have been warned of.
 
     has_frames: ClassVar[bool]  # Whether the data show which step followed which.
@@ -84,11 +95,32 @@ class Transitions:
 
     @property
     def is_noisy(self) -> bool:
-        return self.noise is not None or self.exposure > 0
+        """Whether the data need the filter, which alone takes noise, blur and uneven times."""
+        return self.noise is not None or self.exposure > 0 or self.is_uneven
+
+    @property
+    def is_uneven(self) -> bool:
+        return self.shortest_step is not None
+
+    @property
+    def shutter(self) -> float:
+        """The time for which the shutter is open in each frame."""
+        return self.exposure * (self.shortest_step or self.lag_time)
+
+    @property
+    def time_of_diffusion(self) -> float:
+        """The time in which the transitions would have spread as they do, had none been lost."""
+        return self.lag_time * (1 - self.lost_to_drift)
 
     @property
     def fits_noise(self) -> bool:
         return isinstance(self.noise, str)
+
+    @property
+    def n_fitted_noises(self) -> int:
+        if not self.fits_noise:
+            return 0
+        return 1 if self.noise == "fit" else self.dim or 1
 
     @property
     def is_biased(self) -> bool:
@@ -102,6 +134,16 @@ class Transitions:
     def pairs(self, multiple: int = 1) -> Pairs:
         """The transitions that last this multiple of the lag."""
         raise NotImplementedError
+
+    def durations(self, pairs: Pairs) -> np.ndarray:
+        """How long each of these pairs of frames lasts."""
+        return (pairs.last - pairs.first) * (self.lag_time / self.lag)
+
+    def stretches(self, pairs: Pairs) -> np.ndarray:
+        """By what factor uneven times make each step longer than a typical one, if they do."""
+        if not self.is_uneven:
+            return np.broadcast_to(1.0, len(pairs.start))
+        return np.sqrt(np.maximum(self.durations(pairs) / self.lag_time, 1))
 
     def steps(self) -> Pairs:
         """The transitions that a fit uses."""
@@ -118,6 +160,7 @@ class Tracked(Transitions):
 
     frames: np.ndarray  # All tracks in a row, with NaN after each. A single axis is left out.
     track: np.ndarray  # The track to which each frame belongs, or the epoch of a recorded energy.
+    times: np.ndarray | None = None  # Of each frame, if the user gave them.
     is_swap: np.ndarray | None = None  # Under replica exchange, which frames may follow a swap.
     longest_lag: float = np.inf  # In frames. Over a longer one, a recorded energy changes too much.
     is_sharpened: bool = False  # Whether an exposure has been undone in the frames themselves.
@@ -136,6 +179,11 @@ class Tracked(Transitions):
         is_link = (self.track[first] == self.track[last]) & (last - first <= MOST_MISSED + 1)
         return self._pairs(first[is_link], last[is_link], self.track[first[is_link]], 1)
 
+    def durations(self, pairs: Pairs) -> np.ndarray:
+        if self.times is None:
+            return super().durations(pairs)
+        return self.times[pairs.last] - self.times[pairs.first]
+
     def steps(self) -> Pairs:
         return self.links() if self.is_noisy else self.pairs()
 
@@ -150,14 +198,14 @@ class Tracked(Transitions):
         are_windows = n and self.bias is not None and n >= long * len(sizes)
         if are_windows or (n and self.is_swap is not None):
             done = (np.arange(n) - (np.cumsum(sizes) - sizes)[piece]) / sizes[piece]
-            block = ((piece + done) * _BLOCKS_IN_A_WINDOW).astype(np.int32) % _BLOCKS
+            block = ((piece + done) * _BLOCKS_IN_A_WINDOW).astype(np.int32) % BLOCKS
             if self.is_swap is not None:
                 most = np.median(sizes) // (_LAGS_IN_A_BLOCK * self.lag)
                 block = (done * np.clip(most, *_BLOCKS_UNDER_EXCHANGE)).astype(np.int32)
         elif n and sizes.max() <= n / _MANY_TRACKS:
-            block = piece % _BLOCKS
+            block = piece % BLOCKS
         else:
-            block = np.arange(n, dtype=np.int32) // max(_LAGS_IN_A_BLOCK * lag, -(-n // _BLOCKS))
+            block = np.arange(n, dtype=np.int32) // max(_LAGS_IN_A_BLOCK * lag, -(-n // BLOCKS))
         ends = np.array([first, last], np.int32 if len(self.frames) < 2**31 else int)
         start, end = self.frames[ends]
         return Pairs(start, end, np.broadcast_to(1.0, n), block, piece, *ends)
@@ -172,7 +220,7 @@ class Tracked(Transitions):
             self.dim is None
             and dim > 1
             and not (self.is_biased or isinstance(self.noise, np.ndarray))
-            and not (self.is_sharpened or self.is_swap is not None)
+            and not (self.is_sharpened or self.is_swap is not None or self.times is not None)
             and len(self.frames) % (dim + 1) == 0
         ):
             rows = self.frames.reshape(-1, dim + 1)

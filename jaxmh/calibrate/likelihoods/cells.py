@@ -103,7 +103,7 @@ def grid_for(
     grid = Grid(
         sites=Sites(moved_into(box, x.ravel())[:, None], "logs", membranes, stretches),
         edges=edges,
-        lag_time=data.lag_time,
+        lag_time=data.time_of_diffusion,
         periodic=bool(box.periodic),
         is_counted=is_counted,
         bias=np.zeros_like(x),

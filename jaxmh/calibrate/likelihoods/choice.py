@@ -33,7 +33,8 @@ def _of_steps(model: Model, screened: Screened, per_bin: int | None, shared: boo
     if data.is_noisy:
         if model.anisotropy == "full":
             raise ValueError(
-                "noise and exposure need a D that is a scalar or diagonal, not a full one."
+                "noise, exposure and uneven times need a D that is a scalar or diagonal, not a "
+                "full one."
             )
         reach = noisy.reach_of(screened)
         is_clear = noisy.clear_of(lambda x: is_within(box, x), screened, reach)

@@ -63,11 +63,11 @@ def chain_of(screened: Screened, rows: np.ndarray) -> Chain:
     noise = np.zeros((2, 1, 1))
     if isinstance(data.noise, np.ndarray):
         noise = data.noise[np.stack([first, last])].reshape(2, len(rows), -1).swapaxes(1, 2) ** 2
-    elif isinstance(data.noise, float):
-        noise += data.noise**2
+    elif isinstance(data.noise, float | tuple):
+        noise = noise + np.reshape(data.noise, (-1, 1)) ** 2
     follows = np.append(False, first[1:] == last[:-1])
-    duration = (last - first) * data.lag_time
-    return Chain(moves, duration, follows, noise, data.exposure * data.lag_time)
+    kept = 1 - data.lost_to_drift
+    return Chain(moves, kept * data.durations(pairs), follows, kept * noise, kept * data.shutter)
 
 
 def _local(curves: Float[Array, "fields derivatives steps"]) -> Local:
@@ -81,12 +81,15 @@ def _local(curves: Float[Array, "fields derivatives steps"]) -> Local:
 def innovations(chain: Chain, values: Values) -> Innovation:
     """The prediction error of each step, given the earlier ones, and its variance.
 
-    `values` are the `"curves"` at the starts. Their last row adds to the noise's known variance.
+    `values` are the `"curves"` at the starts. They end with what adds to the noise's known
+    variance: one row, or one for each axis.
     """
-    local = _local(values[:-1].reshape(-1, 1 + 2 * len(chain.moves), values.shape[1]))
+    per_field = 1 + 2 * len(chain.moves)
+    fields, noise = jnp.split(values, [len(values) - len(values) % per_field])
+    local = _local(fields.reshape(-1, per_field, values.shape[1]))
     shape, time, shutter = chain.moves.shape, chain.duration[None], chain.shutter
     diffusivity = jnp.broadcast_to(local.diffusivity, shape)
-    at_start, at_end = (jnp.broadcast_to(each + values[-1:], shape) for each in chain.noise)
+    at_start, at_end = (jnp.broadcast_to(each + noise, shape) for each in chain.noise)
     own_slope, own_bend = (
         jnp.stack([each[i % len(each), i] for i in range(shape[0])]) for each in local[1:3]
     )
@@ -105,6 +108,18 @@ def innovations(chain: Chain, values: Values) -> Innovation:
     covariance = jnp.where(chain.follows[None], blur - kept * at_start, 0)
     unforeseen = chain.moves - drift * time * _exprel(growth)
     return Innovation(*_decorrelated(unforeseen, variance, covariance), correction)
+
+
+def free_innovations(chain: Chain, values: Values) -> Innovation:
+    """`innovations` for free diffusion. `values` are the further variance of the noise, and D.
+
+    Unlike ln D, D itself can be 0, and its estimate can be negative by chance.
+    """
+    noise, diffusivity, shape = values[:1], values[1:], chain.moves.shape
+    at_start, at_end = (jnp.broadcast_to(each + noise, shape) for each in chain.noise)
+    variance = 2 * diffusivity * (chain.duration[None] - chain.shutter / 3) + at_start + at_end
+    covariance = jnp.where(chain.follows[None], diffusivity * chain.shutter / 3 - at_start, 0)
+    return Innovation(*_decorrelated(chain.moves, variance, covariance), jnp.zeros(shape))
 
 
 def _exprel(x: Array) -> Array:

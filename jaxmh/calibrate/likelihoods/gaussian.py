@@ -205,5 +205,6 @@ def likelihood(screened: Screened, is_flat: bool, shared: bool) -> Gaussian:
         own = Pull(*(each[..., rows] for each in pull)) if pull else None
         weight, shape = pairs.weight[rows] * is_real, (screened.n_blocks, len(rows))
         counts = terms.count_matrix(weight, pairs.block[rows], np.arange(len(rows)), shape)
-        parts.append(Part(GaussianSteps(sites, moves[:, rows], data.lag_time, own), counts))
+        steps = GaussianSteps(sites, moves[:, rows], data.time_of_diffusion, own)
+        parts.append(Part(steps, counts))
     return Gaussian(screened, parts)

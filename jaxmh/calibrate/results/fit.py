@@ -49,7 +49,8 @@ class Fit(_FitFields):
         covariance: The covariance of the floats in `params`, in the order of `ravel_pytree`.
         method: The likelihood: `"propagator"`, `"gaussian"`, `"filter"` or `"simulation"`.
         chi_square: For a curve, the sum of the squared misfits, each in units of its error.
-        noise: The standard deviation of a position's error, if it was given or fitted.
+        noise: The standard deviation of a position's error, if it was given or fitted. If that was
+            for each axis, it is an array.
         noise_stderr: Its standard error: 0 if it was given.
         model: The model. A pickle leaves out one that cannot be pickled, as with a `lambda`.
     """
@@ -60,8 +61,8 @@ class Fit(_FitFields):
     method: str | None = None
     chi_square: float | None = None
     model: Model | None = None
-    noise: float | None = None
-    noise_stderr: float | None = None
+    noise: Any = None
+    noise_stderr: Any = None
 
     def _replace(self, **changes: Any) -> "Fit":  # pyright: ignore[reportIncompatibleMethodOverride]
         """A copy with some fields or attributes changed."""
