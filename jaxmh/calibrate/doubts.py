@@ -29,6 +29,7 @@ _EXPLAINS = {
     "memory": ("uncorrelated", "uncorrelated_windows"),
     "uncorrelated": ("uncorrelated_windows",),
     "undeclared_bias": ("undeclared_noise",),
+    "undeclared_drift": ("undeclared_blur", "correlated_slow_steps"),
 }
 
 

@@ -59,7 +59,7 @@ def profile_and_lags(
     centre = _centre(symmetric, screened.box, domain)
     screened = screened.within(_box_about(centre, screened, domain))
     is_folded = not screened.period and centre in (screened.box.lower, screened.box.upper)
-    doubts, bound = examine(screened, centre)
+    doubts, bound = examine(screened, centre, fits_energy=True)
     likelihood = choice.for_profile(screened, domain, equilibrium, camera.margin_of(screened))
     guess = (first_guess.for_noisy_steps if data.is_noisy else first_guess.on_a_line)(screened)
     with float64_single_thread():

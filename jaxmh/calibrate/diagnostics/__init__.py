@@ -2,14 +2,16 @@
 
 from jaxmh.calibrate.data import applied_force
 from jaxmh.calibrate.data.screening import Screened
-from jaxmh.calibrate.diagnostics import camera, correlations, exchange, gaps, windows
+from jaxmh.calibrate.diagnostics import camera, correlations, drifting, exchange, gaps, windows
 from jaxmh.calibrate.doubts import Doubt, has_code
 
 
-def examine(screened: Screened, centre: float | None = None) -> tuple[list[Doubt], float | None]:
+def examine(
+    screened: Screened, centre: float | None = None, fits_energy: bool = False
+) -> tuple[list[Doubt], float | None]:
     """All doubts that need no fit, and a lower bound on D if the frames give no more than that.
 
-    With `centre`, the fit will be symmetric about it.
+    With `centre`, the fit will be symmetric about it. `fits_energy` says that F is a free curve.
     """
     data, has_steps = screened.data, not has_code(screened.doubts, "only_swaps")
     bound, doubts = correlations.diffusivity_bound(screened) if has_steps else (None, [])
@@ -23,6 +25,7 @@ def examine(screened: Screened, centre: float | None = None) -> tuple[list[Doubt
         doubts += correlations.pooled_windows(screened)
         # Uncorrelated frames and a seam make successive steps covary too, as noise does.
         if not doubts and has_steps and not has_code(screened.doubts, "undeclared_seam"):
+            doubts += drifting.undeclared(screened, fits_energy)
             doubts += camera.doubts(screened)
     if screened.windows:
         doubts += gaps.doubts(gaps.gaps_in(screened, centre), screened.period)

@@ -27,87 +27,121 @@ class Successive(NamedTuple):
     variance: float
     covariance: float
     stderr: float  # Of the covariance.
+    exposure: float  # As declared, in a share of the shortest step.
+    in_shortest_steps: float  # Their mean duration.
+    known_noise: float  # The declared variance of the position that they share.
 
     @property
     def d_times_lag(self) -> float:
         """D times the lag. Noise and blur cancel in this combination."""
         return self.variance / 2 + self.covariance
 
-    def exceeds(self, excess: float) -> bool:
+    @property
+    def excess(self) -> float:
+        """The covariance that the declared noise and exposure do not explain."""
+        blur = self.d_times_lag * self.exposure / self.in_shortest_steps / 3
+        return self.covariance + self.known_noise - blur
+
+    def exceeds(self, excess: float, variance: float | None = None) -> bool:
         """Whether an excess of covariance both matters for D and is statistically significant."""
-        return excess > max(_NOTICEABLE * self.variance, _SURE * self.stderr)
+        return excess > max(_NOTICEABLE * (variance or self.variance), _SURE * self.stderr)
 
 
-def successive_steps(data: Transitions, pairs: Pairs, period: Any) -> Successive | None:
-    """The moments of successive steps, or `None` if too few steps follow another.
+def successive_steps(data: Transitions, pairs: Pairs, period: Any) -> list[Successive]:
+    """The moments of successive steps: as they are, and with the tracks scaled to one size of step.
 
-    Each step is first regressed, within bins, on the position that the two share. A diffusion is
-    Markovian, so a trap or a wall then leaves no covariance.
+    The second shows noise in slow tracks that fast ones would drown. There are none if too few
+    steps follow another. Each step is first regressed, within bins, on the position that the two
+    share. A diffusion is Markovian, so a trap or a wall then leaves no covariance.
     """
-    pairs = pairs.take(pairs.last - pairs.first == data.lag)
+    pairs = pairs.take((pairs.last - pairs.first == data.lag) & (data.stretches(pairs) < 2))
+    if len(pairs.start) < _STEPS_IN_A_BIN:
+        return []
     later = np.flatnonzero(np.isin(pairs.first, pairs.last, kind="table"))
     if len(later) < _STEPS_IN_A_BIN:
-        return None
+        return []
     later = later[:: -(-len(later) // _MOST_STEPS)]
     both = pairs.take(np.searchsorted(pairs.last, pairs.first[later])), pairs.take(later)
     moves = [each.moves(period).reshape(len(later), -1) for each in both]
-    x, n = both[1].points, len(later)
+    x, n, track = both[1].points, len(later), both[1].piece
     n_bins = int((n / _STEPS_IN_A_BIN) ** (1 / x.shape[1]))
     ranks = [np.argsort(np.argsort(axis)) * n_bins // n for axis in x.T]
     label = np.unique(np.ravel_multi_index(ranks, [n_bins] * len(ranks)), return_inverse=True)[1]
+    duration = float(np.mean(data.durations(both[1]))) / (data.shortest_step or data.lag_time)
+    noise = data.noise
+    noise = (
+        noise[both[1].first].reshape(n, -1) if isinstance(noise, np.ndarray) else given_noise(data)
+    )
 
-    def in_bins(values: np.ndarray) -> np.ndarray:
-        means = [np.bincount(label, axis) / np.bincount(label) for axis in values.T]
-        return np.transpose(means)[label]
+    def moments(weights: np.ndarray) -> Successive:
+        def in_bins(values: np.ndarray) -> np.ndarray:
+            sums = [np.bincount(label, weights * axis) for axis in values.T]
+            return np.transpose(sums / np.bincount(label, weights))[label]
 
-    x = x - in_bins(x)
-    size = np.maximum(in_bins(x * x), np.finfo(float).tiny)
-    first, second = (each - in_bins(each) - x * in_bins(x * each) / size for each in moves)
-    stderr = np.std(first * second) * np.sqrt(data.lag / first.size)
-    return Successive(float(np.mean(second**2)), float(np.mean(first * second)), float(stderr))
+        apart = x - in_bins(x)
+        size = np.maximum(in_bins(apart**2), np.finfo(float).tiny)
+        first, second = (m - in_bins(m) - apart * in_bins(apart * m) / size for m in moves)
+        shares = weights[:, None] / weights.mean()
+        variance, covariance, known = (
+            float(np.mean(shares * each)) for each in (second**2, first * second, noise**2)
+        )
+        stderr = np.std(shares * (first * second - covariance)) * np.sqrt(data.lag / first.size)
+        return Successive(variance, covariance, float(stderr), data.exposure, duration, known)
+
+    squares = np.mean(moves[0] ** 2 + moves[1] ** 2, axis=1)
+    own = np.bincount(track, squares)[track] / np.bincount(track)[track]
+    return [moments(np.ones(n)), moments(1 / (own + (np.median(own) or 1) / 4))]
 
 
 def doubts(screened: Screened) -> Iterator[Doubt]:
     """A doubt if the declared noise and exposure do not explain the covariance of the steps."""
     data, fit_noise = screened.data, checks.in_users_terms('noise="fit"', "--noise fit")
-    if (found := successive_steps(data, screened.pairs, screened.period)) is None:
+    if not (both := successive_steps(data, screened.pairs, screened.period)):
         return
-    said = f"Successive steps are correlated by {found.covariance / found.variance:.2f}"
-    known = 0.0 if data.fits_noise else _given_noise(data) ** 2
-    excess = found.covariance + known - found.d_times_lag * data.exposure / 3
-    if found.exceeds(excess):
-        needed = 3 * (found.covariance + known) / found.d_times_lag
+    found = both[0]
+    if found.exceeds(found.excess):
+        needed = data.exposure + 3 * found.excess / found.d_times_lag * found.in_shortest_steps
         noise = "" if data.noise is not None else f", and {fit_noise}"
         remedy = f"Give {checks.in_users_terms('exposure=', '--exposure')}{noise}."
         if needed > _LONGEST_EXPOSURE:
-            overstated = ", or the noise is overstated" if known else ""
+            overstated = ", or the noise is overstated" if found.known_noise else ""
             remedy += f" But none is that long: the motion may have memory{overstated}."
         yield Doubt(
             "undeclared_blur",
-            f"{said}, which asks for an exposure of at least {needed:.2f}, and not "
+            f"{_correlated(found)}, which asks for an exposure of at least {needed:.2f}, and not "
             f"{data.exposure:g}. D is biased. {remedy}",
         )
-    elif found.exceeds(-excess) and not data.fits_noise:
+        return
+    # A noise that was declared need only be right against the steps as a whole.
+    variance = None if data.noise is None else found.variance
+    noisier = [each for each in both if each.exceeds(-each.excess, variance)]
+    if noisier and not data.fits_noise:
+        found = noisier[0]
         yield Doubt(
             "undeclared_noise",
-            f"{said}, as by a noise of about {np.sqrt(known - excess):.2g} in the positions, and "
-            f"not {np.sqrt(known):.2g}. D is biased. Give {fit_noise} with the "
+            f"{_correlated(found)}{' in a typical track' * (found is both[1])}, as by a noise of "
+            f"about {np.sqrt(found.known_noise - found.excess):.2g} in the positions, and not "
+            f"{np.sqrt(found.known_noise):.2g}. D is biased. Give {fit_noise} with the "
             "exposure, or if the motion has memory, a longer lag.",
         )
 
 
-def _given_noise(data: Transitions) -> float:
+def _correlated(found: Successive) -> str:
+    return f"Successive steps are correlated by {found.covariance / found.variance:.2f}"
+
+
+def given_noise(data: Transitions) -> float:
     """The root mean square of the declared noise, or 0."""
-    return float(np.sqrt(np.nanmean(np.square(0.0 if data.noise is None else data.noise))))
+    is_given = data.noise is not None and not data.fits_noise
+    return float(np.sqrt(np.nanmean(np.square(data.noise)))) if is_given else 0.0  # pyright: ignore
 
 
 def rough_noise(data: Transitions, pairs: Pairs, period: Any) -> float:
     """The declared noise, or if it is to be fitted, an estimate from successive steps."""
     if not data.fits_noise:
-        return _given_noise(data)
+        return given_noise(data)
     found = successive_steps(data, pairs, period)
-    variance = 0.0 if found is None else found.d_times_lag * data.exposure / 3 - found.covariance
-    return max(variance, 0) ** 0.5
+    return max(-found[0].excess, 0) ** 0.5 if found else 0.0
 
 
 def margin_of(screened: Screened) -> float:
@@ -115,14 +149,22 @@ def margin_of(screened: Screened) -> float:
     return 2 * rough_noise(screened.data, screened.pairs, screened.period)
 
 
-def fitted_noise(data: Transitions, variance: float, stderr: float) -> dict[str, Any]:
+def fitted_noise(data: Transitions, variance: Any, stderr: Any) -> dict[str, Any]:
     """The fields `noise` and `noise_stderr` of a result, from a fitted variance and its error.
 
-    The variance may be negative by chance, and the noise is then 0.
+    The variance may be negative by chance, and the noise is then 0. If it is an array, a noise
+    for each axis stays one for each.
     """
     if data.noise is None:
         return {"noise": None, "noise_stderr": None}
     if not data.fits_noise:
-        return {"noise": _given_noise(data), "noise_stderr": 0.0}
-    noise = float(np.sqrt(max(variance, 0)))
-    return {"noise": noise, "noise_stderr": float(np.sqrt(noise**2 + stderr) - noise)}
+        noise = (
+            np.array(data.noise)
+            if isinstance(data.noise, tuple) and np.ndim(variance)
+            else given_noise(data)
+        )
+        return {"noise": noise, "noise_stderr": 0 * noise}
+    noise = np.sqrt(np.maximum(variance, 0))
+    as_result = np.asarray if np.size(noise) > 1 else np.ndarray.item
+    each = {"noise": noise, "noise_stderr": np.sqrt(noise**2 + stderr) - noise}
+    return {name: as_result(np.asarray(value)) for name, value in each.items()}

@@ -86,9 +86,9 @@ def _predicted_moves(
     start = pairs.start[rng.choice(len(pairs.start), _PATHS, p=pairs.weight / pairs.weight.sum())]
     offset = data.width * (rng.random(_PATHS) - 0.5) if data.width else 0.0
     if isinstance(fitted, Fit):
-        paths = _FitPaths(fitted, moved_into(box, start + offset), data.lag_time)
+        paths = _FitPaths(fitted, moved_into(box, start + offset), data.time_of_diffusion)
     else:
-        paths = _ProfilePaths(fitted, start + offset, data.lag_time, data.cut)
+        paths = _ProfilePaths(fitted, start + offset, data.time_of_diffusion, data.cut)
     every = paths.steps_in_half_a_lag()
     if not isinstance(data, Counted):
         multiples = [m for m in _MULTIPLES if m <= 2 or 4 * m * every <= _STEPS]

@@ -1,0 +1,114 @@
+"""A drift of the sample that was not declared, or one that was fitted and is too uncertain."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxmh._support import checks
+from jaxmh.calibrate.data import drift
+from jaxmh.calibrate.data.outliers import axes_of
+from jaxmh.calibrate.data.screening import Screened
+from jaxmh.calibrate.data.transitions import Pairs, Transitions
+from jaxmh.calibrate.doubts import Doubt
+
+_SURE = 5  # In standard errors.
+_FEWEST_STEPS = 100
+_TILT = 2.0  # In kT across the data. A flow that would pass for less is not worth a doubt.
+_PARTS = 3  # Of the range, in each of which a drift must show.
+_SHARED = 0.03  # Of the steps' variance. A drift that adds so much biases D.
+_STEPS_IN_A_BIN = 200
+
+
+def undeclared(screened: Screened, fits_energy: bool) -> list[Doubt]:
+    """A doubt if all tracks move together, steadily or from moment to moment.
+
+    A steady flow is a doubt only for a camera's tracks, or with `fits_energy`, which says that F is
+    a free curve. A user's own model may well hold a uniform force.
+    """
+    data, pairs = screened.data, screened.pairs.thinned(2**20)
+    if data.drift is not None or len(pairs.start) < _FEWEST_STEPS:
+        return []
+    names = [" along " + name for name in "xyz"] if data.dim in (2, 3) else []
+    option = checks.in_users_terms('times= and drift="fit"', "--drift fit")
+    flows, shared = [], 0.0
+    for i, (axis, period) in enumerate(axes_of(pairs, screened.period)):
+        where = names[i] if names else f" along axis {i}" * bool(data.dim)
+        if fits_energy or data.is_noisy:
+            flows += [said + where for said in _steady_flow(data, axis, period)]
+        if screened.tracks.times is not None:
+            shared = max(shared, _shared_variance(screened, axis, period))
+    if flows:
+        message = (
+            f"All tracks flow one way, at {' and '.join(flows)}. If the stage or the sample "
+            "drifts, "
+            f"that passes for a slope of F, and raises D: give {option}. A true uniform force "
+            "looks the same, and the tracks cannot tell which it is."
+        )
+    else:
+        message = (
+            f"Tracks that are seen at the same time share {shared:.0%} of their steps' variance, "
+            "as "
+            f"if the stage or the sample drifted or shook. That raises D, and may distort F: give "
+            f"{option}. A true uniform force that changes in time looks the same."
+        )
+    return [Doubt("undeclared_drift", message)] if flows or shared > _SHARED else []
+
+
+def _steady_flow(data: Transitions, axis: Pairs, period: float) -> Iterator[str]:
+    """The mean velocity as text, if it is sure, matters, and is alike all along the axis."""
+    moves, durations = axis.moves(period), data.durations(axis)
+    velocity = moves.sum() / durations.sum()
+    left = moves - velocity * durations
+    stderr = max(np.linalg.norm(np.bincount(axis.block, left)), np.linalg.norm(left)) / sum(
+        durations
+    )
+    if not abs(velocity) > _SURE * stderr > 0:
+        return
+    diffusivity, length = (
+        left @ left / (2 * durations.sum()),
+        np.ptp(np.quantile(axis.start, [0.02, 0.98])),
+    )
+    parts = np.array_split(np.argsort(axis.start), _PARTS)
+    shares = np.array([moves[own].sum() / durations[own].sum() for own in parts]) / velocity
+    is_uniform = shares.min() > 0.5 - 2 * _PARTS**0.5 * stderr / abs(velocity)
+    if is_uniform and abs(velocity) * length / diffusivity > _TILT:
+        yield f"{velocity:.3g} +- {stderr:.2g}"
+
+
+def _shared_variance(screened: Screened, axis: Pairs, period: float) -> float:
+    """The share of the steps' variance that steps at one time have in common, if it is sure.
+
+    What their positions explain is taken off first, since tracks that relax from one start also
+    move together. Products of different tracks' steps have a mean of 0 if the tracks are
+    independent.
+    """
+    _, pairs, index = drift.intervals_of(screened.tracks, axis)
+    n, moves = len(index), pairs.moves(period)
+    place = np.argsort(np.argsort(pairs.start)) * max(1, n // _STEPS_IN_A_BIN) // n
+    left = moves - (np.bincount(place, moves) / np.bincount(place))[place]
+    groups, group = np.unique(
+        index * np.int64(pairs.piece.max() + 1) + pairs.piece, return_inverse=True
+    )
+    interval = groups // (pairs.piece.max() + 1)
+
+    def over_pairs(values: np.ndarray) -> float:
+        return float(np.sum(np.bincount(interval, values) ** 2) - values @ values)
+
+    sums = np.bincount(group, left)
+    total, stderr = over_pairs(sums), np.sqrt(2 * max(over_pairs(sums**2), 0))
+    if not total > _SURE * stderr > 0:
+        return 0.0
+    return total / over_pairs(np.bincount(group).astype(float)) / float(np.mean(left**2))
+
+
+def smearing(data: Transitions, piece: float) -> list[Doubt]:
+    """A doubt if the fitted drift's errors add up to more than a curve's finest `piece`."""
+    # Such a sum is a random walk, whose spread about its mean is its last error over root 6.
+    spread = 0 if data.drift_stderr is None else np.max(data.drift_stderr[-1]) / 6**0.5
+    message = (
+        f"The errors of the fitted drift add up, and move the tracks against each other by about "
+        f"{spread:.2g} over the movie. Detail of D and F is smeared by that much, and the errors "
+        "do "
+        "not cover it. Take the drift out with fixed beads, or fit a shorter stretch of the movie."
+    )
+    return [Doubt("uncertain_drift", message)] if spread > piece / 2 else []
