@@ -55,14 +55,19 @@ class Sample(NamedTuple):
         rng = np.random.default_rng(seed)
         tried = rng.uniform(0, SIDE, (dim, 40 * n_tracks))
         x = tried[:, rng.choice(tried.shape[1], n_tracks, p=(p := self.density(tried)) / p.sum())]
-        frames = np.zeros((20, dim, n_tracks))
+        seen = self.filmed(rng, x, 20)
+        seen[np.arange(20) >= rng.integers(5, 21, (n_tracks, 1))] = np.nan
+        return seen
+
+    def filmed(self, rng: np.random.Generator, x: np.ndarray, n_frames: int) -> np.ndarray:
+        """`(tracks, frames, dim)` from these starts, which are `(dim, tracks)`."""
+        frames = np.zeros((n_frames, *x.shape))
         for frame in frames:
             for _ in range(self.sub_steps):
                 x, before = self._step(rng, x), x
                 frame += (x + before) / (2 * self.sub_steps)
-        seen = frames.transpose(2, 0, 1) + rng.normal(0, NOISE, (n_tracks, 20, dim))
-        seen[np.arange(20) >= rng.integers(5, 21, (n_tracks, 1))] = np.nan
-        return seen
+        seen = frames.transpose(2, 0, 1)
+        return seen + rng.normal(0, NOISE, seen.shape)
 
 
 CONDENSATE = Sample(

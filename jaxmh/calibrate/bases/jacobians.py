@@ -40,6 +40,7 @@ class Banded(Jacobian):
     def __init__(self, bands: list[Band], shape: tuple[int, int], batch: int) -> None:
         self._bands, self._shape, self._batch = bands, shape, batch
         self._coefficients = np.hstack([band.coefficients for band in bands], dtype=np.int32)
+        self._patches: dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
 
     def times(self, coefficients: np.ndarray) -> Values:
         values = np.zeros((self._shape[0], len(self._coefficients)))
@@ -62,18 +63,23 @@ class Banded(Jacobian):
         chained = [np.einsum("rp,prc->pc", slopes[band.rows], band.slopes) for band in self._bands]
         return sparse_rows(self._coefficients, np.hstack(chained), self._shape[1])
 
-    @functools.cached_property
-    def _patches(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _patches_of(self, bands: list[Band]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The points sorted by their coefficients, where each patch starts, and its own."""
-        order = np.lexsort([band.coefficients[:, 0] for band in self._bands])
-        own = self._coefficients[order]
-        starts = np.flatnonzero(np.diff(own, axis=0, prepend=-1).any(axis=1))
-        return order, starts, own[starts]
+        if len(bands) not in self._patches:
+            order = np.lexsort([band.coefficients[:, 0] for band in bands])
+            own = np.hstack([band.coefficients for band in bands], dtype=np.int32)[order]
+            starts = np.flatnonzero(np.diff(own, axis=0, prepend=-1).any(axis=1))
+            self._patches[len(bands)] = order, starts, own[starts]
+        return self._patches[len(bands)]
 
     def gram(self, slopes: Float[np.ndarray, "points any rows"]) -> np.ndarray:
-        """The points of one patch share their coefficients, so each patch is one dense product."""
-        (order, starts, own), n = self._patches, self._shape[1]
-        chained = np.concatenate([slopes[..., b.rows] @ b.slopes for b in self._bands], axis=2)
+        """The points of one patch share their coefficients, so each patch is one dense product.
+
+        The last rows may be left out of `slopes`, if they are 0.
+        """
+        bands = [band for band in self._bands if band.rows.start < slopes.shape[2]]
+        (order, starts, own), n = self._patches_of(bands), self._shape[1]
+        chained = np.concatenate([slopes[..., b.rows] @ b.slopes for b in bands], axis=2)
         patches = np.split(chained[order].reshape(-1, own.shape[1]), starts[1:] * slopes.shape[1])
         grams, places = [rows.T @ rows for rows in patches], own[:, :, None] * n + own[:, None]
         return np.bincount(places.ravel(), np.ravel(grams), n * n).reshape(n, n)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxmh.calibrate.bases.curves import CurveBasis
 from jaxmh.calibrate.bases.splines import Splines
 from jaxmh.calibrate.data.screening import Screened
+from jaxmh.calibrate.diagnostics import drifting
 from jaxmh.calibrate.doubts import Doubt
 from jaxmh.calibrate.inference import smoothness
 from jaxmh.calibrate.inference.covariance import least_inflation
@@ -31,7 +32,8 @@ class _Rule(NamedTuple):
     undersmoothing: float
 
 
-_RULES = _Rule(2, 1.0, 5.0, 2.0), _Rule(3, 5.0, 100.0, 3.0)  # For ln D, and for F.
+# For ln D, for F, and for the logit of the share of slow tracks.
+_RULES = _Rule(2, 1.0, 5.0, 2.0), _Rule(3, 5.0, 100.0, 3.0), _Rule(2, 2.0, 5.0, 2.0)
 _FIRST_SIZE = 0.1  # The first guess of each roughness, in units of the largest plausible one.
 _SATURATED = 0.7  # If the data decide this share of a curve's coefficients, it needs more.
 # So it does if they decide this share of those where most of them lie, however few those are.
@@ -63,9 +65,9 @@ class Curves:
         return [turn @ each @ turn.T for each in smoothness.covariances(self.local, self.smooth)]
 
     def at(self, x: np.ndarray) -> np.ndarray:
-        """ln D and F at these points."""
-        log_d, energy = (design @ self.coefficients for design in self.basis.designs(x))
-        return np.stack([log_d + math.log(self.basis.scales.diffusivity), energy])
+        """ln D and F at these points, and with two states the logit of the slow share."""
+        log_d, *others = (design @ self.coefficients for design in self.basis.designs(x))
+        return np.stack([log_d + math.log(self.basis.scales.diffusivity), *others])
 
     def errors(self, design: Any, origin: Any = 0.0) -> np.ndarray:
         """The standard errors of `(design - origin) @ coefficients`, by each of the covariances.
@@ -88,6 +90,12 @@ class Curves:
         i = self.basis.noise_index
         return math.sqrt(self.covariances[0][i, i]) * self.basis.scales.noise_variance
 
+    @property
+    def slow_diffusivity(self) -> tuple[float, float]:
+        """With two states: the slow D, which may be negative by chance, and its standard error."""
+        unit, variance = self.basis.scales.diffusivity, max(c[-1, -1] for c in self.covariances)
+        return float(self.coefficients[-1] * unit), math.sqrt(variance) * unit
+
     def saturation(self, likelihood: Likelihood) -> tuple[np.ndarray, np.ndarray]:
         """Whether each curve needs more pieces: on the whole, and where the data lie."""
         turn, sample = self.basis.rotation, likelihood.screened.pairs.thinned(_SAMPLE)
@@ -99,7 +107,9 @@ class Curves:
         return overall > _SATURATED, local > _SATURATED_AT_THE_DATA
 
     def as_guess(self, first: Guess) -> Guess:
-        return first._replace(curves=[self.at(first.x)], noise_variance=self.noise_variance)
+        slow = self.coefficients[-1] * self.basis.scales.diffusivity * self.basis.has_states
+        curves, noise = [self.at(first.x)], self.noise_variance
+        return first._replace(curves=curves, noise_variance=noise, slow_diffusivity=slow)
 
     def doubts(self, likelihood: Likelihood) -> list[Doubt]:
         message = (
@@ -109,8 +119,9 @@ class Curves:
         own = [] if self.distance < 3 * _TOLERANCE else [Doubt("not_converged", message)]
         box, pieces = likelihood.screened.box, np.array([s.pieces for s in self.basis.splines])
         has_most = pieces.prod(axis=1) > _ALL_PIECES * PIECES[pieces.shape[1]][2]
+        side = np.max((box.upper - box.lower) / pieces.max(axis=0))
+        own += drifting.smearing(likelihood.screened.data, side)
         if np.any(self.saturation(likelihood)[1] & has_most) or _is_crowded(likelihood.screened):
-            side = np.max((box.upper - box.lower) / pieces.max(axis=0))
             message = (
                 f"Where the data lie, pieces of {side:.3g} are too coarse for them, and the errors "
                 "do not cover finer detail. Fit each region by itself, or a model of your own."
@@ -136,14 +147,15 @@ def fit_curves(
     guess: Guess,
     centre: float | None = None,
     on_progress: Callable[[], Any] = lambda: None,
+    is_futile: Callable[[Curves], bool] = lambda _: False,
 ) -> Curves:
-    """Fit both curves, and refit with more pieces while the data determine most coefficients.
+    """Fit the curves, and refit with more pieces while the data determine most coefficients.
 
     With `centre`, the curves are symmetric about it. `on_progress` is called after each pass over
-    the data.
+    the data. A rough fit that `is_futile` is returned as it is.
     """
     box = likelihood.screened.box
-    lengths, totals = np.ravel(box.upper - box.lower), np.full(2, float(guess.n_pieces))
+    lengths, totals = np.ravel(box.upper - box.lower), np.array(guess.n_pieces, float)
     if centre is not None and not box.periodic and centre in (box.lower, box.upper):
         lengths = 2 * lengths  # The splines cover the mirror image of a distance too.
     most = PIECES[len(lengths)][2]
@@ -154,10 +166,11 @@ def fit_curves(
         return np.clip(np.round(lengths / sides[:, None]), 3, most // 3 ** (len(lengths) - 1))
 
     while True:
-        each = zip(pieces(totals).astype(int), _RULES, strict=True)
+        each = zip(pieces(totals).astype(int), _RULES, strict=False)
         basis = CurveBasis([Splines(box, n, rule.order, centre) for n, rule in each], guess.scales)
         fits = _better_fits(likelihood, basis, guess, on_progress)
-        curves = next(fits)
+        if is_futile(curves := next(fits)):
+            return curves
         needs_more = np.any(curves.saturation(likelihood), axis=0)
         finer = np.where(needs_more, np.minimum(_FINER * totals, most), totals)
         if np.array_equal(pieces(finer), pieces(totals)):
@@ -182,9 +195,11 @@ def _better_fits(
         return informed[0]
 
     least = least_inflation(likelihood.block_sizes, likelihood.screened.data.lag)
+    least = (*least, 1.0)[: len(basis.splines)]
     priors = list(map(_prior, basis.splines, basis.other_spreads, basis.parts, _RULES, least))
-    smooth = Smoothness(priors, [np.array([_FIRST_SIZE])] * 2, least)
-    theta, *others = (basis.nearest(guess.x, each, guess.noise_variance) for each in guess.curves)
+    smooth = Smoothness(priors, [np.array([_FIRST_SIZE])] * len(priors), least)
+    numbers = guess.noise_variance, guess.slow_diffusivity
+    theta, *others = (basis.nearest(guess.x, each, *numbers) for each in guess.curves)
     theta = max(theta, *others, key=functools.partial(likelihood.value, basis)) if others else theta
     local = climb(expand, expand(theta), _QUADRATIC, smooth.penalty())
     for _ in range(_ROUNDS):

@@ -27,11 +27,13 @@ class Guess(NamedTuple):
     """Rough curves at some points, with the sizes of the splines that are to improve on them."""
 
     x: np.ndarray
-    curves: list[np.ndarray]  # Each holds ln D and F. The fit starts from the likeliest.
+    # Each holds ln D, F, and with two states the logit of the slow share. The likeliest is used.
+    curves: list[np.ndarray]
     noise_variance: float
     scales: Scales
-    n_pieces: float  # In the whole box, to begin with.
-    shortest_pieces: tuple[float, ...]  # For ln D and for F.
+    n_pieces: tuple[float, ...]  # For each curve: in the whole box, to begin with.
+    shortest_pieces: tuple[float, ...]
+    slow_diffusivity: float = 0.0
 
 
 def on_a_line(screened: Screened) -> Guess:
@@ -49,7 +51,7 @@ def on_a_line(screened: Screened) -> Guess:
     # The best number of pieces grows as the cube root of the count.
     n_pieces = int(np.clip(1.5 * screened.pairs.weight.sum() ** (1 / 3), *PIECES[1][:2]))
     shortest = min(_SHORTEST_PIECE * steps.small, np.ptp(x) / PIECES[1][0])
-    return Guess(x, curves, 0.0, scales, n_pieces, (shortest, 0.0))
+    return Guess(x, curves, 0.0, scales, (n_pieces,) * 2, (shortest, 0.0))
 
 
 def for_noisy_steps(screened: Screened) -> Guess:
@@ -58,7 +60,8 @@ def for_noisy_steps(screened: Screened) -> Guess:
 
     data, pairs, x = screened.data, screened.pairs, screened.pairs.thinned(_SAMPLE).points
     moves = pairs.moves(screened.period).reshape(pairs.points.shape)
-    rates = np.mean(moves**2, axis=1) / (2 * (pairs.last - pairs.first) * data.lag_time)
+    rates = np.mean(moves**2, axis=1) / (2 * data.durations(pairs))
+    moves = moves / data.stretches(pairs)[:, None]
     near = KDTree(pairs.points).query(x, min(_NEIGHBOURS, len(rates)))[1]
     local, step = np.maximum(rates[near].mean(axis=1), rates.mean() / 100), float(np.std(moves))
     return Guess(
@@ -66,7 +69,7 @@ def for_noisy_steps(screened: Screened) -> Guess:
         [np.stack([np.log(local), 0 * local])],
         float(local.min() * data.lag_time / 4),
         Scales(step**2 / (2 * data.lag_time), step**2 * data.fits_noise),
-        float(np.clip(len(rates) / _STEPS_IN_A_PIECE, *PIECES[x.shape[1]][:2])),
+        (float(np.clip(len(rates) / _STEPS_IN_A_PIECE, *PIECES[x.shape[1]][:2])),) * 2,
         (_SHORTEST_NOISY_PIECE * step,) * 2,
     )
 

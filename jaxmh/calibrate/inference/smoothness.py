@@ -63,7 +63,7 @@ def hat_matrix(local: Expansion, smoothness: Smoothness) -> np.ndarray:
 
 def updated(local: Expansion, smoothness: Smoothness) -> Smoothness:
     """The smoothness that this likelihood supports, found for one curve at a time."""
-    for index in (0, 1, 0, 1):
+    for index in 2 * list(range(len(smoothness.priors))):
         prior, penalty = smoothness.priors[index], smoothness.penalty()
         sizes, inflation = list(smoothness.sizes), list(smoothness.inflation)
         inverse = inverse_of(local.information, penalty)[prior.part]
@@ -79,7 +79,7 @@ def updated(local: Expansion, smoothness: Smoothness) -> Smoothness:
 def _plausible_sizes(
     local: Expansion, penalty: np.ndarray, prior: Prior, inflation: float
 ) -> np.ndarray:
-    """Quantiles of the size's posterior, under a half-normal prior, with the other curve free."""
+    """Quantiles of the size's posterior, under a half-normal prior, with the other curves free."""
     from scipy.linalg import eigh
 
     own, matrix = prior.part, local.information
@@ -119,7 +119,12 @@ def covariances(local: Expansion, smoothness: Smoothness) -> tuple[np.ndarray, n
         return inverse * widening + np.outer(shift, shift)
 
     chosen = slice(1, None, 3) if len(local.theta) > _MANY else slice(None)
-    pairs = list(itertools.product(*(each[chosen] for each in smoothness.sizes)))
+    first, second, *further = (each[chosen] for each in smoothness.sizes)
+    # A Latin square: the sizes of a further curve meet those of each other curve once.
+    pairs = [
+        (first[i], second[j], *(own[(i + j) % len(own)] for own in further))
+        for i, j in itertools.product(range(len(first)), range(len(second)))
+    ]
     penalty = smoothness.penalty()
     inverse = inverse_of(local.information, penalty)
     sandwich = inverse @ (local.scatter + np.diag(penalty * np.diag(widening))) @ inverse

@@ -25,8 +25,9 @@ class Table(NamedTuple):
 
 def tabulated(curves: Curves, screened: Screened, x: np.ndarray, visits: Any) -> Table:
     """The curves at x. `visits` holds positions and their shares of the data."""
-    data, (for_d, for_f), (log_d, energy) = screened.data, curves.basis.designs(x), curves.at(x)
-    visited_d, visited_f = (visits[1] @ each for each in curves.basis.designs(visits[0]))
+    (for_d, for_f), (log_d, energy) = curves.basis.designs(x)[:2], curves.at(x)[:2]
+    data = screened.data
+    visited_d, visited_f = (visits[1] @ each for each in curves.basis.designs(visits[0])[:2])
     noise = camera.fitted_noise(data, curves.noise_variance, curves.noise_variance_stderr)
     # A B-spline's weights sum to those of one piece, so this counts the steps in a piece about x.
     n_steps = for_d @ visited_d * screened.pairs.points.size

@@ -28,10 +28,13 @@ class FirstFrames(Term):
 
     log_volume: float  # Of each node's share of the region.
     n_nodes: int = static()
+    has_states: bool = static(default=False)  # Whether the last row is the slow share's logit.
 
     def _normalised(self, values: Values, xp: Any) -> tuple[Any, Any]:
         """The logarithms of each node's share of rho, and of the density at each frame."""
-        logs = values[0] - values[0, : self.n_nodes].max()
+        # rho is the density of the mobile tracks, to which the slow ones add.
+        logs = values[0] + xp.logaddexp(0, values[-1]) if self.has_states else values[0]
+        logs = logs - logs[: self.n_nodes].max()
         logs = logs - xp.log(xp.exp(logs[: self.n_nodes]).sum())
         return logs[: self.n_nodes], logs[self.n_nodes :] - self.log_volume
 
@@ -48,6 +51,8 @@ class FirstFrames(Term):
         shares, sizes = np.pad(np.exp(log_shares), (0, len(found))), counts.sum(axis=1)
         of_density = np.zeros_like(values)
         of_density[0] = 1
+        if self.has_states:
+            of_density[-1] = np.exp(-np.logaddexp(0, -values[-1]))
         slopes = jacobian.pulled_back(of_density)
         mean, second = shares @ slopes, jacobian.gram((of_density * np.sqrt(shares)).T[:, None])
         block_slopes = counts @ slopes[self.n_nodes :] - np.outer(sizes, mean)

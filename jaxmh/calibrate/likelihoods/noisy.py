@@ -4,15 +4,17 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 from jaxtyping import Float
 
+from jaxmh._support import checks
 from jaxmh.calibrate.data.boxes import moved_into
 from jaxmh.calibrate.data.screening import Screened
 from jaxmh.calibrate.doubts import Doubt
@@ -36,49 +38,62 @@ _ISOTROPIC = 0.1  # The logarithm of the largest ratio of the variances along tw
 _MOST_KURTOSIS = 3.5  # Two equal groups whose D differs by a factor of 2.4 give this.
 
 
+Predictor = Callable[
+    [Values], Innovation
+]  # A `Partial` of a function of `filtering`, with a chain.
+
+
 class NoisySteps(Term):
     """Some steps of the data, whose sites are their starts. Each axis of each is an outcome."""
 
     chain: Chain
     block: np.ndarray
 
+    @property
+    def predictor(self) -> Predictor:
+        return Partial(innovations, self.chain)
+
     def log_probabilities(self, values: Values) -> Float[Array, " axes*steps"]:
-        return _log_densities(values, *innovations(self.chain, values)[:2], jnp)
+        return log_densities(values, innovations(self.chain, values), jnp).ravel()
 
     def innovations(self, values: Values) -> Innovation:
         """In NumPy, by the code that `derivatives` compiles."""
-        return jax.device_get(_slopes(values, self.chain, np.zeros(self.chain.moves.shape))[1])
+        return jax.device_get(slopes(values, self.predictor, np.zeros(self.chain.moves.shape))[1])
 
     def evaluated(self, values: Values, batch: int) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return _log_densities(values, *self.innovations(values)[:2], np)
+            return log_densities(values, self.innovations(values), np).ravel()
+
+    def in_blocks(self, n_blocks: int) -> Any:
+        """The sparse matrix that sums the steps of each block."""
+        n = len(self.block)
+        return terms.count_matrix(1.0, self.block, np.arange(n), (n_blocks, n))
 
     def derivatives(self, values: Values, jacobian: Jacobian, counts: Any) -> Derivatives:
-        weights, n = counts.sum(axis=0).reshape(self.chain.moves.shape), len(self.block)
-        slopes, (residual, variance, _) = jax.device_get(_slopes(values, self.chain, weights))
-        in_blocks = terms.count_matrix(1.0, self.block, np.arange(n), (counts.shape[0], n))
+        weights = counts.sum(axis=0).reshape(self.chain.moves.shape)
+        in_values, found = jax.device_get(slopes(values, self.predictor, weights))
         return Derivatives(
-            _log_densities(values, residual, variance, np),
-            in_blocks @ jacobian.pulled_back(slopes),
-            lambda: jacobian.gram(np.asarray(_scores(values, self.chain, weights)).T),
+            log_densities(values, found, np).ravel(),
+            self.in_blocks(counts.shape[0]) @ jacobian.pulled_back(in_values),
+            lambda: jacobian.gram(np.asarray(scores(values, self.predictor, weights)).T),
         )
 
 
-def _log_densities(values: Values, residual: Any, variance: Any, xp: Any) -> Any:
-    found = -(residual**2 / variance + xp.log(2 * math.pi * variance)) / 2
-    return xp.where(xp.isfinite(values[:1]) & ~xp.isnan(found), found, -np.inf).ravel()
+def log_densities(values: Values, left: Innovation, xp: Any) -> Float[Any, "axes steps"]:
+    found = -(left.residual**2 / left.variance + xp.log(2 * math.pi * left.variance)) / 2
+    return xp.where(xp.isfinite(values[:1]) & ~xp.isnan(found), found, -np.inf)
 
 
 @compiled_quickly
 @functools.partial(jax.grad, has_aux=True)
-def _slopes(values: Array, chain: Chain, weights: Array) -> tuple[Array, Innovation]:
+def slopes(values: Array, predictor: Predictor, weights: Array) -> tuple[Array, Innovation]:
     """The log-likelihood's slope in each value, beside the innovations."""
-    residual, variance, _ = found = innovations(chain, values)
+    residual, variance, _ = found = predictor(values)
     return -jnp.sum(weights * (residual**2 / variance + jnp.log(variance))) / 2, found
 
 
 @compiled_quickly
-def _scores(values: Array, chain: Chain, weights: Array) -> Float[Array, "rows any steps"]:
+def scores(values: Array, predictor: Predictor, weights: Array) -> Float[Array, "rows any steps"]:
     """Slopes whose outer products sum to the Fisher information.
 
     They are those of the scaled innovations and of their log-variances, for a change of one row
@@ -86,7 +101,7 @@ def _scores(values: Array, chain: Chain, weights: Array) -> Float[Array, "rows a
     """
 
     def scaled(shift: Array) -> Array:
-        residual, variance, _ = innovations(chain, values + shift[:, None])
+        residual, variance, _ = predictor(values + shift[:, None])
         rows = residual * lax.stop_gradient(lax.rsqrt(variance)), jnp.log(variance) / math.sqrt(2)
         return jnp.concatenate([weights * each for each in rows])
 
@@ -110,8 +125,8 @@ class Filtered(Likelihood):
         return tuple(map(np.concatenate, zip(*columns, strict=True)))
 
     def misfit(self, basis: Basis, theta: np.ndarray) -> list[Doubt]:
-        residuals, correction, axis = self.residuals(basis, theta)
-        doubts = list(_uneven_residuals(residuals, axis))
+        residuals, correction, axis, *more = self.residuals(basis, theta)
+        doubts = list(_anisotropy(residuals, axis)) or self._mixed_speeds(residuals, *more)
         if np.sqrt(np.mean(correction**2)) < _MOST_CORRECTION:
             return doubts + implausible_steps(residuals)
         message = (
@@ -119,6 +134,18 @@ class Filtered(Likelihood):
             "which biases D by several percent or more. Film at a higher rate."
         )
         return [Doubt("long_lag", message), *doubts]
+
+    def _mixed_speeds(self, residuals: np.ndarray, *_: np.ndarray) -> list[Doubt]:
+        """A doubt if what the fit leaves of the steps has heavy tails."""
+        value, stderr = kurtosis(residuals)
+        option = checks.in_users_terms("fit_map(..., states=2)", "jaxmh map --states 2")
+        message = (
+            f"What the fit leaves of the steps has a kurtosis of {value:.1f}, and not 3. "
+            "Particles in one place move at different speeds, D changes within a few steps, or "
+            "some links are wrong. The fitted D is a mean over all that. If some molecules are "
+            f"bound and others free, {option} tells them apart."
+        )
+        return [Doubt("heavy_tails", message)] if value - 3 * stderr > _MOST_KURTOSIS else []
 
     def without_jumps(self, basis: Basis, theta: np.ndarray) -> Self:
         """Without the steps that could have touched a jump or a mask of the fields."""
@@ -144,59 +171,66 @@ class Filtered(Likelihood):
         return fewer
 
 
-def _uneven_residuals(residuals: np.ndarray, axis: np.ndarray) -> Iterator[Doubt]:
-    """A doubt if what the fit leaves of the steps differs between the axes, or has heavy tails."""
-    squares, sizes = residuals**2, np.bincount(axis)
-    kurtosis, stderr = np.mean(squares**2) / np.mean(squares) ** 2, (24 / len(squares)) ** 0.5
-    by_axis = np.bincount(axis, squares)[sizes > 0] / sizes[sizes > 0]
-    ratio = by_axis[0] / by_axis[-1]
-    if abs(np.log(ratio)) - 4 * np.sqrt(2 * kurtosis / sizes[sizes > 0].min()) > _ISOTROPIC:
+def kurtosis(residuals: np.ndarray) -> tuple[float, float]:
+    """Their kurtosis, and the standard error that it would have if they were normal."""
+    return float(np.mean(residuals**4) / np.mean(residuals**2) ** 2), (24 / len(residuals)) ** 0.5
+
+
+def _anisotropy(residuals: np.ndarray, axis: np.ndarray) -> Iterator[Doubt]:
+    """A doubt if what the fit leaves of the steps differs between the axes."""
+    sizes = np.bincount(axis)
+    by_axis = np.bincount(axis, residuals**2)[sizes > 0] / sizes[sizes > 0]
+    ratio, stderr = (
+        by_axis[0] / by_axis[-1],
+        (2 * kurtosis(residuals)[0] / min(sizes[sizes > 0])) ** 0.5,
+    )
+    if abs(np.log(ratio)) - 4 * stderr > _ISOTROPIC:
         yield Doubt(
             "anisotropy",
             f"Against the fit, the steps' variance is {ratio:.2g} times as large along x as along "
             f"{'y' if len(sizes) == 2 else 'the last axis'}. Check the size of a pixel, or fit a "
             "diagonal D.",
         )
-    elif kurtosis - 3 * stderr > _MOST_KURTOSIS:
-        yield Doubt(
-            "heavy_tails",
-            f"What the fit leaves of the steps has a kurtosis of {kurtosis:.1f}, and not 3. "
-            "Particles in one place move at different speeds, D changes within a few steps, or "
-            "some links are wrong. The fitted D is a mean over all that.",
-        )
 
 
 def likelihood(screened: Screened, is_clear: np.ndarray, shared: bool) -> Filtered:
     """The filter's likelihood. `is_clear` says for each axis and step whether it counts."""
+    chunks = terms.chunks(len(screened.pairs.start), shared, _LARGEST_CHUNK)
+    return Filtered(screened, parts_of(screened, is_clear, chunks))
+
+
+def parts_of(
+    screened: Screened, is_clear: np.ndarray, chunks: Iterable[tuple[np.ndarray, np.ndarray]]
+) -> list[Part]:
+    """The `NoisySteps` of each chunk of the steps, with the outcomes that count."""
     pairs, parts = screened.pairs, []
     _require_enough(is_clear)
-    for rows, is_real in terms.chunks(len(pairs.start), shared, _LARGEST_CHUNK):
-        sites, block = (
-            Sites(moved_into(screened.box, pairs.points[rows]), "curves"),
-            pairs.block[rows],
-        )
-        outcomes = np.flatnonzero(is_clear[:, rows] & is_real)
+    for rows, is_real in chunks:
+        sites = Sites(moved_into(screened.box, pairs.points[rows]), "curves")
+        outcomes, block = np.flatnonzero(is_clear[:, rows] & is_real), pairs.block[rows]
         shape = screened.n_blocks, len(is_clear) * len(rows)
         counts = terms.count_matrix(1.0, block[outcomes % len(rows)], outcomes, shape)
         parts.append(Part(NoisySteps(sites, chain_of(screened, rows), block), counts))
-    return Filtered(screened, parts)
+    return parts
 
 
 def reach_of(screened: Screened) -> float:
     """The distance from a wall or a jump beyond which a step hardly feels it."""
-    fast = np.quantile(np.abs(screened.pairs.moves(screened.period)), _FAST)
+    data, pairs = screened.data, screened.pairs
+    fast = np.quantile(np.abs(pairs.moves(screened.period).T) / data.stretches(pairs), _FAST)
     # 95% of a Gaussian lies within 1.96 deviations, and blur takes exposure / 3 off its variance.
-    return float(_REACH * fast / 1.96 / np.sqrt(1 - screened.data.exposure / 3))
+    return float(_REACH * fast / 1.96 / np.sqrt(1 - data.shutter / data.lag_time / 3))
 
 
 def clear_of(is_open: Callable[[np.ndarray], Any], screened: Screened, reach: float) -> np.ndarray:
     """For each axis and start, whether the points within `reach` along that axis are all open.
 
     A wall does not change the motion parallel to it, so that component of a step is still used.
+    With uneven times, a step that lasts longer reaches farther.
     """
-    x = screened.pairs.points
+    x, stretch = screened.pairs.points, screened.data.stretches(screened.pairs)[:, None]
     shifts = reach * np.eye(x.shape[1])[:, None] * np.array([-1, -0.5, 0.5, 1])[:, None]
-    return np.array([np.all([is_open(x + shift) for shift in own], axis=0) for own in shifts])
+    return np.array([np.all([is_open(x + stretch * s) for s in own], axis=0) for own in shifts])
 
 
 def _require_enough(is_clear: np.ndarray) -> None:

@@ -41,7 +41,8 @@ class Sites(Pytree):
       `edges`, a model that jumps gives the means of rho and D over each stretch, and a third row:
       the logarithm of the excess, by which the mean of `1 / (D rho)` exceeds that of those means.
     - `"curves"`: each of those, followed by its first and then its second derivative along each
-      axis. A last row holds the variance of the noise, if that is fitted, and else 0.
+      axis. A last row holds the variance of the noise, if that is fitted, and else 0. If it is
+      fitted along each axis, each has such a row.
     - `"drift"`: ln rho, the drift, and the entries of D.
     - `"drift and bend"`: the same, followed by the Hessian of ln rho.
     """
@@ -148,6 +149,19 @@ def chunks(
     size = size if shared else SEGMENT * -(-n_points // (n_chunks * SEGMENT))
     for rows in np.arange(n_chunks * size).reshape(n_chunks, size):
         yield np.minimum(rows, n_points - 1), rows < n_points
+
+
+def chunks_of_whole(edges: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Shared `chunks` that cut no group of indices. The groups lie between these `edges`."""
+    longest, start = int(np.diff(edges).max()), 0
+    size = max(_CHUNKS[int(edges[-1] > _CHUNKS[1])], 1 << (longest - 1).bit_length())
+    while start < edges[-1]:
+        rows, stop = (
+            start + np.arange(size),
+            edges[np.searchsorted(edges, start + size, "right") - 1],
+        )
+        yield np.minimum(rows, stop - 1), rows < stop
+        start = stop
 
 
 def count_matrix(weight: Any, block: np.ndarray, outcome: Any, shape: tuple[int, int]) -> Any:

@@ -108,6 +108,10 @@ class Likelihood:
     def value(self, basis: Basis, theta: np.ndarray) -> float:
         return sum(part.total(self._evaluated(basis, theta, part)) for part in self.parts)
 
+    def value_by_block(self, basis: Basis, theta: np.ndarray) -> np.ndarray:
+        """The log-likelihood of the steps in each block."""
+        return np.sum([p.counts @ self._evaluated(basis, theta, p) for p in self.steps], axis=0)
+
     def share_below(
         self, basis: Basis, theta: np.ndarray, level: float, parts: list[Part]
     ) -> float:

@@ -30,6 +30,15 @@ class Map:
         length_unit: The unit of x and y, if it is known.
         time_unit: The unit of time, if it is known.
         doubts: Why the fit may be wrong. It has warned of each, and a saved file keeps them.
+        slow_diffusivity: With two states, the D of the slow tracks. `diffusivity` and `free_energy`
+            are then those of the mobile ones. If it is within two errors of 0, read it plus two
+            errors as a bound. It is NaN if one state suffices.
+        slow_share: The share of all tracks that are slow. It is 0 if one state suffices.
+        slow_fraction: The share of the tracks that start in each pixel that are slow.
+        slow_diffusivity_stderr: The standard error of `slow_diffusivity`. Like the next two, it is
+            infinite if one state suffices, since any share could be nearly as fast as the rest.
+        slow_share_stderr: The standard error of `slow_share`.
+        slow_fraction_stderr: The standard error of `slow_fraction`.
     """
 
     x: np.ndarray
@@ -44,6 +53,12 @@ class Map:
     length_unit: str | None = None
     time_unit: str | None = None
     doubts: tuple[Doubt, ...] = ()
+    slow_diffusivity: float | None = None
+    slow_diffusivity_stderr: float | None = None
+    slow_share: float | None = None
+    slow_share_stderr: float | None = None
+    slow_fraction: np.ndarray | None = None
+    slow_fraction_stderr: np.ndarray | None = None
 
     @property
     def domain(self) -> Box:

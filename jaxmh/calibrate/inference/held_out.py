@@ -1,0 +1,59 @@
+"""Which of two fits describes better the data that it was not fitted to.
+
+The blocks of the data are dealt into folds. One Newton step from the whole fit gives the fit
+without a fold, at the same smoothness, and the fold's own likelihood is then computed exactly.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmh.calibrate.inference.curves import Curves
+from jaxmh.calibrate.inference.smoothness import inverse_of
+from jaxmh.calibrate.likelihoods.total import Likelihood
+
+_FOLDS = 5
+_SURE = 3  # A gain of so many standard errors is not chance.
+_HALVINGS = 8  # Of a Newton step that leads to a negative variance.
+
+
+class Gain(NamedTuple):
+    """The held-out log-likelihood for each track, of a first fit and of a second."""
+
+    first: float
+    second: float
+    stderr: float  # Of their difference.
+
+    @property
+    def value(self) -> float:
+        return self.second - self.first
+
+    @property
+    def is_sure(self) -> bool:
+        return self.value > _SURE * self.stderr
+
+
+def gain(
+    first: tuple[Likelihood, Curves], second: tuple[Likelihood, Curves], n_tracks: int
+) -> Gain:
+    """Compare two fits to the same steps."""
+    before, after, sizes = _by_block(*first), _by_block(*second), first[0].block_sizes
+    scatter = after - before - sizes / sizes.sum() * np.sum(after - before)
+    n_blocks = np.count_nonzero(sizes)
+    stderr = np.sqrt(scatter @ scatter * n_blocks / max(n_blocks - 1, 1))
+    return Gain(*(float(each / n_tracks) for each in (before.sum(), after.sum(), stderr)))
+
+
+def _by_block(likelihood: Likelihood, curves: Curves) -> np.ndarray:
+    """The log-likelihood of each block's steps, under the fit without its fold."""
+    local, penalty = curves.local, curves.smooth.penalty()
+    inverse = inverse_of(local.information * (1 - 1 / _FOLDS), penalty)
+    fold, found = np.arange(len(local.block_sizes)) % _FOLDS, np.zeros(len(local.block_sizes))
+    for is_held in fold == np.arange(_FOLDS)[:, None]:
+        step = inverse @ (local.block_slopes[~is_held].sum(axis=0) - penalty * local.theta)
+        for share in (*0.5 ** np.arange(_HALVINGS), 0):
+            values = likelihood.value_by_block(curves.basis, local.theta + share * step)
+            found[is_held] = values[is_held]
+            if np.isfinite(values).all():
+                break
+    return found

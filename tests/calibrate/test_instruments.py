@@ -1,0 +1,130 @@
+"""Uneven times, a drifting stage, and a noise for each axis. The tracks come from NumPy."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from jaxmh import AccuracyWarning, Model, calibrate
+from problems import instruments
+from problems.microscope import DT, NOISE, Sample, flat
+
+LINE, PLANE = Model(lambda x, p: p), Model(lambda x, p: p, dim=2)
+STEP = (2 * 0.5 * DT) ** 0.5
+
+
+def walks(n_tracks, n_frames, seed=0):
+    """With D = 0.5 and dt = 1."""
+    rng = np.random.default_rng(seed)
+    steps = rng.normal(size=(n_tracks, n_frames, 2))
+    return rng.uniform(0, 300, (n_tracks, 1, 2)) + np.cumsum(steps, axis=1)
+
+
+def test_the_likelihood_is_that_of_a_gaussian_track_at_uneven_times(x64):
+    tracks, times = (each[0] for each in instruments.unevenly_timed(1, 0.02, exposure=0.6))
+    data = calibrate.transitions(tracks, times=times, dim=2, noise=[0.02, 0.05], exposure=0.6)
+    blurred = np.minimum.outer(times, times) + 0.6e-3 * np.where(np.eye(20), 1 / 3, 1 / 2)
+    steps, exact = np.diff(np.eye(20), axis=0), 0.0
+    for along, noise in zip(tracks.T, (0.02, 0.05), strict=True):
+        covariance = steps @ (2 * 0.8 * blurred + noise**2 * np.eye(20)) @ steps.T
+        exact += stats.multivariate_normal(cov=covariance).logpdf(steps @ along)
+    assert calibrate.log_likelihood(PLANE, data)(0.8) == pytest.approx(exact, rel=1e-9)
+    data = calibrate.transitions(tracks, times=times, dim=2, noise="fit-axes", exposure=0.6)
+    f = calibrate.log_likelihood(PLANE, data)
+    assert f(0.8, np.array([0.02, 0.05])) == pytest.approx(exact, rel=1e-9)
+    with pytest.raises(ValueError, match="2 numbers, one for each axis"):
+        f(0.8, 0.02)
+
+
+def test_d_and_a_noise_for_each_axis_are_fitted_at_uneven_times():
+    tracks, times = instruments.unevenly_timed(400, np.array([0.02, 0.06]), exposure=1.0)
+    data = calibrate.transitions(tracks, times=times, noise="fit-axes", exposure=1.0)
+    result = calibrate.fit(PLANE, 3.0, data)
+    assert abs(result.params - 1) < 3.5 * result.stderr < 0.07
+    assert np.all(np.abs(result.noise - [0.02, 0.06]) < 3.5 * result.noise_stderr)
+    assert result.noise_stderr.max() < 0.003
+    assert (
+        np.mean(np.diff(tracks, axis=1) ** 2) / (2 * data.lag_time) > 1.3
+    )  # As if they were even.
+    with pytest.raises(ValueError, match="times are uneven"):
+        calibrate.check_fit(result, data)
+
+
+@pytest.mark.parametrize(
+    "times", [np.arange(9) / 10, np.tile(np.float32(7 + np.arange(9) / 10), (4, 1))]
+)
+def test_even_times_are_a_dt(times):
+    data = calibrate.transitions(walks(4, 9), times=times, lag=2)
+    assert (data.is_noisy, data.lag_time) == (False, pytest.approx(0.2, rel=1e-5))
+
+
+@pytest.mark.parametrize(
+    ("known", "error", "message"),
+    [
+        ({}, TypeError, "either dt"),
+        ({"dt": 1, "times": np.arange(9)}, TypeError, "either dt"),
+        ({"times": np.arange(8)}, ValueError, "a time for each frame"),
+        ({"times": np.ones((3, 9))}, ValueError, "shaped like the tracks"),
+        ({"times": np.arange(9) // 2}, ValueError, "track 0.*0 is followed by 0"),
+        ({"times": [*range(8), np.nan]}, ValueError, "NaN at 4 frames"),
+        ({"times": np.arange(9) ** 2, "lag": 2}, ValueError, "Uneven times go with a lag of one"),
+        ({"dt": 1, "drift": "fit"}, ValueError, "needs times"),
+        ({"times": np.arange(9), "drift": 0.5}, ValueError, 'must be "fit"'),
+        ({"dt": 1, "noise": [0.1, -1]}, ValueError, "0 or more"),
+    ],
+)
+def test_bad_input(known, error, message):
+    with pytest.raises(error, match=message):
+        calibrate.transitions(walks(4, 9), **known)
+
+
+@pytest.mark.parametrize("jolts", [0.0, 0.5 * STEP])
+def test_a_wandering_drift_is_recovered_to_a_tenth_of_a_step(jolts):
+    movie = instruments.drifting(Sample(flat, sub_steps=2).tracks(3000), 200, jolts)
+    data = movie.data(drift="fit")
+    truth = movie.drift[np.round(data.drift_times / DT).astype(int)]
+    assert np.std(np.diff(data.drift - truth, axis=0)) < 0.1 * STEP < np.std(np.diff(truth, axis=0))
+    assert np.all(np.abs(data.drift - truth + truth[0]) <= 4 * data.drift_stderr)
+
+
+def test_d_is_right_when_few_tracks_share_a_drift_that_jolts():
+    shared = np.cumsum(np.random.default_rng(1).normal(size=(3000, 2)), axis=0)
+    data = calibrate.transitions(walks(12, 3000) + shared, times=np.arange(3000), drift="fit")
+    result = calibrate.fit(PLANE, 1.0, data)
+    assert abs(result.params - 0.5) < 3.5 * result.stderr < 0.015
+    assert np.var(data.pairs().moves(None)) / 2 < 0.47  # The drift has taken up a thirteenth.
+
+
+@pytest.mark.parametrize(
+    ("drift", "message"),
+    [
+        (np.outer(np.arange(30), [0, 0.2]), r"at 0\.[12]\d* \+- .* along y.*uniform force"),
+        (np.outer(np.arange(30) % 2, [0.4, 0]), r"share 1\d% of their steps' variance"),
+    ],
+)
+def test_a_drift_that_was_not_declared_is_named(drift, message):
+    known = {"times": np.arange(30), "noise": "fit", "exposure": 0}
+    calibrate.log_likelihood(PLANE, calibrate.transitions(walks(300, 30), **known))
+    with pytest.warns(AccuracyWarning, match=message):
+        calibrate.log_likelihood(PLANE, calibrate.transitions(walks(300, 30) + drift, **known))
+
+
+def test_tracks_that_relax_from_one_start_do_not_drift():
+    rng, x = np.random.default_rng(0), np.full((500, 40), 5.0)
+    for i in range(1, 40):
+        x[:, i] = 0.9 * x[:, i - 1] + 0.19**0.5 * rng.normal(size=500)
+    data = calibrate.transitions(x, times=np.arange(40), noise=0.0, exposure=0)
+    assert callable(calibrate.log_likelihood(LINE, data))  # A warning would be an error.
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_fitted_drift_leaves_f_flat():
+    movie = instruments.drifting(Sample(flat, sub_steps=5).tracks(3000), 60)
+    found = calibrate.fit_map(movie.data(drift="fit"))
+    energy, stderr = (
+        each[np.isfinite(found.diffusivity)]
+        for each in (found.free_energy, found.free_energy_stderr)
+    )
+    assert np.mean(np.abs(energy - energy.mean()) < 1.96 * stderr) > 0.88
+    assert np.median(stderr) < 0.3  # Left in, the drift tilts F by 10 kT.
+    assert abs(found.noise - NOISE) < 1e-12
