@@ -9,6 +9,7 @@ import pytest
 from jaxmh import io
 from jaxmh.calibrate import Map, Profile
 from jaxmh.io.track_columns import PlainAxis
+from jaxmh.io.track_steps import Clocks
 from jaxmh.io.track_table import Extra
 from jaxmh.io.tracks import read_with_report
 
@@ -35,10 +36,25 @@ def test_a_map_of_format_1_opens_whole(tmp_path):
         np.testing.assert_equal(dataclasses.asdict(io.read_map(path)), dataclasses.asdict(MAP))
 
 
+def test_a_map_of_format_2_opens_whole_and_format_1_is_written_where_it_suffices(tmp_path):
+    slow = {"diffusivity": 0.01, "share": 1 / 3, "fraction": TABLE}
+    fields = {
+        f"slow_{n}{end}": v * f for n, v in slow.items() for end, f in (("", 1), ("_stderr", 0.1))
+    }
+    for fitted, stored in (
+        (MAP, STORED),
+        (dataclasses.replace(MAP, **fields), STORED.with_stem("map-v2")),
+    ):
+        io.write_map(tmp_path / "m.csv", fitted)
+        assert (tmp_path / "m.csv").read_text() == stored.read_text()
+        np.testing.assert_equal(dataclasses.asdict(io.read_map(stored)), dataclasses.asdict(fitted))
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("format: 1", "format: 2", "newer jaxmh"),
+        ("format: 1", "format: 3", "newer jaxmh"),
+        ("format: 1", "format: 2", "no line `# slow diffusivity`"),
         ("0.06,inf", "0.06,", "F_stderr.*missing"),
         ("# jaxmh map format: 1\n", "", "no map of ours"),
         ("0.75,0.0,", "0.75,1.0,", "do not fill an even grid"),
@@ -64,12 +80,10 @@ def test_plain_names_errors_and_missed_frames(tmp_path):
     rows = "".join(f"{track},{n},{n}.5,-{n}.5,0.{n + 1}\n" for track, n in frames)
     (tmp_path / "t.csv").write_text("TRACK_ID,FRAME,POSITION_Y,xPos,error\n" + rows)
     axes = [PlainAxis("x"), PlainAxis("y")]
-    read = read_with_report(
-        [tmp_path / "t.csv"], [axes], 1.0, None, None, Extra("noise", ["error"])
-    )
+    read = read_with_report([tmp_path / "t.csv"], [axes], Clocks(1.0), Extra("noise", ["error"]))
     tracks, errors = (read.across_gaps(each) for each in (read.tracks.positions, read.extras))
     assert list(map(len, tracks)) == [5, 2, 2]
     np.testing.assert_equal(tracks[0][:, 0], [-0.5, -1.5, np.nan, -3.5, -4.5])
     np.testing.assert_equal(errors[0], [0.1, 0.2, np.nan, 0.4, 0.5])
     with pytest.raises(ValueError, match=r"which column is z \(--z\)"):
-        read_with_report([tmp_path / "t.csv"], [[PlainAxis("z")]], 1.0, None, None)
+        read_with_report([tmp_path / "t.csv"], [[PlainAxis("z")]], Clocks(1.0))
