@@ -3,7 +3,6 @@
 import codecs
 import gzip
 import os
-import re
 import zlib
 
 PathLike = str | os.PathLike[str]
@@ -70,11 +69,6 @@ def as_text(path: PathLike, data: bytes) -> bytes:
     if b"\0" in data:
         kind = "a spreadsheet or zip archive" if data.startswith(b"PK") else "binary data"
         raise ValueError(f"{path}: holds {kind}, not a text table. Save it as CSV.")
-    if re.match(rb"\s*(<\?xml|<TrackMate\b|<Tracks\b)", data):
-        raise ValueError(
-            f"{path}: holds XML, not a text table. If it is TrackMate's, load it in Fiji, open the "
-            'tables with the button "Tracks", choose "Spots", and press "Export to CSV".'
-        )
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data.removesuffix(b"\x1a")

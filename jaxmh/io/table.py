@@ -18,6 +18,8 @@ from jaxmh.io.layout import COMMENT, MISSING, NUMBER, is_number, is_stamp, plain
 
 Column = str | int  # A name, or a number from 1.
 
+XML = re.compile(rb"\s*(<\?xml|<!DOCTYPE|<!--|<TrackMate\b|<Tracks\b)")
+
 _CHUNK = 2**24  # Bytes scanned at a time.
 _COMMENT = re.compile(rf"\n{COMMENT}[^\n]*".encode())
 _TRAILING_COMMENT = re.compile(rb"[ \t]#[ \t][^\n]*")
@@ -37,6 +39,8 @@ class Table:
     def __init__(
         self, path: Any, data: bytes, known: Collection[str], lines_before: int = 0
     ) -> None:
+        if XML.match(data):
+            raise ValueError(f"{path}: holds XML, not a text table. Save it as CSV.")
         self.path = path
         self.layout = layout = sniff(path, data, known, lines_before)
         self.names, self.width = layout.names, layout.width

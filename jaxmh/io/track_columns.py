@@ -122,12 +122,16 @@ def track_labels(table: Table, column: int) -> np.ndarray:
 
 
 def is_camera_frame(table: Table, column: int) -> bool:
-    """Whether the column is named as a frame, and not as the step of a simulation."""
-    return _FRAME.fullmatch(table.headings[column].name) is not None
+    """Whether a column that counts frames is not named as the step of a simulation."""
+    return _STEP.fullmatch(table.headings[column].name) is None
 
 
 def _counts_frames(table: Table, column: int) -> bool:
-    heading = table.headings[column]
+    heading, names = table.headings[column], {each.name for each in table.headings}
+    # Imaris counts its frames under `Time`. Its columns show that a table is its own.
+    is_of_imaris = {"category", "collection"} <= names or {"trackid", "position_x"} <= names
+    if is_of_imaris and heading[:2] in (("time", None), ("time_index", None)):
+        return _holds_numbers(table, column) and not np.any(table.numbers([column])[0] % 1)
     named = _FRAME.fullmatch(heading.name) or _STEP.fullmatch(heading.name)
     return bool(named) and heading.kind in (None, "count", "time")
 

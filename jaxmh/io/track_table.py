@@ -10,10 +10,11 @@ import pandas as pd
 
 from jaxmh._support import checks
 from jaxmh.calibrate.data.transitions import MOST_MISSED
-from jaxmh.io import bias_columns, bias_units, clock, track_columns, units
+from jaxmh.io import bias_columns, bias_units, track_columns, units
 from jaxmh.io.bias_units import Stated
-from jaxmh.io.table import Column, Table, first_true, option
+from jaxmh.io.table import Column, Table, first_true
 from jaxmh.io.track_columns import Roles
+from jaxmh.io.track_steps import Clocks, steps_of
 
 
 class Extra(NamedTuple):
@@ -22,6 +23,7 @@ class Extra(NamedTuple):
     role: str
     columns: Sequence[Column]  # Several are added up.
     factor: Callable[[Stated], float] = lambda _: 1.0  # Converts a column from its own unit.
+    is_valid: Callable[[np.ndarray], np.ndarray] | None = None  # Other rows lose their position.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +43,8 @@ class Run:
     extras: list[np.ndarray] = dataclasses.field(default_factory=list)  # Cut like the positions.
     missed: Sequence[int] = (0,)  # The frames missed before each piece, if its track goes on.
     is_averaged: bool = False  # Whether the file says that each frame is a mean since the last.
+    starts: Sequence[float] = ()  # The frame at which each piece starts, if there is a clock.
+    uneven_times: list[np.ndarray] = dataclasses.field(default_factory=list)  # Cut likewise.
 
     @functools.cached_property
     def n_steps(self) -> int:
@@ -55,16 +59,17 @@ def read_run(
     table: Table,
     wanted: Sequence[Column] | None,
     is_vector: bool,
-    dt: float | None,
-    track_column: Column | None,
-    time_column: Column | None,
+    said: Clocks,
     extra: Extra | None,
 ) -> tuple[Run, list[int]]:
     """The table's tracks, and the columns of their positions."""
+    dt, track_column, time_column, _ = said
     others = {} if extra is None else dict.fromkeys(extra_columns(table, extra), extra.role)
     roles = track_columns.assign(table, wanted, time_column, track_column, dt, others)
     clocks = [column for column in (roles.frame, roles.time) if column is not None]
-    values = _numbers(table, [*roles.positions, *others], clocks)
+    values = _numbers(
+        table, [*roles.positions, *others], clocks, list(others) if extra and extra.is_valid else []
+    )
     x = (
         np.column_stack([values[i] for i in roles.positions])
         if is_vector
@@ -72,16 +77,17 @@ def read_run(
     )
     ticks = values[clocks[0]] if clocks else None
     rows, labels = _rows_in_order(table, roles.track, ticks, x)
+    if extra and extra.is_valid:
+        x = _without_invalid(table, x, rows, {i: values[i] for i in others}, extra)
     if roles.track is None and ticks is None:
         # Blank lines part the tracks, unless they stand between most rows.
         is_apart = np.diff(table.lines) > 1
         labels = np.cumsum(np.append(0, is_apart & (is_apart.sum() < len(x) / 4)))
     linked = np.diff(labels) == 0
-    steps, frame_time, stride = linked, np.nan, np.nan
+    steps, frame_time, stride, is_uneven = linked, np.nan, np.nan, False
     if ticks is not None and linked.any():
-        steps, frame_time = _steps(
-            table, roles, {i: values[i][rows] for i in clocks}, rows, linked, dt
-        )
+        in_order = {i: values[i][rows] for i in clocks}
+        steps, frame_time, is_uneven = steps_of(table, roles, in_order, rows, linked, said)
         stride = float(np.mean(np.diff(ticks[rows])[steps]))
     if roles.track is None and linked.any() and table.program not in ("PLUMED", "GROMACS"):
         ask = {"track"} if track_column is None else set()
@@ -96,20 +102,20 @@ def read_run(
         *((role, column) for column, role in others.items()),
     ]
     cuts = np.flatnonzero(~steps) + 1
-    missed = np.zeros(len(cuts), int)
+    missed, starts = np.zeros(len(cuts), int), []
     if ticks is not None and stride > 0:
+        first = ticks[rows].min() / stride
+        starts = first + np.round(ticks[rows][np.append(0, cuts)] / stride - first)
         frames = np.diff(ticks[rows])[cuts - 1] / stride
         goes_on = linked[cuts - 1] & (frames > 1.5) & (frames < MOST_MISSED + 1.5)
         missed[goes_on] = np.round(frames[goes_on]) - 1
     length_unit, extras = _length_unit(table, roles.positions), []
     if extra is not None:
         stated = (
-            Stated(f"{table.path}, {table.label(i)}", bias_units.unit_of(table, i), length_unit)
+            Stated(f"{table.path}, {table.label(i)}", _unit_of_extra(table, i, extra), length_unit)
             for i in others
         )
-        terms = [
-            extra.factor(said) * values[i][rows] for i, said in zip(others, stated, strict=True)
-        ]
+        terms = [extra.factor(own) * values[i][rows] for i, own in zip(others, stated, strict=True)]
         extras = np.split(np.sum(terms, axis=0), cuts)
     run = Run(
         table.path,
@@ -125,6 +131,8 @@ def read_run(
         missed=[0, *missed],
         extras=extras,
         is_averaged=table.is_averaged,
+        starts=list(starts),
+        uneven_times=np.split(values[clocks[-1]][rows], cuts) if is_uneven else [],
     )
     return run, roles.positions
 
@@ -138,12 +146,44 @@ def extra_columns(table: Table, extra: Extra) -> list[int]:
     return columns
 
 
-def _numbers(table: Table, positions: list[int], clocks: list[int]) -> dict[int, np.ndarray]:
+def _unit_of_extra(table: Table, column: int, extra: Extra) -> str | None:
+    if extra.role != "noise":
+        return bias_units.unit_of(table, column)
+    heading = table.headings[column]  # A suffix may be an axis or a word, as in `sigma_y`.
+    return (
+        None if heading.unit_is_suffix and heading.kind not in ("length", "count") else heading.unit
+    )
+
+
+def _without_invalid(
+    table: Table, x: np.ndarray, rows: np.ndarray, values: dict[int, np.ndarray], extra: Extra
+) -> np.ndarray:
+    """The positions, with NaN in the rows whose extra is impossible."""
+    assert extra.is_valid is not None
+    x, seen = x.copy(), rows[~np.isnan(x[rows].reshape(len(rows), -1)).any(axis=1)]
+    for column, own in values.items():
+        bad = np.sort(seen[~(np.isfinite(own[seen]) & extra.is_valid(own[seen]))])
+        if len(bad):
+            problem = f"{own[bad[0]]:g} cannot be the {extra.role}"
+            if len(bad) > len(seen) / 2:
+                raise table.fault(
+                    bad[0], column, f"{problem}, nor can most others. Check the column."
+                )
+            more = f", as were {len(bad) - 1} more" * (len(bad) > 1)
+            said = table.fault(bad[0], column, f"{problem}, so this spot was left out{more}.")
+            checks.warn(str(said), UserWarning)
+        x[bad] = np.nan
+    return x
+
+
+def _numbers(
+    table: Table, positions: list[int], clocks: list[int], unchecked: list[int]
+) -> dict[int, np.ndarray]:
     """The values of these columns, by index. A position may be missing, but a clock may not."""
     values = dict(zip(positions + clocks, table.numbers(positions + clocks), strict=True))
     for column, numbers in values.items():
         bad = ~np.isfinite(numbers) if column in clocks else np.isinf(numbers)
-        if (row := first_true(bad)) is not None:
+        if column not in unchecked and (row := first_true(bad)) is not None:
             raise table.fault(row, column, "the value is missing or infinite.")
         if np.isnan(numbers).all():
             raise ValueError(f"{table.path}: {table.label(column)} is empty.")
@@ -204,56 +244,3 @@ def _repeats(labels: np.ndarray, ticks: np.ndarray, x: np.ndarray) -> np.ndarray
         seen = pd.DataFrame(np.column_stack([ticks, x])).duplicated().to_numpy()
         repeats |= seen & np.append(seen[1:] & (gaps > 0), False)
     return repeats
-
-
-def _steps(
-    table: Table,
-    roles: Roles,
-    values: dict[int, np.ndarray],
-    rows: np.ndarray,
-    linked: np.ndarray,
-    dt: float | None,
-) -> tuple[np.ndarray, float]:
-    """Which neighbouring rows are one frame apart, and the time of a frame if there are times."""
-    column = next(iter(values))  # The frames if there are any, and else the times.
-    ticks, frame_time, steps = values[column], np.nan, None
-    try:
-        if roles.frame is None:
-            steps = clock.steps_by_times(ticks, linked, dt)
-        else:
-            exact = track_columns.is_camera_frame(table, column)
-            steps = clock.steps_by_frames(ticks, linked, exact=exact)
-        if (stride := clock.other_stride(ticks, linked, steps)) is not None:
-            checks.warn(
-                f"{table.path}: a stretch in which {table.label(column)} rises by {stride:g} was "
-                "left out, since other frames are closer. Put it in a file of its own to fit it.",
-                UserWarning,
-            )
-        if roles.time is not None:
-            column = roles.time
-            frame_time = clock.frame_time(values[column], steps)
-    except clock.RateError as error:
-        raise ValueError(f"{table.path}: {table.label(column)} {error}") from None
-    except clock.UnevenError as error:
-        _check_one_spot_at_a_time(table, roles, ticks, rows, linked)
-        raise table.question(
-            f"{table.label(column)} {error} If the rows hold several tracks, give "
-            f"{option('track_column')}; if it is not the time, --time-column; if the times are "
-            "rounded, --dt. Else sort the rows."
-        ) from None
-    _check_one_spot_at_a_time(table, roles, ticks, rows, linked & ~steps)
-    return steps, frame_time
-
-
-def _check_one_spot_at_a_time(
-    table: Table, roles: Roles, ticks: np.ndarray, rows: np.ndarray, linked: np.ndarray
-) -> None:
-    """Raise if a numbered track has two rows at the same time."""
-    tie = first_true(linked & (np.diff(ticks) == 0))
-    if roles.track is not None and tie is not None:
-        raise table.fault(
-            rows[tie + 1],
-            roles.track,
-            "this track has two spots at once. Undo its splits, give each movie a file of its "
-            f"own, or name another column with {option('track_column')}.",
-        )

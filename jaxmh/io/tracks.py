@@ -13,23 +13,29 @@ from jaxmh.io import bias_columns, dialects, files, track_columns
 from jaxmh.io.bias_units import Stated
 from jaxmh.io.dialects import xvg
 from jaxmh.io.table import Column, option
+from jaxmh.io.track_steps import Clocks
 from jaxmh.io.track_table import Extra, Run, extra_columns, read_run
 
 _SAME_RATE = 0.01  # Frame times that differ by less than this share are the same one, rounded.
 
 
-class Tracks(NamedTuple):
-    """The result of `read_tracks`, ready for `calibrate.transitions`.
-
-    Attributes:
-        positions: An array for each unbroken piece of track. NaN is a missing value.
-        dt: The time between frames.
-        period: The period, if the file states one.
-    """
-
+class _TrackFields(NamedTuple):
     positions: list[np.ndarray]
     dt: float
     period: float | None
+
+
+class Tracks(_TrackFields):
+    """The result of `read_tracks`, ready for `calibrate.transitions`. It unpacks as a triple.
+
+    Attributes:
+        positions: An array for each unbroken piece of track. NaN is a missing value.
+        dt: The time between frames: the median, if it varies.
+        period: The period, if the file states one.
+        times: With `with_times`, the time of each frame of each piece.
+    """
+
+    times: list[np.ndarray] | None = None
 
 
 class TrackReading(NamedTuple):
@@ -46,6 +52,21 @@ class TrackReading(NamedTuple):
     missed: list[int]  # The frames that were missed before each piece, if its track goes on.
     is_averaged: bool  # Whether the files say that each frame is a mean since the last.
     doubts: list[Doubt]  # About a bias that the files show.
+    starts: Sequence[float] = ()  # The frame at which each piece starts, if all have a clock.
+    uneven_times: Sequence[np.ndarray] = ()  # Those of each piece, if they are uneven.
+
+    def times(self, across_gaps: bool) -> list[np.ndarray] | None:
+        """The time of each frame of each piece, or of each track that `across_gaps` makes."""
+        pieces = self.tracks.positions
+        if self.uneven_times:
+            return (self.across_gaps if across_gaps else list)(list(self.uneven_times))
+        if not self.starts:
+            return None
+        starts = [
+            s for s, n in zip(self.starts, self.missed, strict=True) if not (across_gaps and n)
+        ]
+        each = zip(starts, self.across_gaps(pieces) if across_gaps else pieces, strict=True)
+        return [(start + np.arange(len(piece))) * self.tracks.dt for start, piece in each]
 
     def across_gaps(self, pieces: list[np.ndarray]) -> list[np.ndarray]:
         """The pieces of positions or of extras, joined with a NaN for each missed frame."""
@@ -64,6 +85,7 @@ def read_tracks(
     dt: float | None = None,
     track_column: Column | None = None,
     time_column: Column | None = None,
+    with_times: bool = False,
 ) -> Tracks:
     """Read trajectories: a text table, `.npy`, PLUMED, Colvars, `.xvg`, OpenMM or a tracker's.
 
@@ -78,13 +100,16 @@ def read_tracks(
             are rounded to about a frame.
         track_column: The column that numbers the tracks, or `"none"`.
         time_column: The column of times or of frame numbers, or `"none"`.
+        with_times: Whether the result also holds `.times`, for `calibrate.transitions`. The times
+            may then be uneven, and a track passes over a few missed frames, which are NaN.
 
     Returns:
         The unbroken pieces of track, the time between frames, and the period if one is stated.
     """
     if not paths:
         raise TypeError("read_tracks needs the name of a file.")
-    read = read_with_report(paths, [column], dt, track_column, time_column, any_column=True)
+    clocks = Clocks(dt, track_column, time_column, may_be_uneven=with_times)
+    read = read_with_report(paths, [column], clocks, any_column=True)
     for doubt in read.doubts:
         checks.warn(doubt.message, UserWarning)
     if read.is_averaged:
@@ -93,15 +118,19 @@ def read_tracks(
             "a third. Pass exposure=1 to calibrate.transitions.",
             UserWarning,
         )
-    return read.tracks
+    if not with_times:
+        return read.tracks
+    tracks = Tracks(read.across_gaps(read.tracks.positions), *read.tracks[1:])
+    tracks.times = read.times(across_gaps=True)
+    if tracks.times is None:
+        raise ValueError(f"{paths[0]}: with_times needs a column of times or frames in each file.")
+    return tracks
 
 
 def read_with_report(
     paths: Sequence[files.PathLike],
     columns: Sequence[Column | Sequence[Column] | None],
-    dt: float | None,
-    track_column: Column | None,
-    time_column: Column | None,
+    clocks: Clocks,
     extra: Extra | None = None,
     knows_bias: bool = False,
     any_column: bool = False,
@@ -112,19 +141,19 @@ def read_with_report(
     alongside. `knows_bias` says that the user has declared all bias, so no doubt about it is due.
     With `any_column`, the columns need not be positions, and may be the energy of a bias.
     """
-    dt = None if dt is None else checks.positive("dt", dt)
-    wanted = columns, dt, track_column, time_column, extra, knows_bias, any_column
+    dt = None if clocks.dt is None else checks.positive("dt", clocks.dt)
+    wanted = columns, clocks._replace(dt=dt), extra, knows_bias, any_column
     by_file, doubts = zip(*(_runs(path, *wanted) for path in paths), strict=True)
     runs = [run for own in by_file for run in own]
     moving = [run for run in runs if run.n_steps] or runs
-    first = moving[0]
+    first, is_uneven = moving[0], any(run.uneven_times for run in runs)
     for run in moving:
         if dt is None and np.isnan(run.dt):
             raise ValueError(
                 f"{run.path}: holds no times. Give the time between saved frames (--dt), or name "
                 f"the column of times with {option('time_column')}. {run.all_columns}".strip()
             )
-        _check_alike(first, run)
+        _check_alike(first, run, is_uneven)
     length_unit = _common_unit([(run.path, run.length_unit) for run in moving])
     time_unit = _common_unit([(run.path, run.time_unit) for run in moving])
     if dt is not None and abs(first.dt / dt - 1) > _SAME_RATE:
@@ -151,10 +180,19 @@ def read_with_report(
         [n for run in runs for n in run.missed],
         first.is_averaged,
         [doubt for own in doubts for doubt in own][:1],
+        [start for run in runs for start in run.starts] * all(run.starts for run in runs),
+        [piece for run in runs for piece in _own_times(run)] if is_uneven else [],
     )
 
 
-def _check_alike(first: Run, run: Run) -> None:
+def _own_times(run: Run) -> list[np.ndarray]:
+    """The times of a run's pieces, beside another run whose times are uneven."""
+    starts, dt = run.starts or np.zeros(len(run.positions)), np.nan_to_num(run.dt)
+    each = zip(starts, run.positions, strict=True)
+    return run.uneven_times or [(start + np.arange(len(piece))) * dt for start, piece in each]
+
+
+def _check_alike(first: Run, run: Run, is_uneven: bool) -> None:
     """Raise if two runs differ in their frame rate, their period or their averaging."""
     if run.is_averaged != first.is_averaged:
         averaged, plain = (run, first) if run.is_averaged else (first, run)
@@ -165,7 +203,7 @@ def _check_alike(first: Run, run: Run) -> None:
     differs = any(
         abs(a / b - 1) > _SAME_RATE for a, b in ((run.stride, first.stride), (run.dt, first.dt))
     )
-    if differs or run.period != first.period:
+    if (differs and not is_uneven) or run.period != first.period:
         gaps = [r.dt if np.isfinite(run.dt + first.dt) else r.stride for r in (run, first)]
         raise ValueError(
             f"{run.path}: has frames {gaps[0]:g} apart and the period {run.period}, after "
@@ -188,9 +226,7 @@ def _common_unit(stated: list[tuple[object, str | None]]) -> str | None:
 def _runs(
     path: files.PathLike,
     columns: Sequence[Column | Sequence[Column] | None],
-    dt: float | None,
-    track_column: Column | None,
-    time_column: Column | None,
+    clocks: Clocks,
     extra: Extra | None,
     knows_bias: bool,
     any_column: bool,
@@ -201,7 +237,7 @@ def _runs(
     """
     data, doubts = files.read_bytes(path), []
     if data.startswith(files.NPY):
-        if any(str(named).lower() != "none" for named in (track_column, time_column)):
+        if any(str(named).lower() != "none" for named in (clocks.track_column, clocks.time_column)):
             raise ValueError(f"{path}: an array has no column of tracks or times. Save it as CSV.")
         runs = [_array_run(path, data, column) for column in columns]
         chosen = [run.columns[0] for run in runs]
@@ -218,9 +254,7 @@ def _runs(
             wanted: Any = column if is_vector or column is None else [column]
             sets, wanted = xvg.pick_sets(tables, wanted)
             for table in sets:
-                run, indices = read_run(
-                    table, wanted, is_vector, dt, track_column, time_column, own_extra
-                )
+                run, indices = read_run(table, wanted, is_vector, clocks, own_extra)
                 runs.append(run)
                 others = extra_columns(table, own_extra) if own_extra else []
                 doubts += [] if knows_bias else bias_columns.undeclared(table, others)

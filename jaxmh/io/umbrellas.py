@@ -14,6 +14,7 @@ from jaxmh.calibrate.diagnostics.hummer import Hummer, hummer
 from jaxmh.io import bias_units, files, profile_units, tracks, units
 from jaxmh.io.dialects import xvg
 from jaxmh.io.table import Column
+from jaxmh.io.track_steps import Clocks
 from jaxmh.io.tracks import TrackReading
 from jaxmh.io.windows import Spring, read_springs
 
@@ -82,7 +83,8 @@ def read_windows(
     if spring_form not in ("half", "amber"):
         raise ValueError(f'spring_form must be "half" or "amber", not {spring_form!r}.')
     springs = read_springs(path, temperature)
-    read = tracks.read_with_report([s.path for s in springs], [column], dt, None, None, None, True)
+    paths = [spring.path for spring in springs]
+    read = tracks.read_with_report(paths, [column], Clocks(dt), knows_bias=True)
     conventions = Conventions(energy_unit, temperature, spring_form, spring_per, spring_width)
     read, _, bias = umbrellas(springs, read, period, conventions)
     return transitions(

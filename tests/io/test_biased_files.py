@@ -8,6 +8,7 @@ import pytest
 
 from jaxmh import io
 from jaxmh.io import bias_units, free_energy, tracks
+from jaxmh.io.track_steps import Clocks
 from jaxmh.io.track_table import Extra
 
 KJ = {"energy_unit": "kJ/mol", "temperature": 300}
@@ -101,7 +102,7 @@ def test_windows_are_sought_beside_the_list_and_then_in_the_working_folder(folde
 def read(name, role=None, columns=(), given="kJ/mol", column=None, dt=None):
     to_kt = bias_units.force_to_kt if role == "force" else bias_units.energy_to_kt
     extra = role and Extra(role, columns, functools.partial(to_kt, given=given, temperature=300))
-    return tracks.read_with_report([name], [column], dt, None, None, extra)
+    return tracks.read_with_report([name], [column], Clocks(dt), extra)
 
 
 @pytest.mark.parametrize(

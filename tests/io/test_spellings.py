@@ -5,6 +5,7 @@ import pytest
 
 from jaxmh import io
 from jaxmh.io import free_energy, tracks, windows
+from jaxmh.io.track_steps import Clocks
 
 X = [1.25, 1.5, -0.5, 0.75, 1.0, 2.5]
 
@@ -22,7 +23,7 @@ def test_a_bad_first_value_beside_a_date_is_named(write):
 @pytest.mark.parametrize(("head", "form"), [("time,x", "2024-03-05 11:59:1{i},{x}"), ("x", "{x}")])
 def test_a_missing_first_value_is_no_unit(write, head, form):
     path = write(f"{head}\n" + rows(form, ["NA", *X]))
-    read = tracks.read_with_report([path], [None], 1.0, None, None)
+    read = tracks.read_with_report([path], [None], Clocks(1.0))
     assert read.length_unit is None
     np.testing.assert_array_equal(read.tracks.positions[0][-6:], X)
 

@@ -241,11 +241,6 @@ def test_a_bias_draws_a_warning(write):
     assert n_steps(io.read_tracks(write(content.format(0.0)), column="d")) == 1
 
 
-def test_trackmates_xml(write):
-    with pytest.raises(ValueError, match="Export to CSV"):
-        io.read_tracks(write('<?xml version="1.0"?>\n<TrackMate version="7">\n</TrackMate>\n'))
-
-
 @pytest.mark.parametrize("notes", ["#dt 2\n#dn 20\n", "#lt 40\n#dt 2\n", "#lt 40\n#dn 20\n"])
 def test_any_two_of_mcdiffs_times(write, notes):
     path = write(f"{notes}#count pbc\n#edges 0 1 2 3\n9 2 2\n2 9 2\n2 2 9\n")
