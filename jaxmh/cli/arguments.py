@@ -68,6 +68,7 @@ def _map(command: argparse.ArgumentParser) -> None:
     add("files", nargs="+", metavar="FILE", help="tables of tracks")
     add("--x", metavar="C", help="the first coordinate, if its name is not plain")
     add("--y", metavar="C", help="the second")
+    add("--states", type=int, choices=(1, 2), default=1, help="2: tracks are slow or mobile")
     add("--plot", metavar="PNG", help="draw D, F, their errors, the data's density and a check")
     add("--out", metavar="MAP", help="write the map, for jaxmh.io.read_map")
     _tracks(command)
@@ -83,8 +84,10 @@ def _tracks(command: argparse.ArgumentParser) -> None:
     add(
         "--noise", type=_noise, metavar="S|fit", help="the standard deviation of a position's error"
     )
-    add("--noise-column", metavar="C", help="the same for each spot, in the unit of the positions")
+    add("--noise-column", metavar="C", help="the same for each spot")
     add("--exposure", type=float, metavar="E", help="the share of a frame with the shutter open")
+    add("--drift", choices=("fit",), help="take out the motion that all tracks share")
+    add("--d", dest="dt", type=float, help=argparse.SUPPRESS)  # --drift starts as --dt does.
     add("--equilibrium", action="store_true", help="tracks start as draws from rho")
     command.epilog = "A column C is given by its name, or by its number from 1."
 

@@ -17,11 +17,12 @@ from jaxmh.calibrate.data.boxes import wrapped_into
 from jaxmh.calibrate.doubts import NO_DIFFUSIVITY, has_code, warn_of
 from jaxmh.calibrate.profile import profile_and_lags
 from jaxmh.calibrate.results import rates
-from jaxmh.cli import biased, noise, output
+from jaxmh.cli import biased, camera, output
 from jaxmh.cli.output import Report, line, with_unit
 from jaxmh.io import bias_units, counts, tracks
 from jaxmh.io.dialects import xvg
 from jaxmh.io.profiles import profile_writer
+from jaxmh.io.track_steps import Clocks
 from jaxmh.io.umbrellas import Umbrella, umbrellas
 from jaxmh.io.windows import Spring, read_springs
 
@@ -60,7 +61,7 @@ def run(options: argparse.Namespace) -> Report:
         show("checking the fit")
         # Counts have a single lag, so only the plot would show anything of their check.
         is_shown = options.plot or read.data.has_frames
-        can_check = is_shown and validation.can_check(profile)
+        can_check = is_shown and validation.can_check(profile) and not read.data.is_uneven
         check, doubts = (
             validation.compare(profile, read.data, lags=lags) if can_check else (None, [])
         )
@@ -86,7 +87,7 @@ def run(options: argparse.Namespace) -> Report:
     )
     report = read.report.then(output.units(profile)).then(Report(values, lines))
     return (
-        report.then(noise.report(options, profile))
+        report.then(camera.report(options, profile, read.data.is_uneven))
         .then(_lags(profile, read.data, check))
         .then(kinetics)
         .then(output.doubts(profile))
@@ -105,13 +106,13 @@ def _tracks(options: argparse.Namespace, springs: list[Spring]) -> _Input:
         sizes = sizes.then(biased.report(options, windows, read.tracks.dt))
     elif biased.is_declared(options):
         known["force" if options.force_column else "bias_energy"] = read.extras
-    known["tracks"] = read.tracks.positions
-    if noise.is_declared(options) and not biased.is_declared(options):
-        known |= noise.keywords(options, read)
+    known |= {"tracks": read.tracks.positions, "dt": read.tracks.dt}
+    is_filmed = camera.is_declared(options) or options.drift or read.uneven_times
+    if is_filmed and not biased.is_declared(options):
+        known |= camera.keywords(options, read, across_gaps=camera.is_declared(options))
     is_averaged = read.is_averaged and options.exposure is None
     known["exposure"] = 1.0 if is_averaged else options.exposure
     data = calibrate.transitions(
-        dt=read.tracks.dt,
         lag=lag,
         period=read.tracks.period if period is None else period,
         screen=not options.no_screen,
@@ -123,6 +124,7 @@ def _tracks(options: argparse.Namespace, springs: list[Spring]) -> _Input:
         dataclasses.replace(data, doubts=(*read.doubts, *data.doubts)),
         output.columns(read.columns)
         .then(sizes)
+        .then(camera.drift(data, read))
         .then(biased.preparation(options, data, is_averaged)),
         "from the scatter between blocks of the data",
         read.length_unit,
@@ -132,17 +134,18 @@ def _tracks(options: argparse.Namespace, springs: list[Spring]) -> _Input:
 
 
 def _read(options: argparse.Namespace, springs: list[Spring]) -> tracks.TrackReading:
-    extra = biased.column(options) or noise.column(options)
+    extra = biased.column(options) or camera.column(options)
     if extra and len(options.column or ()) > 1:
         raise ValueError(f"--{extra.role}-column belongs to one --column.")
-    if noise.has_noise(options) and (biased.is_declared(options) or options.exchange_every):
-        raise ValueError("--noise does not go with biased runs.")
+    is_biased = biased.is_declared(options) or options.exchange_every
+    for flag, is_given in (("--noise", camera.has_noise(options)), ("--drift", options.drift)):
+        if is_given and is_biased:
+            raise ValueError(f"{flag} does not go with biased runs.")
+    may_be_uneven = not is_biased and options.lag in (None, 1)
     read = tracks.read_with_report(
         options.files or [spring.path for spring in springs],
         options.column or [None],
-        options.dt,
-        options.track_column,
-        options.time_column,
+        Clocks(options.dt, options.track_column, options.time_column, may_be_uneven),
         extra,
         knows_bias=bool(springs or options.force_column),
     )
@@ -168,6 +171,7 @@ def _counts(options: argparse.Namespace) -> _Input:
         "noise",
         "noise_column",
         "exposure",
+        "drift",
         "no_screen",
         *own,
     ):
@@ -181,7 +185,7 @@ def _counts(options: argparse.Namespace) -> _Input:
         errors = f"from only {n_files} replicas, so themselves uncertain"
     found = f"{n_steps:,} transitions in {n_files} file{'s' * (n_files > 1)} of mcdiff's"
     values = {"columns": None, "n_tracks": None, "n_steps": n_steps, "dt": own["dt"]}
-    values["settled_share"] = None
+    values |= {"settled_share": None} | dict.fromkeys(camera.DRIFT_KEYS)
     return _Input(data, Report(values, [line("counts", found)]), errors)
 
 
@@ -193,7 +197,8 @@ def _lags(profile: Profile, data: calibrate.Transitions, check: FitCheck | None)
         return Report(values, [line("D", f"unknown: at least {bound}")])
     withheld = [said for code, said in NO_DIFFUSIVITY.items() if has_code(profile.doubts, code)]
     head = [line("D", f"withheld: {said}") for said in withheld[:1]]
-    reason = validation.why_lags_are_unchecked(check) if check else validation.SINGLE_LAG
+    reason = validation.UNEVEN if data.is_uneven else validation.SINGLE_LAG
+    reason = validation.why_lags_are_unchecked(check) if check else reason
     if reason or not check:
         values = {"lag_times": np.array([data.lag_time]), "lag_factor": np.array([np.nan])}
         return Report(values, head or [line("D against lag", f"could not be checked: {reason}")])

@@ -109,8 +109,11 @@ def domain(profile: Profile) -> str:
 
 def sizes(read: TrackReading) -> Report:
     found = f"{read.n_tracks:,}, with {read.n_steps:,} steps of {read.tracks.dt:.6g}"
+    uneven = " in the median; the times are uneven, and are used as they are" * bool(
+        read.uneven_times
+    )
     values = {"n_tracks": read.n_tracks, "n_steps": read.n_steps, "dt": read.tracks.dt}
-    return Report(values, [line("tracks", with_unit(found, read.time_unit))])
+    return Report(values, [line("tracks", with_unit(found, read.time_unit) + uneven)])
 
 
 def units(fitted: Profile | Map) -> Report:

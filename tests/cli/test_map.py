@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from jaxmh import io
+from problems import instruments, microscope
 from problems.commands import command
 
 
@@ -17,3 +18,24 @@ def test_real_tracks_agree_with_the_covariance_estimate(data, tmp_path):
     stored = io.read_map(tmp_path / "m.csv")
     np.testing.assert_array_equal(stored.diffusivity, np.array(found["diffusivity"], float))
     assert stored.noise == found["noise"]
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_two_states_on_a_drifting_stage(tmp_path):
+    mixture = instruments.Mixture(microscope.flat, microscope.flat, slow=0.0)
+    movie = instruments.drifting(mixture.tracks(1500), 30, speed=0.01)
+    rows = np.c_[np.arange(15_000) // 10, movie.times.ravel(), movie.tracks.reshape(-1, 2)]
+    np.savetxt(tmp_path / "t.csv", rows[~np.isnan(rows[:, 2])], header="track t x y")
+    words = "--noise fit --exposure 1 --drift fit --states 2 --out".split()  # noqa: SIM905
+    files = tmp_path / "m.csv", "--plot", tmp_path / "m.png"
+    found, said, _ = command("map", tmp_path / "t.csv", *words, *files)
+    assert (said, found["states"]["verdict"]) == (
+        "",
+        "two states describe them better, and suffice",
+    )
+    for name, truth in (("slow_share", 0.5), ("slow_diffusivity", 0), ("mean_diffusivity", 0.5)):
+        assert abs(found[name] - truth) < 3.5 * found[f"{name}_stderr"] < 0.06
+    np.testing.assert_allclose(found["drift"], movie.drift, atol=0.05)
+    stored = io.read_map(tmp_path / "m.csv").slow_fraction
+    np.testing.assert_array_equal(stored, np.array(found["slow_fraction"], float))
