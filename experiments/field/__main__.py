@@ -7,6 +7,7 @@ from experiments.field import (
     biased,
     calibration,
     coverage,
+    instruments,
     microscope,
     surfaces,
     transport,
@@ -17,7 +18,8 @@ from experiments.field import (
 
 def run(out: Path, quick: bool) -> None:
     """Water columns, transport problems, and fits."""
-    fits = calibration.run, coverage.run, umbrella.run, biased.run, microscope.run
+    fits = calibration.run, coverage.run, umbrella.run, biased.run
+    fits += microscope.run, instruments.run
     for part in (water_column.columns, water_column.pycnocline, transport.run, surfaces.run, *fits):
         part(out, quick)
 

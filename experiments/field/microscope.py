@@ -93,15 +93,19 @@ def halves(path: Path) -> None:
         print(f"Halves of the tracks agree in {name} at {share:.0%} of the spots.")
 
 
-def real(out: Path) -> None:
-    if (path := data_file("cell_tracks/tracks.csv.gz")) is None:
-        return print("Skipping the real tracks: JAXMH_DATA does not hold cell_tracks.")
-    out.mkdir(parents=True, exist_ok=True)
-    words = "--dt", 1, "--noise", "fit", "--exposure", 1, "--plot", out / "cell_map.png"
+def map_of_the_cell(path: Path, picture: Path, *more: Any) -> tuple[dict[str, Any], str, float]:
+    picture.parent.mkdir(parents=True, exist_ok=True)
+    words = "--dt", 1, "--noise", "fit", "--exposure", 1, "--plot", picture, *more
     with tempfile.TemporaryDirectory() as folder:  # The file's own header states no unit.
         rows = gzip.decompress(path.read_bytes()).partition(b"\n")[2]
         (copy := Path(folder, "tracks.csv")).write_bytes(b"track,x (px),y (px)\n" + rows)
-        found, said, seconds = command("map", copy, *words)
+        return command("map", copy, *words)
+
+
+def real(out: Path) -> None:
+    if (path := data_file("cell_tracks/tracks.csv.gz")) is None:
+        return print("Skipping the real tracks: JAXMH_DATA does not hold cell_tracks.")
+    found, said, seconds = map_of_the_cell(path, out / "cell_map.png")
     names = "mean_diffusivity", "mean_diffusivity_stderr", "noise", "noise_stderr"
     print(said, {name: found[name] for name in names}, f"{seconds:.0f} s")
     halves(path)
