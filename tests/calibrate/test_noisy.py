@@ -91,7 +91,7 @@ def test_a_covariance_that_was_not_declared_draws_a_warning(truth, declared, mes
         ({"noise": np.ones(5)}, "shaped like the tracks"),
         ({"noise": np.full(50, np.nan)}, "missing or negative at 50 frames"),
         ({"exposure": 20}, "from 0 to 1"),
-        ({"exposure": 1, "lag": 2}, "lag of one frame"),
+        ({"noise": 0.1, "exposure": 1, "lag": 2}, "lag of one frame"),
     ],
 )
 def test_bad_input(known, message):

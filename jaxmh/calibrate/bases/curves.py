@@ -106,7 +106,11 @@ class CurveBasis:
         return found
 
     def nearest(
-        self, x: np.ndarray, curves: np.ndarray, noise_variance: float, slow_diffusivity: float
+        self,
+        x: np.ndarray,
+        curves: np.ndarray,
+        noise_variance: float,
+        slow_diffusivity: float = 0.0,
     ) -> np.ndarray:
         """The `theta` of smooth curves that are close to these values of those in `designs`."""
         scales, theta = self.scales, []
