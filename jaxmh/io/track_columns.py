@@ -36,7 +36,7 @@ class PlainAxis(str):
     """Stands for the one column that is plainly named after this axis, as `x` or `POSITION_X`."""
 
     def column_in(self, table: Table) -> int:
-        pattern = re.compile(f"(pos(ition)?_?)?{self}(_?pos(ition)?)?")
+        pattern = re.compile(f"(pos(ition)?[_ ]?)?{self}([_ ]?pos(ition)?)?")
         # The heading of `POSITION_Y` would be a position in years.
         names = zip(table.headings, table.names or (), strict=False)
         spellings = [(heading.name, text.strip().casefold()) for heading, text in names]

@@ -7,6 +7,7 @@ import pytest
 
 from jaxmh import io
 from jaxmh.io import spot_errors, tracks
+from jaxmh.io.track_columns import PlainAxis
 from jaxmh.io.track_steps import Clocks
 
 XY = ["POSITION_X", "POSITION_Y"]
@@ -108,8 +109,8 @@ def test_the_time_of_imaris_counts_frames(tmp_path):
         f"{i}.5,1.5,0,um,Spot,Position,{1 + i // 2},100000000{i % 2},{i},\n" for i in range(12)
     )
     with pytest.raises(ValueError, match="--dt"):
-        read(tmp_path, head + rows, ["Position X", "Position Y"])
-    found = read(tmp_path, head + rows, ["Position X", "Position Y"], dt=0.1)
+        read(tmp_path, head + rows, [PlainAxis("x"), PlainAxis("y")])
+    found = read(tmp_path, head + rows, [PlainAxis("x"), PlainAxis("y")], dt=0.1)
     assert (found.n_tracks, found.n_steps, found.tracks.dt) == (2, 10, 0.1)
 
 
