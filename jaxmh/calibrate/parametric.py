@@ -13,15 +13,18 @@ from jaxmh._support import checks
 from jaxmh._support.pytrees import is_traced
 from jaxmh.calibrate.bases.jumps import checked_derivatives
 from jaxmh.calibrate.bases.model import ModelBasis, total
+from jaxmh.calibrate.data.boxes import moved_into
 from jaxmh.calibrate.data.screening import Screened, data_for, screen
 from jaxmh.calibrate.data.transitions import Transitions, checked_data
-from jaxmh.calibrate.diagnostics import camera, examine, in_windows, lags, memory
+from jaxmh.calibrate.diagnostics import camera, drifting, examine, in_windows, lags, memory
 from jaxmh.calibrate.doubts import Doubt, has_code, warn_of
 from jaxmh.calibrate.inference.optimise import float64_single_thread
-from jaxmh.calibrate.inference.parameters import best_parameters
+from jaxmh.calibrate.inference.parameters import best_parameters, places_of
 from jaxmh.calibrate.inference.verdict import covariance_and_doubts
 from jaxmh.calibrate.likelihoods import choice, gaussian
 from jaxmh.calibrate.likelihoods.batches import batches_of, drawn
+from jaxmh.calibrate.likelihoods.terms import Sites
+from jaxmh.calibrate.likelihoods.total import Likelihood
 from jaxmh.calibrate.results.fit import FATAL, Fit, judged
 from jaxmh.engine.contexts import outside_trace
 from jaxmh.engine.noise import key_words
@@ -92,6 +95,7 @@ def fit(
         likelihood, top = best_parameters(likelihood, rough, basis)
         covariance, found = covariance_and_doubts(likelihood, basis, top)
         found += likelihood.misfit(basis, top.theta)
+        doubts += _error_of_drift(likelihood, basis, top.theta)
         best = basis.vector.params(top.theta)
         if screened.windows and not has_code(doubts + found, *FATAL):
             doubts += _memory(model, best, screened)
@@ -190,6 +194,13 @@ def log_likelihood(
         return (total(used, staged, split.leaves, variance) + offset) * factor
 
     return of_params
+
+
+def _error_of_drift(likelihood: Likelihood, basis: ModelBasis, theta: np.ndarray) -> list[Doubt]:
+    def logs(x: np.ndarray) -> np.ndarray:
+        return basis.values(theta, Sites(moved_into(likelihood.screened.box, x), "logs"))
+
+    return drifting.felt_by(logs, places_of(likelihood).x, likelihood.screened.data)
 
 
 def _memory(model: Model, params: Any, screened: Screened) -> list[Doubt]:

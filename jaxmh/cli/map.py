@@ -162,6 +162,7 @@ def _draw(figure: "Figure", found: maps.Mapped) -> None:
         ]
     n_rows = (len(panels) + 1) // 2
     figure.set_size_inches(8.6, 3.4 * n_rows)
+    figure.set_layout_engine("compressed")  # It makes room for the labels of equal axes.
     *axes, last = figure.subplots(n_rows, 2).ravel()
     for ax, panel in zip(axes, panels, strict=True):
         _image(ax, fitted, *panel)

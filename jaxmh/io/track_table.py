@@ -78,7 +78,7 @@ def read_run(
     ticks = values[clocks[0]] if clocks else None
     rows, labels = _rows_in_order(table, roles.track, ticks, x)
     if extra and extra.is_valid:
-        x = _without_invalid(table, x, rows, {i: values[i] for i in others}, extra)
+        x = _without_invalid(table, x, rows, values, list(others), extra)
     if roles.track is None and ticks is None:
         # Blank lines part the tracks, unless they stand between most rows.
         is_apart = np.diff(table.lines) > 1
@@ -156,12 +156,18 @@ def _unit_of_extra(table: Table, column: int, extra: Extra) -> str | None:
 
 
 def _without_invalid(
-    table: Table, x: np.ndarray, rows: np.ndarray, values: dict[int, np.ndarray], extra: Extra
+    table: Table,
+    x: np.ndarray,
+    rows: np.ndarray,
+    values: dict[int, np.ndarray],
+    columns: list[int],
+    extra: Extra,
 ) -> np.ndarray:
-    """The positions, with NaN in the rows whose extra is impossible."""
+    """The positions, with NaN in the rows whose extra is impossible. That becomes NaN too."""
     assert extra.is_valid is not None
     x, seen = x.copy(), rows[~np.isnan(x[rows].reshape(len(rows), -1)).any(axis=1)]
-    for column, own in values.items():
+    for column in columns:
+        own = values[column]
         bad = np.sort(seen[~(np.isfinite(own[seen]) & extra.is_valid(own[seen]))])
         if len(bad):
             problem = f"{own[bad[0]]:g} cannot be the {extra.role}"
@@ -173,6 +179,7 @@ def _without_invalid(
             said = table.fault(bad[0], column, f"{problem}, so this spot was left out{more}.")
             checks.warn(str(said), UserWarning)
         x[bad] = np.nan
+        values[column] = np.where(np.isfinite(own) & extra.is_valid(own), own, np.nan)
     return x
 
 

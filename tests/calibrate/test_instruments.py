@@ -108,6 +108,34 @@ def test_a_drift_that_was_not_declared_is_named(drift, message):
         calibrate.log_likelihood(PLANE, calibrate.transitions(walks(300, 30) + drift, **known))
 
 
+def test_bound_tracks_show_a_drift_that_free_ones_would_drown():
+    tracks = walks(600, 8)
+    tracks[::2] = tracks[::2, :1]
+    tracks += np.random.default_rng(1).normal(0, 0.2, tracks.shape) + np.outer(range(8), [0.02, 0])
+    with pytest.warns(AccuracyWarning, match=r"flow one way, at 0\.0[12]\d* \+- \S* along x"):
+        calibrate.log_likelihood(PLANE, calibrate.transitions(tracks, dt=1, noise=0.2, exposure=0))
+
+
+def test_a_fit_says_when_its_model_feels_the_error_of_the_drift():
+    rng, x = np.random.default_rng(0), np.random.default_rng(1).normal(size=(1000, 10))
+    for i in range(1, 10):
+        x[:, i] = 0.99 * x[:, i - 1] + 0.141 * x[:, i]
+    times = rng.integers(0, 500, (1000, 1)) + np.arange(10)
+    trap = Model(lambda x, p: p[0], lambda x, p: -p[1] * (x - p[2]) ** 2 / 2)
+    data = calibrate.transitions(x, times=times, drift="fit", noise=0.0, exposure=0)
+    with pytest.warns(AccuracyWarning, match="errors of the fitted drift add up to 0.[78]"):
+        calibrate.fit(trap, np.array([0.01, 1.0, 0.0]), data)
+
+
+def test_a_few_wild_errors_do_not_count_as_the_noise():
+    tracks, errors = walks(100, 10), np.full((100, 10), 1e-3)
+    tracks[0, 3], errors[0, 3], errors[1, 3] = np.nan, -999, 1e4
+    data = calibrate.transitions(tracks, dt=1, noise=errors, exposure=0)
+    assert calibrate.fit(PLANE, 1.0, data).noise == pytest.approx(1e-3)
+    with pytest.raises(ValueError, match="in the unit of the positions"):
+        calibrate.fit_map(calibrate.transitions(tracks, dt=1, noise=30.0, exposure=0))
+
+
 def test_tracks_that_relax_from_one_start_do_not_drift():
     rng, x = np.random.default_rng(0), np.full((500, 40), 5.0)
     for i in range(1, 40):

@@ -91,7 +91,7 @@ def test_a_split_ends_a_track(tmp_path):
         (EXPORT.replace(' y="-1"', ""), "line 5: <detection> has no y"),
         (EXPORT.replace('t="1"', 't="0"'), "line 5.*two spots at once"),
         (full_file([[(0, 99)]]), "spot '99'"),
-        (full_file([[(0, 1)]], shown=()), "holds no tracks"),
+        (full_file([[(0, 1)]], shown=()), "loosen the filters"),
         ('<?xml version="1.0"?><svg/>', "kind <svg>"),
         ("<Tracks>" + "<a>" * 99, "nested too deeply"),
     ],
@@ -155,3 +155,4 @@ def test_a_spot_with_a_bad_error_is_left_out(tmp_path, bad):
     with pytest.warns(UserWarning, match=r"line 4 .*'ep'.*this spot was left out"):
         found = with_errors(tmp_path, "x,y,ep", [0.1, 0.1, bad, 0.1, 0.1])
     np.testing.assert_equal(found.tracks.positions[0][:, 0], [0.5, 1.5, np.nan, 3.5, 4.5])
+    np.testing.assert_equal(found.extras[0], [0.1, 0.1, np.nan, 0.1, 0.1])

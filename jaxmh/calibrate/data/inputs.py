@@ -229,4 +229,4 @@ def _noise(noise: Any, tracks: list[np.ndarray], dim: int | None, frames: np.nda
         raise ValueError(
             f"noise is missing or negative at {is_bad.sum()} frames that have a position."
         )
-    return values
+    return np.where(has_position, values.T, np.nan).T

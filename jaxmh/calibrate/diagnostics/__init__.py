@@ -27,6 +27,7 @@ def examine(
         if not doubts and has_steps and not has_code(screened.doubts, "undeclared_seam"):
             doubts += drifting.undeclared(screened, fits_energy)
             doubts += camera.doubts(screened)
+            doubts += camera.unfixed_noise(screened) if fits_energy else []
     # A run under a recorded force is unbroken, so a model of the user's can span its thin parts.
     if screened.windows and (fits_energy or data.force is None):
         doubts += gaps.doubts(gaps.gaps_in(screened, centre), screened.period)

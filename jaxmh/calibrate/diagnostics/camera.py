@@ -18,6 +18,8 @@ _NOTICEABLE = 0.03  # A correlation of successive steps that biases D by 6%.
 _SURE = 4  # An excess of so many standard errors is not chance.
 _STEPS_IN_A_BIN = 200  # With fewer, taking off their mean would itself make them correlated.
 _MOST_STEPS = 2**20  # Of more steps, an even sample is used.
+_FEWEST_SUCCESSIVE = 10
+_WILD = 10  # An error that is so many times the usual ones marks a spot that was not located.
 _LONGEST_EXPOSURE = 1.1  # A whole frame, and the error of its estimate.
 
 
@@ -89,8 +91,27 @@ def successive_steps(data: Transitions, pairs: Pairs, period: Any) -> list[Succe
         return Successive(variance, covariance, float(stderr), data.exposure, duration, known)
 
     squares = np.mean(moves[0] ** 2 + moves[1] ** 2, axis=1)
+    is_located = np.max(noise + np.zeros((n, 1)), axis=1) <= _WILD * given_noise(data)
+    return [moments(1.0 * is_located), moments(is_located * evening_weights(squares, track))]
+
+
+def evening_weights(squares: np.ndarray, track: np.ndarray) -> np.ndarray:
+    """A weight for each step, which scales all but the very slowest tracks to one mean square."""
     own = np.bincount(track, squares)[track] / np.bincount(track)[track]
-    return [moments(np.ones(n)), moments(1 / (own + (np.median(own) or 1) / 4))]
+    return 1 / (own + (np.median(own) or np.mean(own) or 1) / 4)
+
+
+def unfixed_noise(screened: Screened) -> list[Doubt]:
+    """A doubt if the noise is to be fitted, and nothing tells it from motion."""
+    data, pairs = screened.data, screened.pairs
+    if not data.fits_noise or np.ptp(data.durations(pairs)) > data.lag_time / 2:
+        return []
+    message = (
+        "Hardly a track has two steps in a row, so the noise cannot be told from the motion, and "
+        "neither is known. Give the noise as a number."
+    )
+    is_fixed = np.count_nonzero(pairs.first[1:] == pairs.last[:-1]) >= _FEWEST_SUCCESSIVE
+    return [] if is_fixed else [Doubt("noise_not_fixed", message)]
 
 
 def doubts(screened: Screened) -> Iterator[Doubt]:
@@ -131,9 +152,13 @@ def _correlated(found: Successive) -> str:
 
 
 def given_noise(data: Transitions) -> float:
-    """The root mean square of the declared noise, or 0."""
-    is_given = data.noise is not None and not data.fits_noise
-    return float(np.sqrt(np.nanmean(np.square(data.noise)))) if is_given else 0.0  # pyright: ignore
+    """The root mean square of the declared noise, or 0. A few wild errors do not count."""
+    if data.noise is None or isinstance(data.noise, str):
+        return 0.0
+    errors = np.ravel(data.noise)
+    errors = errors[~np.isnan(errors)]
+    usual = errors[errors <= _WILD * (np.quantile(errors, 0.9) or np.inf)]
+    return float(np.sqrt(np.mean(usual**2)))
 
 
 def rough_noise(data: Transitions, pairs: Pairs, period: Any) -> float:
@@ -146,6 +171,12 @@ def rough_noise(data: Transitions, pairs: Pairs, period: Any) -> float:
 
 def margin_of(screened: Screened) -> float:
     """How far noise puts the rim of the data beyond a wall."""
+    noise, step = given_noise(screened.data), np.std(screened.pairs.moves(screened.period))
+    if noise > _WILD * step:
+        raise ValueError(
+            f"The noise is given as {noise:.3g}, but the steps, which hold it, are only {step:.3g} "
+            "long. Give it in the unit of the positions."
+        )
     return 2 * rough_noise(screened.data, screened.pairs, screened.period)
 
 

@@ -1,6 +1,6 @@
 """A drift of the sample that was not declared, or one that was fitted and is too uncertain."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from jaxmh.calibrate.data import drift
 from jaxmh.calibrate.data.outliers import axes_of
 from jaxmh.calibrate.data.screening import Screened
 from jaxmh.calibrate.data.transitions import Pairs, Transitions
+from jaxmh.calibrate.diagnostics import camera
 from jaxmh.calibrate.doubts import Doubt
 
 _SURE = 5  # In standard errors.
@@ -17,6 +18,8 @@ _TILT = 2.0  # In kT across the data. A flow that would pass for less is not wor
 _PARTS = 3  # Of the range, in each of which a drift must show.
 _SHARED = 0.03  # Of the steps' variance. A drift that adds so much biases D.
 _STEPS_IN_A_BIN = 200
+_MANY_BLOCKS = 50  # The scatter of so many is a sure measure of the error.
+_FELT = 0.1  # A change of ln D or ln rho by so much matters to a fit.
 
 
 def undeclared(screened: Screened, fits_energy: bool) -> list[Doubt]:
@@ -41,8 +44,8 @@ def undeclared(screened: Screened, fits_energy: bool) -> list[Doubt]:
         message = (
             f"All tracks flow one way, at {' and '.join(flows)}. If the stage or the sample "
             "drifts, "
-            f"that passes for a slope of F, and raises D: give {option}. A true uniform force "
-            "looks the same, and the tracks cannot tell which it is."
+            f"that passes for a slope of F, and raises D, a slow D most: give {option}. A true "
+            "uniform force looks the same, and the tracks cannot tell which it is."
         )
     else:
         message = (
@@ -55,22 +58,25 @@ def undeclared(screened: Screened, fits_energy: bool) -> list[Doubt]:
 
 
 def _steady_flow(data: Transitions, axis: Pairs, period: float) -> Iterator[str]:
-    """The mean velocity as text, if it is sure, matters, and is alike all along the axis."""
+    """The mean velocity as text, if it is sure, matters, and is alike all along the axis.
+
+    Slow tracks count for more. Neither their weights nor the middle of a step change if time runs
+    backwards, so in equilibrium each part's mean velocity is 0.
+    """
     moves, durations = axis.moves(period), data.durations(axis)
-    velocity = moves.sum() / durations.sum()
+    weights = camera.evening_weights(moves**2 / durations, axis.piece)
+    velocity, time = weights @ moves / (weights @ durations), weights @ durations
     left = moves - velocity * durations
-    stderr = max(np.linalg.norm(np.bincount(axis.block, left)), np.linalg.norm(left)) / sum(
-        durations
-    )
+    sums = np.bincount(axis.block, weights * left)
+    floor = 0 if np.count_nonzero(sums) >= _MANY_BLOCKS else np.linalg.norm(weights * left)
+    stderr = max(np.linalg.norm(sums), floor) / time
     if not abs(velocity) > _SURE * stderr > 0:
         return
-    diffusivity, length = (
-        left @ left / (2 * durations.sum()),
-        np.ptp(np.quantile(axis.start, [0.02, 0.98])),
-    )
-    parts = np.array_split(np.argsort(axis.start), _PARTS)
-    shares = np.array([moves[own].sum() / durations[own].sum() for own in parts]) / velocity
-    is_uniform = shares.min() > 0.5 - 2 * _PARTS**0.5 * stderr / abs(velocity)
+    diffusivity = weights @ left**2 / (2 * time)
+    length = np.ptp(np.quantile(axis.start, [0.02, 0.98]))
+    parts = np.array_split(np.argsort(axis.start + moves / 2), _PARTS)
+    each = np.array([weights[own] @ moves[own] / (weights[own] @ durations[own]) for own in parts])
+    is_uniform = np.min(each / velocity) > 0.5 - 2 * _PARTS**0.5 * stderr / abs(velocity)
     if is_uniform and abs(velocity) * length / diffusivity > _TILT:
         yield f"{velocity:.3g} +- {stderr:.2g}"
 
@@ -112,3 +118,24 @@ def smearing(data: Transitions, piece: float) -> list[Doubt]:
         "not cover it. Take the drift out with fixed beads, or fit a shorter stretch of the movie."
     )
     return [Doubt("uncertain_drift", message)] if spread > piece / 2 else []
+
+
+def felt_by(
+    logs: Callable[[np.ndarray], np.ndarray], x: np.ndarray, data: Transitions
+) -> list[Doubt]:
+    """A doubt if the fitted drift's error matters to a model, whose ln rho and ln D are `logs`."""
+    if data.drift_stderr is None:
+        return []
+    errors, here = np.ravel(data.drift_stderr[-1]), logs(x)
+    with np.errstate(invalid="ignore"):
+        changes = [
+            np.nan_to_num(logs(x + shift) - here, posinf=1, neginf=1) for shift in np.diag(errors)
+        ]
+    message = (
+        f"The errors of the fitted drift add up to {errors.max():.2g} over the movie, which the "
+        "model "
+        "feels. Its features are shifted and smeared by up to that much, and the errors do not "
+        "cover it. Take the drift out with fixed beads, or fit a shorter stretch of the movie."
+    )
+    is_felt = np.mean(np.square(changes), axis=-1).max() > _FELT**2
+    return [Doubt("uncertain_drift", message)] if is_felt else []

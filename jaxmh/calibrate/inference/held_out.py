@@ -14,7 +14,7 @@ from jaxmh.calibrate.likelihoods.total import Likelihood
 
 _FOLDS = 5
 _SURE = 3  # A gain of so many standard errors is not chance.
-_HALVINGS = 8  # Of a Newton step that leads to a negative variance.
+_HALVINGS = 8  # Of a Newton step that does not improve the fit to the other folds.
 
 
 class Gain(NamedTuple):
@@ -45,15 +45,17 @@ def gain(
 
 
 def _by_block(likelihood: Likelihood, curves: Curves) -> np.ndarray:
-    """The log-likelihood of each block's steps, under the fit without its fold."""
+    """The log-likelihood of each block, under the fit without its fold."""
     local, penalty = curves.local, curves.smooth.penalty()
     inverse = inverse_of(local.information * (1 - 1 / _FOLDS), penalty)
-    fold, found = np.arange(len(local.block_sizes)) % _FOLDS, np.zeros(len(local.block_sizes))
+    whole = likelihood.value_by_block(curves.basis, local.theta)
+    found, fold = whole.copy(), np.arange(len(whole)) % _FOLDS
     for is_held in fold == np.arange(_FOLDS)[:, None]:
         step = inverse @ (local.block_slopes[~is_held].sum(axis=0) - penalty * local.theta)
-        for share in (*0.5 ** np.arange(_HALVINGS), 0):
-            values = likelihood.value_by_block(curves.basis, local.theta + share * step)
-            found[is_held] = values[is_held]
-            if np.isfinite(values).all():
+        before = whole[~is_held].sum() - penalty @ local.theta**2 / 2
+        for theta in local.theta + 0.5 ** np.arange(_HALVINGS)[:, None] * step:
+            values = likelihood.value_by_block(curves.basis, theta)
+            if values[~is_held].sum() - penalty @ theta**2 / 2 > before and values.min() > -np.inf:
+                found[is_held] = values[is_held]
                 break
     return found

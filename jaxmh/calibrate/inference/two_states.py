@@ -123,6 +123,10 @@ def slow_state(curves: Curves, screened: Screened, x: np.ndarray) -> SlowState:
     # The error reaches to the farther end of the logit's 95% interval, which is not symmetric.
     logits, reach = curves.at(x)[2], 1.96 * curves.errors(curves.basis.designs(x)[2]).max(axis=0)
     stderr = (expit(reach - np.abs(logits)) - expit(-np.abs(logits))) / 1.96
+    # Near 0 or 1 the logit may run off. The tracks about a point, which lie in some three pieces of
+    # the spline, cannot tell the share from that of one track among them.
+    designs = [curves.basis.designs(points)[2] for points in (x, starts)]
+    stderr = np.maximum(stderr, 1 / (4 + 3 * designs[0] @ designs[1].sum(axis=0)))
     overtaken = np.average(np.exp(log_d) < slow, weights=1 - shares)
     message = (
         f"Where {overtaken:.0%} of the mobile tracks lie, their D is below the slow D. The two "

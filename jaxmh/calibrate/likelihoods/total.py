@@ -109,8 +109,7 @@ class Likelihood:
         return sum(part.total(self._evaluated(basis, theta, part)) for part in self.parts)
 
     def value_by_block(self, basis: Basis, theta: np.ndarray) -> np.ndarray:
-        """The log-likelihood of the steps in each block."""
-        return np.sum([p.counts @ self._evaluated(basis, theta, p) for p in self.steps], axis=0)
+        return np.sum([p.counts @ self._evaluated(basis, theta, p) for p in self.parts], axis=0)
 
     def share_below(
         self, basis: Basis, theta: np.ndarray, level: float, parts: list[Part]

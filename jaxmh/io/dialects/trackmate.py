@@ -117,7 +117,8 @@ def tables(path: object, text: bytes, known: Collection[str]) -> list[Table]:
     tracks = reader.particles or _unbranched(reader)
     spots = [(i, *reader.spots[key][1:]) for i, track in enumerate(tracks) for key in track]
     if not spots:
-        raise ValueError(f"{path}: holds no tracks. In TrackMate, link the spots before saving.")
+        remedy = "loosen the filters on tracks" if reader.links else "link the spots"
+        raise ValueError(f"{path}: holds no tracks to use. In TrackMate, {remedy} before saving.")
     length, time = (re.sub(r"[^\w/^*. -]", "?", unit or "") for unit in reader.units)
     units = dict.fromkeys(reader.lengths, length) | {"POSITION_T": time}
     names = [f"{name} ({units[name]})" if units.get(name) else name for name in reader.features]
