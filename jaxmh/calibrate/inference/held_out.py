@@ -14,6 +14,7 @@ from jaxmh.calibrate.likelihoods.total import Likelihood
 
 _FOLDS = 5
 _SURE = 3  # A gain of so many standard errors is not chance.
+_LEAST_GAIN = 10  # In all. Two fits of one model can differ by a few, through their smoothness.
 _HALVINGS = 8  # Of a Newton step that does not improve the fit to the other folds.
 
 
@@ -23,6 +24,7 @@ class Gain(NamedTuple):
     first: float
     second: float
     stderr: float  # Of their difference.
+    n_tracks: int
 
     @property
     def value(self) -> float:
@@ -30,7 +32,7 @@ class Gain(NamedTuple):
 
     @property
     def is_sure(self) -> bool:
-        return self.value > _SURE * self.stderr
+        return self.value > max(_SURE * self.stderr, _LEAST_GAIN / self.n_tracks)
 
 
 def gain(
@@ -41,7 +43,8 @@ def gain(
     scatter = after - before - sizes / sizes.sum() * np.sum(after - before)
     n_blocks = np.count_nonzero(sizes)
     stderr = np.sqrt(scatter @ scatter * n_blocks / max(n_blocks - 1, 1))
-    return Gain(*(float(each / n_tracks) for each in (before.sum(), after.sum(), stderr)))
+    a, b, error = (float(each / n_tracks) for each in (before.sum(), after.sum(), stderr))
+    return Gain(a, b, error, n_tracks)
 
 
 def _by_block(likelihood: Likelihood, curves: Curves) -> np.ndarray:
