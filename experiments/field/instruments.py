@@ -5,6 +5,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+import matplotlib.cm
 import numpy as np
 import pandas as pd
 
@@ -44,6 +45,8 @@ def known_mixtures(n_fits: int) -> None:
 def beside_saspt() -> None:
     if not importlib.util.find_spec("saspt"):
         return print("Skipping saspt, which the extra `bench` installs.")
+    # saspt 0.4 imports this name, which new versions of Matplotlib lack.
+    vars(matplotlib.cm).setdefault("get_cmap", matplotlib.colormaps.get_cmap)
     import saspt
 
     mixture, tracks = Mixture(), Mixture().tracks()
@@ -85,9 +88,10 @@ def costs(sizes: list[int]) -> None:
         return time.perf_counter() - start
 
     rows = []
+    seconds(as_data(Mixture().tracks(sizes[0], seed=1)), 2)  # This compiles for all sizes.
     for n_tracks in sizes:
         data = as_data(Mixture().tracks(n_tracks))
-        one, two = (min(seconds(data, n) for _ in range(2)) for n in (1, 2))
+        one, two = seconds(data, 1), seconds(data, 2)
         rows.append([f"{n_tracks:,}", f"{one:.1f}", f"{two:.1f}", f"{two / one:.1f}"])
     common.table(["tracks", "one state (s)", "two (s)", "ratio"], rows)
 

@@ -108,6 +108,12 @@ class Transitions:
         return self.exposure * (self.shortest_step or self.lag_time)
 
     @property
+    def smear_of_drift(self) -> float:
+        """How far the errors of a fitted drift move the tracks against each other."""
+        # They add up as a random walk, whose spread about its mean is its last error over root 6.
+        return 0.0 if self.drift_stderr is None else float(np.max(self.drift_stderr[-1])) / 6**0.5
+
+    @property
     def time_of_diffusion(self) -> float:
         """The time in which the transitions would have spread as they do, had none been lost."""
         return self.lag_time * (1 - self.lost_to_drift)

@@ -170,14 +170,15 @@ def rough_noise(data: Transitions, pairs: Pairs, period: Any) -> float:
 
 
 def margin_of(screened: Screened) -> float:
-    """How far noise puts the rim of the data beyond a wall."""
+    """How far noise, and the error of a fitted drift, put the rim of the data beyond a wall."""
     noise, step = given_noise(screened.data), np.std(screened.pairs.moves(screened.period))
     if noise > _WILD * step:
         raise ValueError(
             f"The noise is given as {noise:.3g}, but the steps, which hold it, are only {step:.3g} "
             "long. Give it in the unit of the positions."
         )
-    return 2 * rough_noise(screened.data, screened.pairs, screened.period)
+    noise = rough_noise(screened.data, screened.pairs, screened.period)
+    return 2 * float(np.hypot(noise, screened.data.smear_of_drift))
 
 
 def fitted_noise(data: Transitions, variance: Any, stderr: Any) -> dict[str, Any]:

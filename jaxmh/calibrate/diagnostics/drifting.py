@@ -109,8 +109,7 @@ def _shared_variance(screened: Screened, axis: Pairs, period: float) -> float:
 
 def smearing(data: Transitions, piece: float) -> list[Doubt]:
     """A doubt if the fitted drift's errors add up to more than a curve's finest `piece`."""
-    # Such a sum is a random walk, whose spread about its mean is its last error over root 6.
-    spread = 0 if data.drift_stderr is None else np.max(data.drift_stderr[-1]) / 6**0.5
+    spread = data.smear_of_drift
     message = (
         f"The errors of the fitted drift add up, and move the tracks against each other by about "
         f"{spread:.2g} over the movie. Detail of D and F is smeared by that much, and the errors "
