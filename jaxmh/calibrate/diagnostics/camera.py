@@ -81,7 +81,8 @@ def successive_steps(data: Transitions, pairs: Pairs, period: Any) -> list[Succe
             return np.transpose(sums / np.bincount(label, weights))[label]
 
         apart = x - in_bins(x)
-        size = np.maximum(in_bins(apart**2), np.finfo(float).tiny)
+        # Rounded positions may fill a bin with one value, and leave only rounding to regress on.
+        size = in_bins(apart**2) + 1e-12 * np.mean(squares) + np.finfo(float).tiny
         first, second = (m - in_bins(m) - apart * in_bins(apart * m) / size for m in moves)
         shares = weights[:, None] / weights.mean()
         variance, covariance, known = (
