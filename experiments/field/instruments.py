@@ -91,7 +91,8 @@ def costs(sizes: list[int]) -> None:
     seconds(as_data(Mixture().tracks(sizes[0], seed=1)), 2)  # This compiles for all sizes.
     for n_tracks in sizes:
         data = as_data(Mixture().tracks(n_tracks))
-        one, two = seconds(data, 1), seconds(data, 2)
+        n_repeats = 3 if n_tracks == sizes[0] else 1  # Short runs scatter most.
+        one, two = np.median([[seconds(data, n) for n in (1, 2)] for _ in range(n_repeats)], axis=0)
         rows.append([f"{n_tracks:,}", f"{one:.1f}", f"{two:.1f}", f"{two / one:.1f}"])
     common.table(["tracks", "one state (s)", "two (s)", "ratio"], rows)
 

@@ -86,9 +86,11 @@ class _Setting(NamedTuple):
 class _Fitted(NamedTuple):
     likelihood: noisy.Filtered
     curves: Curves
+    residuals: np.ndarray
 
-    def residuals(self) -> np.ndarray:
-        return self.likelihood.residuals(self.curves.basis, self.curves.theta)[0]
+
+def _fitted(likelihood: noisy.Filtered, curves: Curves) -> _Fitted:
+    return _Fitted(likelihood, curves, likelihood.residuals(curves.basis, curves.theta)[0])
 
 
 def mapped(
@@ -131,7 +133,7 @@ def _one_state(setting: _Setting) -> _Fitted:
     if setting.first_frames:
         likelihood = likelihood.with_first_frames(setting.first_frames)
     guess = first_guess.for_noisy_steps(setting.screened)
-    return _Fitted(likelihood, fit_curves(likelihood, guess, None, setting.on_progress))
+    return _fitted(likelihood, fit_curves(likelihood, guess, None, setting.on_progress))
 
 
 def _two_states(setting: _Setting, split: two_states.Split, one: _Fitted) -> _Fitted:
@@ -143,11 +145,11 @@ def _two_states(setting: _Setting, split: two_states.Split, one: _Fitted) -> _Fi
         """A second state that adds nothing has no sharp maximum, and the search would be long."""
         if rough.local.value - one.curves.local.value > _CLEAR_GAIN:
             return False
-        gain = held_out.gain(one, (likelihood, rough), split.n_tracks)
+        gain = held_out.gain(one[:2], (likelihood, rough), split.n_tracks)
         return gain.value < gain.stderr
 
     guess = two_states.guess_from(setting.screened, split)
-    return _Fitted(likelihood, fit_curves(likelihood, guess, None, setting.on_progress, is_futile))
+    return _fitted(likelihood, fit_curves(likelihood, guess, None, setting.on_progress, is_futile))
 
 
 def _with_two_states(setting: _Setting, split: two_states.Split) -> Mapped:
@@ -156,8 +158,8 @@ def _with_two_states(setting: _Setting, split: two_states.Split) -> Mapped:
     setting = setting._replace(is_clear=of_states.counted(screened, setting.is_clear))
     one = _one_state(setting)
     two = _two_states(setting, split, one)
-    gain = held_out.gain(one, two, split.n_tracks)
-    kurtosis = noisy.kurtosis(one.residuals())[0], noisy.kurtosis(two.residuals())[0]
+    gain = held_out.gain(one[:2], two[:2], split.n_tracks)
+    kurtosis = noisy.kurtosis(one.residuals)[0], noisy.kurtosis(two.residuals)[0]
     if gain.is_sure:
         x = setting.outline.centres[is_inside.ravel()]
         found, slow = _as_map(setting, two), two_states.slow_state(two.curves, screened, x)
@@ -219,4 +221,4 @@ def _as_map(setting: _Setting, fitted: _Fitted) -> Mapped:
         shares = shares * special.expit(-curves.at(x)[2])
     weights = shares / shares.sum() * table.diffusivity
     stderr = curves.errors(sparse.csr_array(weights[None]) @ curves.basis.designs(x)[0]).max()
-    return Mapped(result, visits, fitted.residuals(), (float(weights.sum()), float(stderr)))
+    return Mapped(result, visits, fitted.residuals, (float(weights.sum()), float(stderr)))

@@ -49,6 +49,16 @@ def test_d_and_a_noise_for_each_axis_are_fitted_at_uneven_times():
         calibrate.check_fit(result, data)
 
 
+@pytest.mark.slow
+def test_a_check_takes_each_axis_with_its_own_noise():
+    tracks = walks(200, 30) + np.random.default_rng(1).normal(0, [0.1, 1.0], (200, 30, 2))
+    data = calibrate.transitions(tracks, dt=1, noise="fit-axes", exposure=0)
+    result = calibrate.fit(PLANE, 1.0, data)
+    for axis in (0, 1):  # One noise for both would give 0.01 and 2 at the first lag.
+        check = calibrate.check_fit(result, data, axis=axis)
+        assert np.all(np.abs(check.factor - 1) < 4 * check.factor_stderr)
+
+
 @pytest.mark.parametrize(
     "times", [np.arange(9) / 10, np.tile(np.float32(7 + np.arange(9) / 10), (4, 1))]
 )

@@ -46,7 +46,8 @@ class Simulated:
         self._curve = np.maximum.accumulate(np.nanmean(np.sum(self._moves**2, axis=2), axis=0))
         is_fitted = data.fits_noise and fitted.noise is not None
         rough = camera.rough_noise(data, pairs, periods_of(box))
-        self._noise = (fitted.noise or 0.0) if is_fitted else rough
+        given = data.noise if isinstance(data.noise, tuple) else rough
+        self._noise = np.broadcast_to(fitted.noise if is_fitted else given, data.dim or 1)[axes]  # pyright: ignore
 
     def compare(self, multiple: int, pairs: Pairs, expected: float) -> Comparison:
         moves = along_axes(pairs.end - pairs.start, self.data, self.box, self._axes)
