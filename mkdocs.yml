@@ -28,6 +28,7 @@ nav:
   - index.md
   - Tutorials:
       - tutorials/simulation.md
+      - tutorials/image.md
       - tutorials/permeability.md
       - tutorials/map.md
       - tutorials/calibration.md
