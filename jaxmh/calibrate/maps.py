@@ -110,9 +110,8 @@ def mapped(
     screened = of_states.in_blocks_of_tracks(screened) if states == 2 else screened
     split = two_states.split_of(screened) if states == 2 else None
     if split and correlations.diffusivity_bound(split.mobile)[0] is None:
-        doubts = [
-            doubt for doubt in doubts if doubt.code != "uncorrelated"
-        ]  # Only slow tracks are.
+        # Bound tracks are uncorrelated by nature, and the mobile ones do show their D.
+        doubts = [doubt for doubt in doubts if doubt.code != "uncorrelated"]
     reach = noisy.reach_of(split.mobile if split else screened) + camera.margin_of(screened)
     is_clear = noisy.clear_of(outline.contains, screened, reach)
     first = first_frames.in_outline(screened, outline.eroded(reach / 2)) if equilibrium else None

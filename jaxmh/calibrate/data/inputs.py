@@ -100,11 +100,10 @@ def transitions(
     lengths = np.repeat([group.shape[1] + 1 for group in groups], list(map(len, groups)))
     track = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
     own_times = _times(dt, times, drift, groups)
-    clock = (
-        Clock(checks.positive("dt", dt), None)
-        if own_times is None
-        else clock_of(own_times, frames, track)
-    )
+    if own_times is None:
+        clock = Clock(checks.positive("dt", dt), None)
+    else:
+        clock = clock_of(own_times, frames, track)
     errors = _noise(noise, groups, dim, frames)
     share = checks.real("exposure", 0.0 if exposure is None else exposure)
     if share.shape or not 0 <= share <= 1:
@@ -112,15 +111,7 @@ def transitions(
     if exchange_every is not None:
         exchange_every = checks.count("exchange_every", exchange_every, 1, len(frames))
     is_biased = any(each is not None for each in (bias, force, bias_energy, exchange_every))
-    for name, value in (("noise goes", noise), ("Uneven times go", clock.shortest_step)):
-        if value is not None and (lag > 1 or is_biased):
-            raise ValueError(
-                f"{name} with a lag of one frame, and with no bias, force or exchange."
-            )
-    if drift is not None and is_biased:
-        raise ValueError(
-            "drift goes with no bias, force or exchange, whose pull it would take out."
-        )
+    _check_what_goes_together(lag, is_biased, noise, clock, drift)
     if share > 0 and energy is not None:
         raise ValueError("exposure does not go with bias_energy, which is that of one instant.")
     if not isinstance(screen, bool | np.bool_):
@@ -155,6 +146,17 @@ def transitions(
     data = prepared(data, energy, exchange_every, fits_drift=drift is not None)
     warn_of(data.doubts)
     return data
+
+
+def _check_what_goes_together(
+    lag: int, is_biased: bool, noise: Any, clock: Clock, drift: Any
+) -> None:
+    no_bias = "with no bias, force or exchange"
+    for name, value in (("noise goes", noise), ("Uneven times go", clock.shortest_step)):
+        if value is not None and (lag > 1 or is_biased):
+            raise ValueError(f"{name} with a lag of one frame, and {no_bias}.")
+    if drift is not None and is_biased:
+        raise ValueError(f"drift goes {no_bias}, whose pull it would take out.")
 
 
 def _undeclared_exposure() -> Doubt:
