@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from jaxmh import AccuracyWarning, Model, calibrate
+from jaxmh.calibrate.diagnostics import drifting
 from problems import instruments
 from problems.microscope import DT, NOISE, Sample, flat
 
@@ -166,3 +167,26 @@ def test_a_fitted_drift_leaves_f_flat():
     assert np.mean(np.abs(energy - energy.mean()) < 1.96 * stderr) > 0.88
     assert np.median(stderr) < 0.3  # Left in, the drift tilts F by 10 kT.
     assert abs(found.noise - NOISE) < 1e-12
+
+
+def test_the_filter_too_allows_for_what_the_drift_takes_up():
+    shared = np.cumsum(np.random.default_rng(1).normal(size=(3000, 2)), axis=0)
+    known = {"times": np.arange(3000), "drift": "fit", "noise": 0.0, "exposure": 0}
+    result = calibrate.fit(PLANE, 1.0, calibrate.transitions(walks(12, 3000) + shared, **known))
+    assert abs(result.params - 0.5) < 3.5 * result.stderr < 0.015
+
+
+def test_bound_tracks_make_the_drift_precise():
+    tracks, rng = walks(40, 200), np.random.default_rng(1)
+    tracks[:10] = tracks[:10, :1] + rng.normal(0, 0.05, (10, 200, 2))
+    shared = np.cumsum(rng.normal(size=(200, 2)), axis=0)
+    data = calibrate.transitions(tracks + shared, times=np.arange(200), drift="fit")
+    # With equal weights the error would be sqrt(30) / 40, which is 0.14.
+    assert np.std(np.diff(data.drift - shared, axis=0)) < 0.07
+
+
+@pytest.mark.parametrize(("piece", "codes"), [(5.0, ["uncertain_drift"]), (50.0, [])])
+def test_the_errors_of_a_drift_add_up_as_a_random_walk(piece, codes):
+    data = calibrate.transitions(walks(12, 3000), times=np.arange(3000), drift="fit")
+    assert data.drift_stderr[-1] == pytest.approx((3000 / 12) ** 0.5, rel=0.2)
+    assert [code for code, _ in drifting.smearing(data, piece)] == codes

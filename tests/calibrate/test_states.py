@@ -9,7 +9,10 @@ from jaxmh.calibrate.bases.curves import CurveBasis, Scales
 from jaxmh.calibrate.bases.splines import Splines
 from jaxmh.calibrate.data.outline import outline_of
 from jaxmh.calibrate.data.screening import screen
-from jaxmh.calibrate.likelihoods import first_frames, states, terms
+from jaxmh.calibrate.diagnostics import examine
+from jaxmh.calibrate.inference import first_guess, held_out, smoothness
+from jaxmh.calibrate.inference.curves import fit_curves
+from jaxmh.calibrate.likelihoods import first_frames, noisy, states, terms
 from problems import instruments
 from problems.biased import quietly
 from problems.instruments import Mixture
@@ -124,3 +127,27 @@ def test_bad_input(tracks, known, n_states, message):
     x[20:] = x[20:, :1]
     with pytest.raises(ValueError, match=message):
         calibrate.fit_map(calibrate.transitions(x[tracks], dt=1, **known), states=n_states)
+
+
+def test_a_track_counts_only_if_its_first_step_is_clear_along_some_axis():
+    screened = laid_out(np.random.default_rng(0).normal(3, 0.1, (30, 3, 2)))[0].screened
+    is_clear = np.ones((2, 60), bool)
+    is_clear[:, 0] = is_clear[0, 2] = False
+    expected = is_clear & (np.arange(60) != 1)
+    np.testing.assert_array_equal(states.counted(screened, is_clear), expected)
+
+
+def test_a_held_out_score_is_below_the_fits_own_by_about_its_freedom(x64):
+    data = as_data(Mixture(lambda x: 0 * x[0], flat).tracks(600))
+    screened = screen(data, data.links(), Box(-np.inf, np.inf)).within(BOX)
+    likelihood = noisy.likelihood(screened, np.ones((2, len(screened.pairs.start)), bool), True)
+    curves = fit_curves(likelihood, first_guess.for_noisy_steps(screened))
+    score = held_out.gain((likelihood, curves), (likelihood, curves), 1).first
+    freedom = np.trace(smoothness.hat_matrix(curves.local, curves.smooth))
+    assert 0.3 * freedom < curves.local.value - score < 3 * freedom
+
+
+def test_tracks_of_one_step_cannot_fix_the_noise():
+    data = as_data(EVEN.tracks(300)[:, :2])
+    screened = screen(data, data.links(), Box(-np.inf, np.inf))
+    assert [code for code, _ in examine(screened, fits_energy=True)[0]] == ["noise_not_fixed"]
