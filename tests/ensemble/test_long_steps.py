@@ -243,3 +243,11 @@ def test_a_model_that_varies_across_a_narrow_box():
                 jaxmh.metropolis(CHANNEL, 1e-3), lambda x, p: x[::-1] * np.float32([1, 0])
             )
         )
+
+
+@pytest.mark.slow
+def test_a_narrow_target_that_only_the_flow_brings_within_reach():
+    step = jaxmh.with_flow(jaxmh.metropolis(Model(one), 0.05**2 / 2), lambda x, p: 50.0)
+    target = {"target": lambda x: jnp.abs(x - 100) - 0.01}
+    with pytest.warns(AccuracyWarning, match="across.*too long for it"):
+        jaxmh.first_passage(step, KEY, 0.0, **target, n_steps=2000, n_paths=16)

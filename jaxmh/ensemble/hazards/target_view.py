@@ -28,6 +28,7 @@ class View(NamedTuple):
     gap: np.ndarray  # The target's value there.
     slope: np.ndarray  # Its gradient, or with a reactivity the part of that along the wall.
     steps: np.ndarray  # The length of a step along each axis.
+    advection: np.ndarray  # How far any flow carries a path in one step.
     log_density: np.ndarray  # It is -inf at a masked point.
     inwards: np.ndarray  # The wall's normal, or 0 without a reactivity.
     reactivity: np.ndarray  # It is infinite if none was given, and 0 where a wall is open.
@@ -82,12 +83,14 @@ def _view(diffusion: Diffusion, arrival: Arrival, params: Any, points: Array, ru
             jnp.sqrt(jnp.broadcast_to(variances, x.shape)),
             medium.log_density(beside),
         )
+        velocity = sum((flow.at(beside, params) for flow in medium.flows), jnp.zeros_like(x))
         is_open = jnp.isfinite(log_density) & jnp.all((steps > 0) & (steps < jnp.inf))
         return (
             x.ravel(),
             gap,
             (slope - jnp.sum(slope * inwards) * inwards).ravel(),
             steps.ravel(),
+            (medium.dt * velocity).ravel(),
             jnp.where(is_open, log_density, -jnp.inf),
             inwards.ravel(),
             reactivity,

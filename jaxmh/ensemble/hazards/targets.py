@@ -135,7 +135,8 @@ def _find_rim(
     false_arrivals = (
         float(chance * min(n_steps, np.mean(from_start[is_false] ** 2))) if chance else 0.0
     )
-    is_found &= from_start < REACH * math.sqrt(n_steps)
+    carried = n_steps * _length(at_starts.advection / steps)[:, 0]
+    is_found &= from_start < REACH * math.sqrt(n_steps) + carried
     # The model may jump at the rim, so it is looked up on the side from which the paths come.
     outwards = np.where(is_on_wall[:, None], 0, np.nan_to_num(slope / _length(slope))) * steps
     outside = viewer.at(view.x + 2 * _ON_THE_RIM * outwards)
