@@ -253,3 +253,13 @@ def test_derivatives_that_would_miss_a_jump():
 def test_a_width_is_not_that_of_the_samples_on_a_long_line():
     wall = Model(lambda x, p: 1.0, lambda x, p: jnp.where(jnp.abs(x - 7) < 0.01, -jnp.inf, 0.0))
     assert "is 0.02 wide" in verdict(wall, np.append(np.full(40, 6.8), np.linspace(20, 70, 160)))
+
+
+def test_a_search_that_fails_says_so(monkeypatch):
+    def broken(*_):
+        raise ValueError("an empty sequence")
+
+    monkeypatch.setattr("jaxmh.ensemble.hazards.is_uniform", broken)
+    said = verdict(Model(lambda x, p: 1.2345), np.zeros(3, np.float32))
+    assert "could not be checked" in said
+    assert "an empty sequence" in said

@@ -7,7 +7,6 @@ around the starts, on which `pinches.py` looks for another, with the topology of
 `target_view.py` evaluates. `images.py` compares them with the runs of an image.
 """
 
-import contextlib
 import itertools
 from collections.abc import Iterator
 from typing import Any
@@ -43,6 +42,7 @@ def warn_of_hazards(walk: Walk, params: list[Array], n_steps: int) -> None:
 
     Nothing is checked if the inputs are traced.
     """
+    # The memory below holds one small model. A fit's repeats are spared whatever their size.
     if checks.is_repeat.get():
         return
     # No hazard depends on the noise, so a call that differs in its key alone is not searched again.
@@ -61,16 +61,19 @@ def _is_local(leaf: Any) -> bool:
 
 
 def _first_hazard(walk: Walk, params: Any, n_steps: int) -> str | None:
-    # The model may raise at a point that no path visits, as `equinox.error_if` does.
-    with outside_trace(), contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):
-        starts = np.asarray(walk.starts)
-        with np.errstate(all="ignore"), jax.debug_nans(False):
+    try:
+        with outside_trace(), np.errstate(all="ignore"), jax.debug_nans(False):
+            starts = np.asarray(walk.starts)
             found = itertools.chain(
                 _hazards(diffusion_of(walk.transition), starts, params, n_steps),
                 _hazards_of_what_is_watched(walk, starts, params),
             )
             return next(found, None)
-    return None
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        # The model may raise at a point that no path visits, as `equinox.error_if` does.
+        if "callback" in str(error).lower():
+            return None
+        return f"The steps could not be checked against the model, and may be too long: {error}"
 
 
 _remembered_hazard = from_values(_first_hazard)
