@@ -85,9 +85,10 @@ def _declared_static(function: Callable[..., Any], settings: dict[str, Any]) -> 
         for each in ([own] if isinstance(own, int | str) else own)
     }
     try:
-        pairs = list(enumerate(inspect.signature(function).parameters))
+        parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         return declared
+    pairs = list(enumerate(p.name for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD))
     return declared.union(*(pair for pair in pairs if declared & set(pair)))
 
 

@@ -48,3 +48,11 @@ def test_declared_static_arguments_and_methods_work():
 def test_an_object_that_hides_its_numbers_is_refused():
     with pytest.raises(TypeError, match="Put its numbers in a dict"):
         jaxmh.jit(lambda p: p.d)(types.SimpleNamespace(d=1.0))
+
+
+def test_a_static_keyword_takes_no_position():
+    @jaxmh.jit(static_argnames="twice")
+    def through(x, *functions, twice):
+        return (1 + twice) * functions[1](functions[0](x))
+
+    assert through(4.0, jnp.sqrt, jnp.negative, twice=True) == -4
