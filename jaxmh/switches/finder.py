@@ -11,7 +11,7 @@ from jaxmh._support.marks import mark_p
 from jaxmh.switches import formulas
 from jaxmh.switches.facts import Facts, Kind, Switch, joined
 from jaxmh.switches.graph import CALLBACKS, Graph, Node, operations_within
-from jaxmh.switches.proofs import Proofs
+from jaxmh.switches.proofs import Proofs, exponent_of
 
 _COMPARISONS = {"lt", "le", "gt", "ge", "lt_to", "le_to"}
 _EQUALITIES = {"eq", "ne", "eq_to"}
@@ -210,10 +210,9 @@ class Finder:
     def _rounded_modulus(self, node: Node) -> tuple[Node, Node] | None:
         """u and c, if the node is `u^2 + c`. Over its root, u is a sigmoid."""
         for square, rest in (node.operands, node.operands[::-1]) if node.name == "add" else ():
-            is_power = (
-                square.name in ("square", "integer_pow", "mul") and len(set(square.operands)) == 1
-            )
-            if is_power and not self._varies(rest):
+            is_square = square.name in ("square", "mul") and len(set(square.operands)) == 1
+            is_square |= square.name == "integer_pow" and exponent_of(square) == 2
+            if is_square and not self._varies(rest):
                 return square.operands[0], rest
         return None
 
@@ -303,7 +302,7 @@ def _ranking(node: Node) -> Any:
 
 
 def _divisor_of(node: Node) -> Node | None:
-    is_inverse = node.name == "integer_pow" and node.eqn is not None and node.eqn.params["y"] < 0
+    is_inverse = node.name == "integer_pow" and exponent_of(node) < 0
     if is_inverse or node.name == "rsqrt":
         return node.operands[0]
     return node.operands[1] if node.name == "div" and node.is_float else None

@@ -68,7 +68,7 @@ class Proofs:
             return False
         if (node, root) not in self._vanishing:
             each = [self.vanishes_with(operand, root, depth + 1) for operand in node.operands]
-            is_power = node.name == "integer_pow" and _exponent(node) > 0
+            is_power = node.name == "integer_pow" and exponent_of(node) > 0
             self._vanishing[node, root] = (
                 (each[0] if node.name in _KEEP_ZEROS or is_power else False)
                 or (node.name == "mul" and any(each))
@@ -105,7 +105,7 @@ class Proofs:
                 return Range(0) if self.range_of(factor, depth + 1).low >= 0 else Range()
             case "mul" if not is_square:
                 return _hull([a * b if a and b else 0 for a, b in itertools.product(*each)])
-            case "integer_pow" if _exponent(node) % 2 and low < 0:
+            case "integer_pow" if exponent_of(node) % 2 and low < 0:
                 return Range()
             case "mul" | "square" | "integer_pow" | "sqrt" | "rsqrt":
                 return Range(_TINY if nearest > 0 else 0)
@@ -124,7 +124,7 @@ def _factor_of_square(node: Node) -> Node | None:
     return first.operands[0] if first.name == "mul" and first.operands[1] is x else None
 
 
-def _exponent(node: Node) -> int:
+def exponent_of(node: Node) -> int:
     assert node.eqn is not None
     return node.eqn.params["y"]
 
