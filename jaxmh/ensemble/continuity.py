@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmh._support import tensors
 from jaxmh._support.compiling import compiled
 from jaxmh._support.pytrees import is_inside_trace, nodes_of
 from jaxmh.ensemble.arrival import Arrival
@@ -14,7 +15,9 @@ from jaxmh.ensemble.evaluations import Evaluations
 from jaxmh.ensemble.own_step import OwnStep
 from jaxmh.ensemble.unscored import refuse_unscored_jumps
 from jaxmh.integrators.smoothness import jumping_model
+from jaxmh.integrators.starts import diffusion_of
 from jaxmh.step.estimators import Estimator
+from jaxmh.step.transition import Diffusion
 from jaxmh.switches import verdicts
 from jaxmh.switches.survey import Subject, Surroundings, probes_around, subject_of
 
@@ -53,7 +56,8 @@ def refuse_jumping_f(evaluations: Evaluations, estimator: Estimator) -> Any:
     refuse(bool(nodes_of(Arrival, evaluations.walk.recorders)), "an arrival is a jump")
     own = evaluations.walk.transition
     if isinstance(own, OwnStep) and own.layout.is_flattened:
-        # Its integers are jumps of no consequence. Any that a tangent meets has been refused.
+        # Integers in the state change by jumps that no tangent passes through, so only a jump
+        # that a parameter moves is refused.
         moving = evaluations.finder.facts((results.integrand, results.f)).jumps
         return refuse(any(map(verdicts.moves, moving)), "a parameter moves a jump of this one")
     jumps = evaluations.integrand_jumps(results.integrand)
@@ -71,8 +75,10 @@ def _warn_of_seam(evaluations: Evaluations, estimator: Estimator) -> None:
     if nodes:
         place, inputs = evaluations.place, evaluations.inputs
         subject = subject_of(evaluations.finder, [], nodes, box, place.step, inputs)
+        walk = evaluations.walk
+        drift = _fastest_drift(diffusion_of(walk.transition), place, walk.params_at(0))
         verdicts.warn_if(
-            _jumps_at_seam(subject, place, inputs),
+            _jumps_at_seam(subject, place, inputs, drift),
             f"The model or f is not periodic, so it jumps at the seam of {box}, and the "
             f"{estimator.name} gradient is wrong if paths cross that. Differentiate "
             'jaxmh.expectation(..., gradient="score") instead.',
@@ -80,13 +86,27 @@ def _warn_of_seam(evaluations: Evaluations, estimator: Estimator) -> None:
 
 
 @compiled
-def _jumps_at_seam(subject: Subject, place: Surroundings, inputs: Any) -> Array:
+def _fastest_drift(diffusion: Diffusion, place: Surroundings, params: Any) -> Array:
+    """How far a flow and the force carry a path in one step, at most, along each axis."""
+    medium = diffusion.medium(params)
+
+    def at(x: Array) -> Array:
+        force = jax.grad(lambda x: medium.log_density(x).astype(x.dtype))(x)
+        velocity = tensors.times(medium.diffusivity(x), force)
+        return jnp.abs(velocity + sum(flow.at(x, params) for flow in medium.flows))
+
+    return diffusion.dt * jnp.nanmax(jax.vmap(at)(place.starts), axis=0)
+
+
+@compiled
+def _jumps_at_seam(subject: Subject, place: Surroundings, inputs: Any, drift: Array) -> Array:
     box: Any = place.box
     probes, dtype = probes_around(place.starts, place.step, box, place.n_steps), place.step.dtype
     low, high = (
         jnp.broadcast_to(a, place.step.shape).astype(dtype) for a in (box.lower, box.upper)
     )
-    reach = _REACH * place.step * jnp.sqrt(place.n_steps.astype(dtype))
+    n_steps = place.n_steps.astype(dtype)
+    reach = _REACH * place.step * jnp.sqrt(n_steps) + drift * n_steps
     is_reached = (place.starts.min(0) - reach < low) | (place.starts.max(0) + reach > high)
 
     def along(axis: Any) -> Array:

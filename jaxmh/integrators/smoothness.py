@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -21,7 +22,7 @@ from jaxmh.switches.facts import Switch, in_order
 from jaxmh.switches.finder import Finder
 from jaxmh.switches.survey import Readings, Seen, Subject, Surroundings, subject_of
 
-_OUT_OF_REACH = 40.0  # In kT above the start. No path gets there, so a jump there does no harm.
+_OUT_OF_REACH = 40.0  # In kT above the highest start. No path meets a jump that lies so high.
 _UNSAMPLED = 4000  # Too few moves land on a sigmoid that is so many times narrower than they are.
 
 MOVES_IN_COMPOSED_STEP = (
@@ -71,7 +72,10 @@ def surroundings_of(
     """Where the paths from these starts may go. The first of them sets the length of a step."""
     site = transition.site(starts[0], params)
     step = jnp.broadcast_to(tensors.diagonal(site.scale), site.x.shape)
-    lowest = -jnp.inf if site.log_density is None else site.log_density - _OUT_OF_REACH
+    lowest = -jnp.inf
+    if site.log_density is not None:
+        at_starts = jax.vmap(diffusion_of(transition).medium(params).log_density)(starts)
+        lowest = jnp.nanmin(at_starts) - _OUT_OF_REACH
     return Surroundings(starts, step, n_steps, transition.domain, lowest)
 
 

@@ -107,3 +107,36 @@ def test_a_traced_jump_gives_nan_in_an_ensemble_and_in_the_step_that_crosses_it(
 def test_a_jump_that_only_opens_or_lies_on_a_seam_warns(model, message):
     with pytest.warns(AccuracyWarning, match=message):
         slope(model)
+
+
+RING = Box(0, 20, periodic=True)
+
+
+def with_a_current(model, dt):
+    return jaxmh.with_flow(jaxmh.metropolis(model, dt), lambda x, p: 300.0)
+
+
+@pytest.mark.slow
+def test_a_seam_is_reached_with_the_flow_or_the_force():
+    still = Model(lambda x, p: p, domain=RING)
+    assert np.isfinite(slope(still, x0=14.0))
+    with pytest.warns(AccuracyWarning, match="jumps at the seam"):
+        slope(still, x0=14.0, scheme=with_a_current)
+    pulled = Model(lambda x, p: p, lambda x, p: 1000 * jnp.cos(jnp.pi * x / 10), RING)
+    with pytest.warns(AccuracyWarning) as caught:
+        slope(pulled, x0=14.0)
+    assert any("jumps at the seam" in str(each.message) for each in caught)
+
+
+@pytest.mark.slow
+def test_a_jump_among_the_starts_is_refused_in_any_order_of_them():
+    model = Model(lambda x, p: jnp.where(x < 9.5, p + x, 2 + x), lambda x, p: -x * x / 2)
+    step, starts = jaxmh.metropolis(model, 1e-4), jnp.linspace(0, 10, 64)
+    for each in starts, starts[::-1]:
+        with pytest.raises(ValueError, match="where the model jumps"):
+            jaxmh.sensitivity(jnp.square, step, KEY, each, 0.5, gradient="hybrid", n_steps=2)
+
+
+@pytest.mark.slow
+def test_the_root_of_a_fourth_power_is_no_steep_ramp():
+    assert np.isfinite(slope(Model(lambda x, p: p + jnp.sqrt(x**4 + 1e-12))))
