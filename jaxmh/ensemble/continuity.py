@@ -19,7 +19,8 @@ from jaxmh.integrators.starts import diffusion_of
 from jaxmh.step.estimators import Estimator
 from jaxmh.step.transition import Diffusion
 from jaxmh.switches import verdicts
-from jaxmh.switches.survey import Subject, Surroundings, probes_around, subject_of
+from jaxmh.switches.probes import Surroundings, probes_around
+from jaxmh.switches.survey import Subject, subject_of
 
 _REACH = 4  # Paths get to a seam that is within so many standard deviations of the whole run.
 _SMALLEST_JUMP = 1e-3  # Relative to the function's size in the box.

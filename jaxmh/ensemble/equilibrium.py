@@ -27,7 +27,8 @@ from jaxmh.step.estimators import Estimator
 from jaxmh.step.transition import Transition
 from jaxmh.switches.facts import in_order
 from jaxmh.switches.finder import Finder
-from jaxmh.switches.survey import NARROW, Foot, Probes, subject_of
+from jaxmh.switches.probes import Probes
+from jaxmh.switches.survey import NARROW, Foot, subject_of
 from jaxmh.switches.verdicts import warn_if
 
 N_EXAMPLES = 64  # So many starts are drawn beforehand, for the checks of a run.

@@ -29,12 +29,12 @@ from jaxmh.schemes.proposal import Medium
 from jaxmh.switches import verdicts
 from jaxmh.switches.facts import Switch, joined
 from jaxmh.switches.finder import Finder
-from jaxmh.switches.survey import Readings, Surroundings, seen_at, steepness_of
+from jaxmh.switches.probes import Surroundings
+from jaxmh.switches.ramps import UNSAMPLED, steepness_of
+from jaxmh.switches.survey import Readings, seen_at
 
 _OF_POSITION = {"x", "inputs", "when"}
-# A ramp counts as sampled if so many paths land on it in a step, or if it is no more than so many
-# times narrower than a step. The second keeps a smooth model's gradient for a handful of paths.
-_FEWEST_ON_A_RAMP, _ALWAYS_SAMPLED = 10, 1000
+_FEWEST_ON_A_RAMP = 10  # However steep it is, a ramp is sampled if so many paths land on it a step.
 _TRIAL_STEPS = 64  # A user's own step has no D, so the length of its steps is measured on so many.
 
 
@@ -114,7 +114,7 @@ class Evaluations:
 
     def has_unsampled_ramp(self, steepness: dict[Switch, Any]) -> Any:
         """Whether one is so narrow that too few paths land on it to show its slope."""
-        limit = _ALWAYS_SAMPLED + self.walk.n_paths.astype(self.walk.x0.dtype) / _FEWEST_ON_A_RAMP
+        limit = UNSAMPLED + self.walk.n_paths.astype(self.walk.x0.dtype) / _FEWEST_ON_A_RAMP
         return verdicts.any_of(each > limit for each in steepness.values())
 
     def facts_of_starts(self) -> tuple[bool, bool]:

@@ -19,7 +19,9 @@ from jaxmh.switches import conflicts, verdicts
 from jaxmh.switches.facts import Switch, in_order
 from jaxmh.switches.finder import Finder
 from jaxmh.switches.frame import Frame, frame_of
-from jaxmh.switches.survey import Surroundings, subject_of
+from jaxmh.switches.probes import Surroundings
+from jaxmh.switches.ramps import STEEP
+from jaxmh.switches.survey import subject_of
 from jaxmh.switches.verdicts import Judged, any_of, both, moves
 
 _OF_STATE = {"start", "displacement", "integral", "arrived", "time"}
@@ -102,14 +104,14 @@ def _ramps_as_jumps(evaluations: Evaluations) -> tuple[Judged, Any]:
     """
     steepness = evaluations.steepness_of_ramps(moves)
     if not is_traced(list(steepness.values())):
-        return verdicts.steeper_than(verdicts.STEEP, steepness), 1.0
+        return verdicts.steeper_than(STEEP, steepness), 1.0
     return Judged([], []), jnp.where(evaluations.has_unsampled_ramp(steepness), jnp.nan, 1.0)
 
 
 def _still_ramps(evaluations: Evaluations) -> Judged:
     """The steep sigmoids that stand still, which a frame must not carry paths across."""
     steepness = evaluations.steepness_of_ramps(lambda switch: not moves(switch))
-    return verdicts.steeper_than(verdicts.STEEP, steepness)
+    return verdicts.steeper_than(STEEP, steepness)
 
 
 def _refuse_what_no_frame_follows(evaluations: Evaluations, found: Judged, is_needed: Any) -> Any:

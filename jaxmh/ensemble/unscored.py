@@ -26,8 +26,9 @@ from jaxmh.switches import verdicts
 from jaxmh.switches.facts import Switch, in_order
 from jaxmh.switches.finder import Finder
 from jaxmh.switches.graph import Node
+from jaxmh.switches.probes import Surroundings
 from jaxmh.switches.sketch import Sketch
-from jaxmh.switches.survey import Readings, Surroundings, seen_at
+from jaxmh.switches.survey import Readings, seen_at
 
 _N_STATES, _LONGEST_TRIAL = 512, 1000  # The survey starts from so many states, up to so many steps.
 _SHARE = 0.1  # By so much of itself a parameter changes, in one unit of the survey's line.

@@ -20,10 +20,11 @@ from jaxmh.step.transition import Transition
 from jaxmh.switches import verdicts
 from jaxmh.switches.facts import Switch, in_order
 from jaxmh.switches.finder import Finder
-from jaxmh.switches.survey import Readings, Seen, Subject, Surroundings, subject_of
+from jaxmh.switches.probes import Surroundings
+from jaxmh.switches.ramps import UNSAMPLED_BY_ONE_MOVE
+from jaxmh.switches.survey import Readings, Seen, Subject, subject_of
 
 _OUT_OF_REACH = 40.0  # In kT above the highest start. No path meets a jump that lies so high.
-_UNSAMPLED = 4000  # Too few moves land on a sigmoid that is so many times narrower than they are.
 
 MOVES_IN_COMPOSED_STEP = (
     "A differentiated parameter moves a jump, a mask, a wall, a surface or a target, and a "
@@ -191,4 +192,4 @@ def _crosses_any(subject: Subject, others: Any, x: Point, y: Point) -> Array:
 @compiled
 def _crosses_steep(subject: Subject, others: Any, x: Point, y: Point) -> Array:
     before, after = subject.sides(x, others)[0], subject.sides(y, others)[0]
-    return jnp.any((before * after < 0) & (jnp.abs(after - before) > _UNSAMPLED))
+    return jnp.any((before * after < 0) & (jnp.abs(after - before) > UNSAMPLED_BY_ONE_MOVE))

@@ -16,7 +16,8 @@ from jaxmh._support.field import Point
 from jaxmh._support.pytrees import is_float, is_traced, replace
 from jaxmh.engine.backend import compiled_quickly
 from jaxmh.switches.frame import Frame
-from jaxmh.switches.survey import Probes, Subject, Surroundings, choices, probes_around
+from jaxmh.switches.probes import Probes, Surroundings, itinerary, probes_around
+from jaxmh.switches.survey import Subject
 
 _MISMATCH = 0.02  # Relative to the speed of the fastest switch within a step.
 _NEGLIGIBLE = 1e-3  # Relative to the speed of the fastest switch anywhere.
@@ -100,7 +101,7 @@ def _fails_to_follow(
 ) -> Array:
     """Whether the frame's velocity differs from a switch's own, beside many of its points."""
     probes = probes_around(place.starts, place.step, place.box, place.n_steps)
-    entries = jnp.asarray(choices(subject.sizes, len(probes.x))[1][0])
+    entries = jnp.asarray(itinerary(subject.sizes, len(probes.x))[1][0])
     owners = np.repeat(np.arange(len(subject.sizes)), subject.sizes)
     is_used = (jnp.stack(frame.strengths) >= 1)[owners]
 

@@ -21,13 +21,14 @@ from jaxmh.switches import conflicts, verdicts
 from jaxmh.switches.facts import Switch, in_order
 from jaxmh.switches.finder import Finder
 from jaxmh.switches.frame import Frame, frame_of
-from jaxmh.switches.survey import Readings, Surroundings, steepness_of, subject_of
+from jaxmh.switches.probes import Surroundings
+from jaxmh.switches.ramps import STEEP, UNSAMPLED, steepness_of
+from jaxmh.switches.survey import Readings, subject_of
 from jaxmh.switches.verdicts import Judged
 
 # The frame of a line dies away over this share of it. A kink, or a switch that is no jump, has this
 # small weight in it, and so gives way to a jump in the same place.
 _REACH, _WEAK = 0.1, 1e-3
-_AS_A_JUMP = 1000  # A ramp that is so many times narrower than a step is refused where a jump is.
 _STEPS_IN_A_LINE = 300  # A survey takes the line to be so many steps long.
 
 SECOND_DERIVATIVE = (
@@ -66,7 +67,7 @@ class Switches:
     ) -> Judged:
         """The verdicts that matter if these switches move. `in_doubt` is that on a steep ramp."""
         finder, inputs = self.finder, lax.stop_gradient(inputs)
-        limit = verdicts.STEEP if in_doubt else _AS_A_JUMP
+        limit = STEEP if in_doubt else UNSAMPLED
         steepness = steepness_of(finder, moved & self.facts.ramps, place, inputs)
         found = verdicts.steeper_than(limit, steepness)
         if moved & (self.facts.jumps | self.facts.masks):

@@ -6,7 +6,7 @@ function is read on a ladder of distances. Across a jump its difference does not
 """
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,21 +16,23 @@ from jax import Array, lax
 
 from jaxmh._support.field import Point
 from jaxmh._support.pytrees import Pytree, is_traced, replace, static, tree_where
-from jaxmh.domain import Box, clip, fold
+from jaxmh.domain import Box, clip
 from jaxmh.engine.backend import compiled_quickly
 from jaxmh.engine.staging import Staged
-from jaxmh.switches.facts import Switch, in_order
+from jaxmh.switches.facts import Switch
 from jaxmh.switches.finder import Finder
 from jaxmh.switches.formulas import Side
+from jaxmh.switches.probes import Probes, Surroundings, itinerary, probes_around
 
-_ROUNDS = 3  # So many switches meet in a corner of space.
 _SEARCHES = 24  # Iterations for Newton's method, beside one bisection for each binary digit.
 _OVERSHOOT = 1.05  # Newton's step is lengthened, so that it crosses the switch.
 _RUNGS = 7
 NARROW, WIDE = 0.01, 2.0  # Two tops for the ladder: to refuse only jumps, and to find ramps too.
-_NEARBY = 3  # In step lengths. A ramp's steepness is measured so near to its middle.
 _SMALLEST_JUMP = 1e-4  # Relative to the function's size nearby.
 _STEADY = 0.9  # A jump's difference keeps this share of itself from one rung to the next smaller.
+# `D rho` is taken over its largest value on the ladder, and is kept within these bounds. A vast jump
+# of rho must not underflow and pass for a mask, nor a vast value a step away hide a jump.
+_LOWEST_LOG_FLUX, _HIGHEST_FLUX = -80, 2
 
 
 class Readings(NamedTuple):
@@ -56,24 +58,6 @@ class Seen(NamedTuple):
     masks: Array  # A mask begins, and `D rho` does not fall to 0 on the way to it.
 
 
-class Surroundings(NamedTuple):
-    """Where paths may go."""
-
-    starts: Array  # With a first axis that runs over them.
-    step: Point  # The length of a step along each axis.
-    n_steps: Any
-    box: Box | None
-    lowest: Any = -np.inf  # No path goes where ln rho is below this.
-
-
-class Probes(NamedTuple):
-    """Points from which switches are sought."""
-
-    x: Array
-    radius: Array  # The longest first move of each, in step lengths.
-    when: Array  # A share of the run's time.
-
-
 class Subject(Pytree):
     """A function and some of its switches. Both take x and a dictionary of further arguments."""
 
@@ -82,7 +66,7 @@ class Subject(Pytree):
     box: Box | None
     step: Point  # The length of a step along each axis.
     sizes: tuple[int, ...] = static()  # The number of g's in each switch.
-    top_rung: Any = NARROW  # In step lengths. A ramp that is 300 times narrower counts as a jump.
+    top_rung: Any = NARROW  # In step lengths. A ramp that is far narrower than this is a jump.
 
     def inside(self, x: Point) -> Point:
         """The nearest point that is a few roundings within the box."""
@@ -184,7 +168,7 @@ class Subject(Pytree):
 
     def tour(self, probes: Probes, inputs: Any, look: Callable[[Foot, Any], Any]) -> Any:
         """`look(foot, others)` for each round and probe, as each goes from switch to switch."""
-        _, entries, sides = choices(self.sizes, len(probes.x))
+        _, entries, sides = itinerary(self.sizes, len(probes.x))
 
         def of_probe(probe: Probes, entry: Any, side: Any) -> tuple[Probes, Any]:
             others = {"inputs": inputs, "when": probe.when}
@@ -198,7 +182,7 @@ class Subject(Pytree):
     def survey(self, probes: Probes, inputs: Any, lowest: Any) -> Seen:
         """What is seen at each switch."""
         seen = self.tour(probes, inputs, lambda foot, others: self.read(foot, others, lowest))
-        is_own = choices(self.sizes, len(probes.x))[0][..., None] == np.arange(len(self.sizes))
+        is_own = itinerary(self.sizes, len(probes.x))[0][..., None] == np.arange(len(self.sizes))
         return Seen(*(jnp.any(flags[..., None] & is_own, axis=(0, 1)) for flags in seen))
 
     def survey_blindly(self, probes: Probes, inputs: Any, lowest: Any) -> Seen:
@@ -242,19 +226,6 @@ def subject_of(
     return Subject(staged[0], staged[1], box, step, tuple(sizes))
 
 
-def probes_around(starts: Array, step: Point, box: Box | None, n_steps: Any) -> Probes:
-    """Probes at all scales, from a step to some times the distance that a path travels."""
-    rng, dtype = np.random.default_rng(0), step.dtype
-    n_probes = int(np.clip(2**12 // step.size, 64, 512))
-    farthest = 10 * jnp.sqrt(jnp.maximum(1, jnp.asarray(n_steps, dtype)))
-    radius = farthest ** np.linspace(0, 1, n_probes, dtype=dtype)
-    normals = rng.normal(size=(n_probes, *step.shape)).astype(dtype)
-    x = jax.vmap(lambda start, radius, z: fold(box, start + radius * z * step)[0])(
-        jnp.asarray(starts)[rng.integers(len(starts), size=n_probes)], radius, normals
-    )
-    return Probes(x, 4 * radius, jnp.asarray(rng.random(n_probes), dtype))
-
-
 def seen_at(
     finder: Finder,
     switches: list[Switch],
@@ -280,40 +251,6 @@ def _seen(subject: Subject, place: Surroundings, inputs: Any, is_blind: bool) ->
     return jax.tree.map(lambda *each: jnp.concatenate(each), *seen)
 
 
-def steepness_of(
-    finder: Finder, ramps: Iterable[Switch], place: Surroundings, inputs: Any
-) -> dict[Switch, Any]:
-    """For each ramp, how many times its width goes into a step. It is NumPy's unless traced."""
-    if not (ramps := in_order(ramps)):
-        return {}
-    subject = subject_of(finder, ramps, None, place.box, place.step, inputs)
-    found = _steepness(subject, *lax.stop_gradient((place, inputs)))
-    return dict(zip(ramps, found if is_traced(found) else np.asarray(found), strict=True))
-
-
-@compiled_quickly
-def _steepness(subject: Subject, place: Surroundings, inputs: Any) -> Array:
-    def at(probe: Probes) -> Array:
-        def g(x: Point) -> tuple[Array, Array]:
-            return (subject.sides(x, {"inputs": inputs, "when": probe.when})[0],) * 2
-
-        slopes, values = jax.jacfwd(g, has_aux=True)(probe.x)
-        rises = jnp.abs(slopes.reshape(len(values), -1) * place.step.reshape(1, -1)).max(axis=1)
-        return jnp.where(jnp.abs(values) < _NEARBY * rises, rises, 0)
-
-    found = jax.vmap(at)(probes_around(place.starts, place.step, place.box, place.n_steps))
-    return jnp.stack([each.max() for each in jnp.split(found, np.cumsum(subject.sizes)[:-1], 1)])
-
-
-def choices(sizes: tuple[int, ...], n_probes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each round and probe: a switch, one of its entries, and the side to go on from."""
-    rng, shape = np.random.default_rng(1), (_ROUNDS, n_probes)
-    chosen = rng.permutation(np.arange(_ROUNDS * n_probes) % len(sizes)).reshape(shape)
-    firsts, counts = np.cumsum((0, *sizes))[chosen], np.array(sizes)[chosen]
-    entries = firsts + (rng.random(shape) * counts).astype(int)
-    return chosen, entries.astype(np.int32), rng.choice([-1, 1], shape)
-
-
 def _unit(vector: Point) -> tuple[Point, Array]:
     """A vector's direction and its length. Both are 0 if it is not finite."""
     largest = jnp.max(jnp.abs(vector))
@@ -331,10 +268,9 @@ def _rows(found: Readings, dtype: Any) -> list[Array]:
     log_flux = found.log_density + jnp.log(jnp.max(rows[0], axis=1))
     is_open = jnp.isfinite(log_flux + sum(0 * a.sum(axis=1) for a in rows))[:, None]
     log_flux = jnp.where(is_open, log_flux[:, None], -jnp.inf)
-    # A vast jump of rho must not underflow, and so pass for a mask.
-    flux = jnp.exp(jnp.maximum(log_flux - jnp.max(log_flux[:-1]), -80))
+    flux = jnp.exp(jnp.maximum(log_flux - jnp.max(log_flux[:-1]), _LOWEST_LOG_FLUX))
     return [jnp.where(is_open, a, jnp.nan) for a in rows] + [
-        jnp.where(is_open, jnp.minimum(flux, 2), 0)
+        jnp.where(is_open, jnp.minimum(flux, _HIGHEST_FLUX), 0)
     ]
 
 

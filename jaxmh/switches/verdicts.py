@@ -14,14 +14,14 @@ from jaxmh._support.pytrees import is_traced
 from jaxmh.switches import formulas
 from jaxmh.switches.facts import Switch, in_order
 from jaxmh.switches.finder import Finder
-from jaxmh.switches.graph import Node
-from jaxmh.switches.survey import NARROW, WIDE, Surroundings, seen_at
+from jaxmh.switches.graph import LONGEST_UNROLLED, Node
+from jaxmh.switches.probes import Surroundings
+from jaxmh.switches.survey import NARROW, WIDE, seen_at
 
 HIDDEN = (
     "a comparison that jaxmh cannot see into: one in a callback, in a while_loop, or in a scan of "
-    "more than 64 turns"
+    f"more than {LONGEST_UNROLLED} turns"
 )
-STEEP = 50  # A ramp that is so many times narrower than a step is better taken for a jump.
 _NUDGE = 0.01  # The share by which parameters are changed, to see whether that opens a jump.
 
 

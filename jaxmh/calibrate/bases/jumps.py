@@ -21,7 +21,8 @@ from jaxmh.switches import crossings, verdicts
 from jaxmh.switches.deterministic import Switches
 from jaxmh.switches.facts import in_order
 from jaxmh.switches.frame import frame_of
-from jaxmh.switches.survey import Readings, Surroundings
+from jaxmh.switches.probes import Surroundings
+from jaxmh.switches.survey import Readings
 
 _ON_A_JUMP = 1e-6  # In stretches. A cut that is nearer to a jump moves with it.
 _N_STARTS = 256  # So many of the data's positions show where jumps matter.
