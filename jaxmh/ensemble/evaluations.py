@@ -29,7 +29,7 @@ from jaxmh.schemes.proposal import Medium
 from jaxmh.switches import verdicts
 from jaxmh.switches.facts import Switch, joined
 from jaxmh.switches.finder import Finder
-from jaxmh.switches.probes import Surroundings
+from jaxmh.switches.probes import Surroundings, coin_of
 from jaxmh.switches.ramps import UNSAMPLED, steepness_of
 from jaxmh.switches.survey import Readings, seen_at
 
@@ -158,7 +158,7 @@ class Evaluations:
             walk, (x, displacement, integral) = self.walk_with(inputs), unravel(x)
             time = when * walk.n_steps.astype(when.dtype) * walk.transition.time_step
             start = jnp.asarray(place.starts)[(when * len(place.starts)).astype(int)]
-            arrived = when * _TRIAL_STEPS % 1 < 0.5
+            arrived = coin_of(when)
             return Readings(
                 f_of_state(walk, PathState(x, start, displacement, integral, arrived, time))
             )

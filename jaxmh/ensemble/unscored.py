@@ -26,7 +26,7 @@ from jaxmh.switches import verdicts
 from jaxmh.switches.facts import Switch, in_order
 from jaxmh.switches.finder import Finder
 from jaxmh.switches.graph import Node
-from jaxmh.switches.probes import Surroundings
+from jaxmh.switches.probes import Surroundings, coin_of
 from jaxmh.switches.sketch import Sketch
 from jaxmh.switches.survey import Readings, seen_at
 
@@ -163,13 +163,7 @@ class _Line:
         return seen_at(finder, switches, readings, place, inputs).jumps.any()
 
     def step(self, x: Array, inputs: Any, when: Array) -> Any:
-        rng = np.random.default_rng(0)
-
-        def moved(leaf: Array) -> Array:
-            shares = (_SHARE * rng.uniform(0.2, 1, np.shape(leaf))).astype(x.dtype)
-            return leaf + (x * shares).astype(leaf.dtype) * jnp.where(leaf == 0, 1, leaf)
-
-        walk = self._evaluations.walk_with(list(map(moved, inputs)))
+        walk = self._evaluations.walk_with(verdicts.nudged(inputs, _SHARE * x))
         return _step(walk, self._state(x, when), _words(when), when)
 
     def watched(self, x: Array, inputs: Any, when: Array) -> Any:
@@ -179,7 +173,7 @@ class _Line:
         params, start = walk.params_at(time), walk.first_start
         rates = [each.integrand(point, params) for each in nodes_of(Integral, walk.recorders)]
         integral = jax.tree.map(lambda a: a.astype(x.dtype) * time, rates[0]) if rates else None
-        arrived = when * _N_STATES % 1 < 0.5
+        arrived = coin_of(when)
         f = f_of_state(walk, PathState(point, start, point - start, integral, arrived, time))
         gaps = [each.target(point, params) for each in nodes_of(Arrival, walk.recorders)]
         return f, rates, [gap > 0 for gap in gaps]

@@ -11,6 +11,7 @@ from jaxmh._support.field import Point
 from jaxmh.domain import Box, fold
 
 _ROUNDS = 3  # So many switches meet in a corner of space.
+_LATE_DIGIT = 2**9
 
 
 class Surroundings(NamedTuple):
@@ -42,6 +43,11 @@ def probes_around(starts: Array, step: Point, box: Box | None, n_steps: Any) -> 
         jnp.asarray(starts)[rng.integers(len(starts), size=n_probes)], radius, normals
     )
     return Probes(x, 4 * radius, jnp.asarray(rng.random(n_probes), dtype))
+
+
+def coin_of(when: Array) -> Array:
+    """A toss of a coin for each probe, from a digit of its time that is too late to matter."""
+    return when * _LATE_DIGIT % 1 < 0.5
 
 
 def itinerary(sizes: tuple[int, ...], n_probes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -91,7 +91,8 @@ def has_jump(finder: Finder, readings: Any, place: Surroundings, inputs: Any, na
         return False
     jumps = seen_at(finder, doubtful, readings, place, inputs).jumps.any()
     if is_traced(jumps) or not jumps:
-        opens = seen_at(finder, doubtful, readings, place, _nudged(inputs)).jumps.any()
+        changed = nudged(lax.stop_gradient(inputs), _NUDGE)
+        opens = seen_at(finder, doubtful, readings, place, changed).jumps.any()
         warn_if(
             opens & ~jumps,
             f"The formulas of {name} meet only at these very parameters, and a change of one opens "
@@ -155,12 +156,14 @@ def refuse_hidden_jumps(found: Judged, is_any_moved: Any, is_moved: Any) -> Any:
     return factor
 
 
-def _nudged(inputs: Any) -> Any:
+def nudged(inputs: Any, share: Any) -> Any:
+    """The inputs, each raised by a random part of this share of itself. A 0 counts as a 1."""
     rng = np.random.default_rng(0)
 
-    def nudged(leaf: Array) -> Any:
-        xp = jnp if is_traced(leaf) else np
-        shares = (_NUDGE * rng.uniform(0.2, 1, np.shape(leaf))).astype(xp.asarray(leaf).dtype)
-        return leaf + shares * xp.where(leaf == 0, 1, leaf)
+    def of_leaf(leaf: Array) -> Any:
+        xp = jnp if is_traced((leaf, share)) else np
+        dtype = xp.asarray(leaf).dtype
+        parts = rng.uniform(0.2, 1, np.shape(leaf)).astype(dtype)
+        return leaf + xp.asarray(share, dtype) * parts * xp.where(leaf == 0, 1, leaf)
 
-    return jax.tree.map(nudged, lax.stop_gradient(inputs))
+    return jax.tree.map(of_leaf, inputs)
