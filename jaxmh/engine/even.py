@@ -23,7 +23,7 @@ from jaxmh.engine.backend import Plan
 from jaxmh.engine.sources import Block, NoiseSource
 
 N_STRETCHES = 16
-MOST_AXES = sobol.MOST_DIMENSIONS // N_STRETCHES
+MOST_EVEN_AXES = sobol.MOST_DIMENSIONS // N_STRETCHES
 
 
 class EvenNoise(NoiseSource):

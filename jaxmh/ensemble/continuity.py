@@ -38,7 +38,7 @@ def refuse_jumping_model(evaluations: Evaluations, estimator: Estimator) -> Any:
         'hold. Differentiate jaxmh.expectation(..., gradient="score") instead.',
     )
     verdicts.refusal(
-        evaluations.facts_of_starts()[1],
+        evaluations.facts_of_starts().move_rim,
         f"A parameter moves the region in which the paths start, and the {estimator.name} gradient "
         'does not hold in that. Differentiate jaxmh.expectation(..., gradient="score") instead.',
     )

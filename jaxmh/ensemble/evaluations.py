@@ -48,9 +48,15 @@ class Evaluated(NamedTuple):
     integrand: Any
     f: Any
     time_step: Any
-    f_of_start: (
-        Any  # If starts are drawn, f with x for the start, which then has switches in x too.
-    )
+    # If starts are drawn, f with x for the start, which then has switches in x too.
+    f_of_start: Any
+
+
+class OfStarts(NamedTuple):
+    """What the differentiated parameters do to the rho from which starts are drawn."""
+
+    change_density: bool
+    move_rim: bool  # That is a jump of rho, or the edge of the region in which paths start.
 
 
 class Evaluations:
@@ -117,8 +123,7 @@ class Evaluations:
         limit = UNSAMPLED + self.walk.n_paths.astype(self.walk.x0.dtype) / _FEWEST_ON_A_RAMP
         return verdicts.any_of(each > limit for each in steepness.values())
 
-    def facts_of_starts(self) -> tuple[bool, bool]:
-        """Whether the inputs change the rho that starts are drawn from, and move a jump or rim."""
+    def facts_of_starts(self) -> OfStarts:
         found = []
         for i, source in enumerate(self.walk.drawn.sources if self.walk.drawn else []):
 
@@ -134,7 +139,7 @@ class Evaluations:
             found.append(finder.facts(finder.graph.results))
         facts = joined(found)
         rims = (s for s in facts.jumps | facts.masks if s.kind != "edge")
-        return "inputs" in facts.smooth_in, any(map(verdicts.moves, rims))
+        return OfStarts("inputs" in facts.smooth_in, any(map(verdicts.moves, rims)))
 
     def hides_jump(self, switch: Switch) -> Any:
         """Whether there is a jump behind an opaque switch that is not the model's."""

@@ -58,7 +58,7 @@ def geometry_of(evaluations: Evaluations) -> Geometry:
         rest |= _in_only("x", finder.facts(results.f_of_start).jumps)
     if isinstance(evaluations.walk.transition, OwnStep):
         steepness = evaluations.steepness_of_ramps(moves)
-        is_moved = any(map(moves, rest)) or evaluations.facts_of_starts()[1]
+        is_moved = any(map(moves, rest)) or evaluations.facts_of_starts().move_rim
         is_moved = any_of([is_moved, evaluations.has_unsampled_ramp(steepness)])
         factor = verdicts.refusal(is_moved, MOVES_IN_COMPOSED_STEP)
         return Geometry(factor=factor * _refuse_jumps_of_state(evaluations, of_state, False))

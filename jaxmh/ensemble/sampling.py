@@ -42,11 +42,13 @@ def sampled(walk: Walk, job: Job, sampling: Sampling) -> tuple[Walk, Job]:
             'sampling="sobol" needs a scheme\'s step. A step of your own draws its noise from a '
             "key, which cannot be spread evenly. Leave sampling out."
         )
-    if (n_axes := math.prod(layout.shape)) > even.MOST_AXES:
+    if (n_axes := math.prod(layout.shape)) > even.MOST_EVEN_AXES:
         raise ValueError(
-            f'sampling="sobol" takes up to {even.MOST_AXES} axes, not {n_axes}. Leave it out.'
+            f'sampling="sobol" takes up to {even.MOST_EVEN_AXES} axes, not {n_axes}. Leave it out.'
         )
-    if walk.per_path_starts:  # Or a pattern in their order could set the scramblings apart.
+    # The scramblings take the paths in turn, so a pattern in the order of the starts would distort
+    # the standard error. They are shuffled.
+    if walk.per_path_starts:
         with outside_trace(unless_traced=walk.x0):
             walk = replace(walk, x0=walk.x0[np.random.default_rng(0).permutation(job.n_paths)])
     source = EvenNoise.over(layout, job.n_steps)

@@ -121,7 +121,7 @@ def simulate(
     def rule(walk: Walk, varied: tuple[bool, ...], tangents: list[Array]) -> tuple[Any, Any]:
         differentiable(walk.transition, Pathwise())
         evaluations = Evaluations(walk, varied)
-        if evaluations.facts_of_starts()[0]:
+        if evaluations.facts_of_starts().change_density:
             raise ValueError(
                 "A parameter changes the rho from which the starts are drawn, and a single path "
                 "has no derivative in that. Differentiate jaxmh.expectation instead."

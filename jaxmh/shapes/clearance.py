@@ -55,6 +55,7 @@ def of_spheres(x: Point, index: Array, centres: Any, radii: Any, periods: Any) -
     if beyond is not None:
         closeness += _closeness((beyond / radius - 1) / 2 - (length - 1))
         gap = jnp.minimum(gap, widest)  # pyright: ignore
+    # The inverse distances to all kinks were added, which bounds the least of them smoothly.
     return Clearance(radius / closeness, radius / closeness + gap)
 
 

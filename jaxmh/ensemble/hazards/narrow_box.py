@@ -15,7 +15,7 @@ from jaxmh._support.compiling import compiled
 from jaxmh._support.point_sample import representatives
 from jaxmh._support.pytrees import replace
 from jaxmh.engine.staging import Staged
-from jaxmh.ensemble.hazards.probe import MOST_AXES, UNVISITED, Probe, Values
+from jaxmh.ensemble.hazards.probe import CHECKED_AXES, UNVISITED, Probe, Values
 from jaxmh.ensemble.hazards.targets import FEWEST_STEPS, SUGGESTED_STEPS
 from jaxmh.ensemble.walk import Walk
 
@@ -44,7 +44,7 @@ def integrand_in_box_warnings(probe: Probe, integrand: Staged, walk: Walk) -> It
 
     def varies(starts: list[int], points: np.ndarray, values: Values) -> np.ndarray:
         x = np.repeat(probe.starts[starts, None], len(_SHARES), axis=1)
-        x[..., :MOST_AXES] = np.moveaxis(points, 0, -1)
+        x[..., :CHECKED_AXES] = np.moveaxis(points, 0, -1)
         rows = x.reshape(-1) if probe.is_scalar else x.reshape(-1, x.shape[-1])
         rates = _rates(integrand, rows, replace(walk, recorders={}, averaged=None))
         return _changes(np.asarray(rates).T.reshape(-1, *points.shape[1:]))

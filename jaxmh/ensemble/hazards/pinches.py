@@ -11,8 +11,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxmh.ensemble.hazards.necks import necks
-from jaxmh.ensemble.hazards.probe import MOST_AXES, SAMPLES, UNVISITED, Probe, Values
-from jaxmh.ensemble.hazards.regions import REACH, Grid, Region, regions
+from jaxmh.ensemble.hazards.probe import CHECKED_AXES, SAMPLES, UNVISITED, Probe, Values
+from jaxmh.ensemble.hazards.regions import GRID_REACH, Grid, Region, regions
 
 _SOLID = math.log(1e6)  # Where rho D is a millionth of that at any start, it acts as a mask.
 # The sides of the blocks in which necks are sought. The smaller finds corners that lie along the
@@ -31,7 +31,7 @@ _CORES = 3, 5
 
 def pinch_warnings(probe: Probe, n_starts: int) -> Iterator[str]:
     """Warn of a pinch that paths can reach, in two or three dimensions."""
-    if not 2 <= probe.starts.shape[1] <= MOST_AXES:
+    if not 2 <= probe.starts.shape[1] <= CHECKED_AXES:
         return
     for region in regions(probe, n_starts):
         for grid, places in _reached_necks(probe, region):
@@ -63,7 +63,7 @@ def _grids_with_masks(probe: Probe, grids: list[Grid]) -> list[Grid]:
 
 def _reached_necks(probe: Probe, region: Region) -> Iterator[tuple[Grid, np.ndarray]]:
     """Each grid, with as many of the necks that paths can reach as are worth magnifying."""
-    origins, reach = probe.origins[:, region.starts], probe.reach(REACH)[:, region.starts]
+    origins, reach = probe.origins[:, region.starts], probe.reach(GRID_REACH)[:, region.starts]
     for grid in _grids_with_masks(probe, region.grids):
         values, is_open, _ = _look(probe, grid.points(np.indices(grid.shape)))
         is_reached = _flood(probe, region.starts, grid, values, is_open)

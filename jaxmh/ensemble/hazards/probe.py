@@ -18,7 +18,7 @@ from jaxmh.model import Point, diffusivity_at, log_density_at
 from jaxmh.step.transition import Diffusion
 from jaxmh.switches import crossings
 
-MOST_AXES = 3  # The checks move along the first few axes only.
+CHECKED_AXES = 3  # The checks move along the first few axes only.
 SAMPLES = 4096  # The most on one line. A compiled call takes one such line for each axis.
 UNVISITED = 12  # Paths do not visit points whose free energy is so many kT above their start.
 # With more axes a point is costly, and a line along one axis meets few of the model's switches.
@@ -53,11 +53,11 @@ class Probe:
         self.is_scalar, self._params = starts.ndim == 1, params
         self._points = sample_of(starts, _N_STARTS)
         self.starts = self._points.reshape(_N_STARTS, -1)
-        self.origins = self.starts[:, :MOST_AXES].T.astype(float)
+        self.origins = self.starts[:, :CHECKED_AXES].T.astype(float)
         box = diffusion.domain
         bounds = (-np.inf, np.inf, False) if box is None else (box.lower, box.upper, box.periodic)
         self.lower, self.upper, self.is_periodic = (
-            np.broadcast_to(each, self.starts.shape[1])[:MOST_AXES] for each in bounds
+            np.broadcast_to(each, self.starts.shape[1])[:CHECKED_AXES] for each in bounds
         )
         self.outline = _outline(((diffusion.model, params), self._points[0]))
         self.at_starts = self.at(self.origins, np.arange(_N_STARTS))
@@ -107,10 +107,10 @@ class Probe:
         if not self.outline.room:
             return np.zeros(0, self.starts.dtype)
         point = self.starts[start].copy()
-        point[:MOST_AXES] = through
+        point[:CHECKED_AXES] = through
         shape = self._points.shape[1:]
         n_samples, room = SAMPLES, self.outline.room
-        if point.size > MOST_AXES:
+        if point.size > CHECKED_AXES:
             n_samples, room = _COSTLY_SAMPLES, min(room, _COSTLY_ROOM)
         grid = np.linspace(ends[0], ends[1], n_samples).astype(point.dtype)
         line = point.reshape(shape), (np.arange(point.size) == axis).reshape(shape), grid
@@ -137,15 +137,17 @@ def _evaluate(
     medium, surface = diffusion.medium(params), diffusion.surface
 
     def leading(vector: Any, x: Point) -> Array:
-        return jnp.broadcast_to(vector, x.shape).ravel()[:MOST_AXES]
+        return jnp.broadcast_to(vector, x.shape).ravel()[:CHECKED_AXES]
 
     def at(i: Array, moved: Array) -> Any:
-        x = starts[i].at[:MOST_AXES].set(moved) if starts[0].size > MOST_AXES else moved
+        x = starts[i].at[:CHECKED_AXES].set(moved) if starts[0].size > CHECKED_AXES else moved
         x = medium.fold(x.reshape(starts.shape[1:]))[0]
         tensor, log_density = medium.diffusivity(x), medium.log_density(x)
         diagonal = tensors.diagonal(tensor)
         # Factorising a large tensor at every point would cost more than most runs.
-        pivots = diagonal if x.size > MOST_AXES else tensors.diagonal(tensors.square_root(tensor))
+        pivots = (
+            diagonal if x.size > CHECKED_AXES else tensors.diagonal(tensors.square_root(tensor))
+        )
         is_open = jnp.isfinite(log_density) & jnp.all((pivots > 0) & (pivots < jnp.inf))
         return (
             jnp.where(is_open, leading(diagonal, x), jnp.nan),

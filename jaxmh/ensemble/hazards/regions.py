@@ -10,7 +10,7 @@ from jaxmh.ensemble.hazards.probe import Probe
 
 # In standard deviations of the whole run's displacement. One path in 10,000 gets further. Lines
 # reach further still, because their cost does not grow so fast with their length.
-REACH = 4
+GRID_REACH = 4
 # A grid has as many samples as the run has steps, within these limits. The most are 512^2 or 64^3.
 _FEWEST_SAMPLES, _MOST_SAMPLES = 2**14, 2**18
 _FEWEST_PATHS = 64  # A run from one start is taken to have so many paths.
@@ -65,7 +65,7 @@ def _groups(probe: Probe, starts: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _nested_grids(probe: Probe, starts: np.ndarray, budget: float) -> list[Grid]:
-    origins, margins = probe.origins[:, starts], probe.reach(REACH)[:, starts]
+    origins, margins = probe.origins[:, starts], probe.reach(GRID_REACH)[:, starts]
     step = probe.steps[:, starts].max(axis=1)
     # On a ring, one period is centred on the starts.
     middle, half = (origins.min(axis=1) + origins.max(axis=1)) / 2, (probe.upper - probe.lower) / 2

@@ -15,7 +15,7 @@ from jaxmh._support.point_sample import sample_of
 from jaxmh.ensemble.arrival import Arrival
 from jaxmh.ensemble.hazards.probe import UNVISITED
 from jaxmh.ensemble.hazards.target_view import N_POINTS, TargetViewer, View
-from jaxmh.ensemble.hazards.transect import REACH
+from jaxmh.ensemble.hazards.transect import LINE_REACH
 from jaxmh.ensemble.reaction import Reaction
 from jaxmh.step.transition import Diffusion
 
@@ -136,7 +136,7 @@ def _find_rim(
         float(chance * min(n_steps, np.mean(from_start[is_false] ** 2))) if chance else 0.0
     )
     carried = n_steps * _length(at_starts.advection / steps)[:, 0]
-    is_found &= from_start < REACH * math.sqrt(n_steps) + carried
+    is_found &= from_start < LINE_REACH * math.sqrt(n_steps) + carried
     # The model may jump at the rim, so it is looked up on the side from which the paths come.
     outwards = np.where(is_on_wall[:, None], 0, np.nan_to_num(slope / _length(slope))) * steps
     outside = viewer.at(view.x + 2 * _ON_THE_RIM * outwards)

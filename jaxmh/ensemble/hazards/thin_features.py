@@ -9,7 +9,7 @@ import numpy as np
 from jaxmh.ensemble.hazards.probe import UNVISITED, Probe
 from jaxmh.ensemble.hazards.transect import (
     LEAP,
-    REACH,
+    LINE_REACH,
     Transect,
     axis_name,
     close_up,
@@ -45,7 +45,7 @@ def thin_feature_warnings(probe: Probe, transects: list[Transect]) -> Iterator[s
     # A restricted scheme, such as `skew`, has a rule of its own for thin layers.
     if probe.diffusion.is_restricted:
         return
-    has_steps, reach = probe.outline.has_steps, probe.reach(REACH)
+    has_steps, reach = probe.outline.has_steps, probe.reach(LINE_REACH)
     for transect in transects:
         line = transect.line
         features = [

@@ -11,7 +11,7 @@ import numpy as np
 from jaxmh._support.point_sample import representatives
 from jaxmh.ensemble.hazards.probe import SAMPLES, Probe
 
-REACH = 6  # The lines extend this many standard deviations of the whole run's displacement.
+LINE_REACH = 6  # The lines extend this many standard deviations of the whole run's displacement.
 # In step lengths. One in 100,000 of the steps that start at a barrier this wide leaps it.
 LEAP = 4.5
 _HALVINGS = 4  # The starts are halved so often, and one from each of the 16 groups gets lines.
@@ -43,7 +43,7 @@ class Transect(NamedTuple):
 
 def transects_through_starts(probe: Probe) -> list[Transect]:
     """Lines through a middle start that span all the others, and shorter ones through a few."""
-    origins, reach = probe.origins, probe.reach(REACH)
+    origins, reach = probe.origins, probe.reach(LINE_REACH)
     # On a ring a line runs on past the seam, so that a feature there has two sides.
     overlap = np.where(probe.is_periodic, (probe.upper - probe.lower) / 2, 0)
     lower, upper = probe.lower - overlap, probe.upper + overlap

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxmh._support.compiling import compiled
 from jaxmh.domain import reflects
-from jaxmh.engine.even import MOST_AXES
+from jaxmh.engine.even import MOST_EVEN_AXES
 from jaxmh.ensemble.hazards.probe import has_switches
 from jaxmh.ensemble.ladder import Ladder
 from jaxmh.ensemble.refining.bias import QUARTERING
@@ -37,7 +37,7 @@ class Problem:
         self.order, self.can_be_even, self._timed = 0.5, False, None
         if not isinstance(step, Step):
             return
-        self.can_be_even, self._fewest = n_axes(step.model) <= MOST_AXES, fewest
+        self.can_be_even, self._fewest = n_axes(step.model) <= MOST_EVEN_AXES, fewest
         schedule = ladder.options.get("schedule")
 
         def setup() -> Setup:

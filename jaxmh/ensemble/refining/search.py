@@ -44,7 +44,8 @@ class Search:
         self._sampling: Sampling = sampling
         self._study_sampling: Sampling = sampling
         self._runs: dict[Sampling, dict[int, Run]] = {"independent": {}, "sobol": {}}
-        # Those of each run's first paths. With even sampling, more paths would lower them.
+        # f's deviation in each run's first paths. With even sampling, more paths would lower it,
+        # which would look like the end of a blow-up.
         self._deviations: dict[tuple[Sampling, int], float] = {}
         self._extrapolates, self._first_sound, self._has_advised = extrapolate, 0, False
         self.spent, self.gain, self.findings = 0, math.nan, list[checks.Finding]()
@@ -69,7 +70,7 @@ class Search:
             if cost > min(LONG_WORK, left) and self._turns_even(study, left):
                 continue
             if plan.cost == 0:
-                return Outcome(*self._answer(plan, study), cost)
+                return Outcome(*self._answer_and_bias(plan, study), cost)
             self._follow(plan, study)
 
     def _study(self) -> list[Run]:
@@ -94,7 +95,9 @@ class Search:
             return False
         if 2 * sum(repeated) * FEWEST_PATHS > left:
             return False
-        if not self._extrapolates:  # Or the study is the answer, and only the gain is measured.
+        # The runs of an extrapolation are its answer, so they keep the user's sampling. One even
+        # run then only measures the gain.
+        if not self._extrapolates:
             self._study_sampling = "sobol"
         repeated = repeated[-1:] if self._extrapolates else repeated
         runs = [self._add("sobol", n_steps, FEWEST_PATHS) for n_steps in repeated]
@@ -149,8 +152,9 @@ class Search:
             self._study_sampling = self._sampling
         return run
 
-    def _answer(self, plan: Plan, study: list[Run]) -> tuple[Run, np.ndarray]:
-        means, noises = (np.array([getattr(r, name) for r in study]) for name in ("mean", "noise"))
+    def _answer_and_bias(self, plan: Plan, study: list[Run]) -> tuple[Run, np.ndarray]:
+        means = np.array([run.mean for run in study])
+        noises = np.array([run.noise for run in study])
         if plan.n_steps is None:
             stderr = np.sqrt(plan.weights**2 @ np.square([run.stderr for run in study]))
             run = study[-1]._replace(mean=plan.weights @ means, stderr=stderr)
