@@ -14,7 +14,7 @@ from jax import Array
 from jaxmh._support.compiling import compiled
 from jaxmh.engine.backend import MIN_BLOCK, Plan, outermost_jit
 from jaxmh.engine.blocks import run_blocks
-from jaxmh.engine.joining import Joined, JoinedInPlace
+from jaxmh.engine.joining import collector_for
 from jaxmh.engine.moments import Moments, merge
 from jaxmh.engine.task import Job, Output, Resumable, Task
 
@@ -47,7 +47,7 @@ def run_in_threads(task: Task, job: Job) -> Output:
     pauses = isinstance(task, Resumable) and job.n_steps > pause_every
     task, stop, bar = jax.device_put(task), threading.Event(), _progress_bar(job)
     x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # pyright: ignore
-    per_path = (JoinedInPlace if plan.platform == "cpu" else Joined)(job.n_paths)
+    per_path = collector_for(plan.platform, job.n_paths)
 
     def run_with_pauses(first: Any, n_paths: int) -> Output:
         state = outermost_jit(_begin, plan.platform, (2,))(task, first, plan)
