@@ -22,7 +22,13 @@ from jaxmh.ensemble.walk import Walk
 from jaxmh.integrators.starts import diffusion_of
 from jaxmh.model import Point
 from jaxmh.schemes.proposal import Medium, Proposal, Site
-from jaxmh.step.exchange import EXCHANGE_RANGE, mean_local_time, repeated_local_time, within_walls
+from jaxmh.step.exchange import (
+    EXCHANGE_RANGE,
+    in_series,
+    mean_local_time,
+    repeated_local_time,
+    within_walls,
+)
 from jaxmh.surface import Place
 
 NAN_REACTION_WARNING = (
@@ -96,7 +102,7 @@ class Reaction(Arrival):
         conductance = 2 * medium.dt / scale * jnp.where(is_finite, reactivity, 0).astype(t.dtype)
         conductance *= near.area
         if_absorbing = jnp.minimum(flux / (t + local_time), 1)
-        partly = jnp.minimum(flux * conductance / ((t + local_time) * conductance + 1), 1)
+        partly = jnp.minimum(flux * in_series(t + local_time, conductance), 1)
         chance = jnp.where(is_finite, partly, if_absorbing)
         return jnp.where(absorbs & ~(reactivity >= 0), jnp.nan, chance), if_absorbing
 

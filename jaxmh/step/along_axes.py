@@ -24,7 +24,7 @@ from jaxmh.model import Point
 from jaxmh.schemes.metropolis import Metropolis
 from jaxmh.schemes.proposal import Medium, RestrictedProposal, Site
 from jaxmh.step.estimators import Estimator
-from jaxmh.step.exchange import EXCHANGE_RANGE, repeated_local_time
+from jaxmh.step.exchange import EXCHANGE_RANGE, in_series, repeated_local_time
 from jaxmh.step.move import EndOfRun, Move, Noise
 from jaxmh.step.transition import Diffusion
 from jaxmh.voxels import LONGEST_RUN, Phases, Run, Segmented
@@ -171,8 +171,7 @@ class AlongAxes(Diffusion):
             is_finite = is_possible & (permeability < jnp.inf)
             conductance = 2 * self.dt / masses[path.label] * other.area.astype(dtype)
             conductance *= jnp.where(is_finite, permeability, 0)
-            in_series = local_time * conductance / (resistance * conductance + 1)
-            chance = jnp.where(is_finite, in_series, if_open)
+            chance = jnp.where(is_finite, local_time * in_series(resistance, conductance), if_open)
         crossed = _InRun(
             face + outwards * t * other_scale,
             jnp.where(upwards, path.upper, path.lower - other.length),

@@ -39,6 +39,11 @@ class Exchanged(NamedTuple):
     weight: Any
 
 
+def in_series(resistance: Array, conductance: Array) -> Array:
+    """The conductance of a resistance and a membrane behind it, which may be closed."""
+    return conductance / (resistance * conductance + 1)
+
+
 def mean_local_time(t: Array) -> Array:
     """The mean local time at a plane, over a standard normal step that starts t away from it."""
     density = math.sqrt(2 / math.pi) * jnp.exp(-t * t / 2)
@@ -140,8 +145,8 @@ def exchange(
         is_finite = is_possible & (permeability < jnp.inf)
         outer = jnp.where(place.side != place.outside, density(other), density(own))
         conductance = 2 * medium.dt / own.scale * jnp.where(is_finite, permeability, 0) * outer
-        in_series = conductance / (resistance * conductance + 1)
-        chance = jnp.where(is_finite, probability(local_time * in_series), if_open)
+        through = probability(local_time * in_series(resistance, conductance))
+        chance = jnp.where(is_finite, through, if_open)
     drawn_with = estimator.draw_exchange_with(chance, if_open)
     happens = uniform < drawn_with
     site, place = tree_where(happens, (there, landed), (here, place))
