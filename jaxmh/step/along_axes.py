@@ -81,7 +81,7 @@ class AlongAxes(Diffusion):
         here, faults = super().faults(x, params)
         return here, faults | {"diffusivity": ~(here.scale > 0)}
 
-    def is_within_run(self, x: Point, y: Point) -> Array:
+    def can_reach(self, x: Point, y: Point) -> Array:
         """Whether x's run reaches as far as y, along the axis on which they differ most."""
         voxels, reaches = self.image.voxels, []
         cell, shares = voxels.locate(x)

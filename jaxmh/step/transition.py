@@ -67,6 +67,10 @@ class Transition(Pytree):
         """The site at which a path starts. If the start is not valid, x is NaN and stays so."""
         return self.site(x, params)
 
+    def can_reach(self, x: Point, y: Point) -> Any:
+        """Whether one move may lead from x to y. On an image a move stays within its run."""
+        return True
+
     def advance(self, here: Site, noise: Any, params: Any, estimator: Estimator) -> Move:
         """One step, as a deterministic function of the site and the noise."""
         raise NotImplementedError
