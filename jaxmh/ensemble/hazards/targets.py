@@ -35,6 +35,12 @@ _COMMON = 0.25  # What fewer of the chords than this share show is a corner, or 
 _BRIDGED, _MOST_DISTORTION = 0.5, 4 / 3
 _FAR = 2.1  # In steps, and over the seeming way. A quadratic target seems up to twice as near.
 _NEGLIGIBLE = 0.01  # A share of the paths.
+_TARGET = "The target near x = {place} measures {size} across"
+_WINDOW = "The absorbing window near x = {place} measures {size} across"
+_ROOM = (
+    "The room in front of the target near x = {place} measures {size} across, counting the way "
+    "back from a wall"
+)
 _NO_DISTANCE = (
     "target does not change like a distance: its value over its slope, which the bridge takes for "
     "the way to it, is far from that way. So times of arrival are wrong. Write it as a distance, "
@@ -68,27 +74,30 @@ def target_warnings(
     outwards = outwards / _length(outwards / rim.steps)
     room = _room(viewer, rim.x, outwards, is_reaction)
     findings = (
-        (room, room, outwards, "The room in front of the target"),
-        (width + hidden, width, across, "The absorbing window" if is_reaction else "The target"),
+        (room, room, outwards, _ROOM),
+        (width + hidden, width, across, _WINDOW if is_reaction else _TARGET),
     )
-    for judged, chords, direction, what in findings:
+    for judged, chords, direction, wording in findings:
         i = np.argsort(judged)[int(_COMMON * len(judged))]
         if judged[i] < (_FEWEST_STEPS_AT_A_WALL if is_reaction else FEWEST_STEPS):
             length, place = _length(direction)[i, 0], rim.x[i].reshape(starts.shape[1:])
-            size = f"about {chords[i] * length:.1g}" if chords[i] else "next to nothing"
             shorter = dt * (max(judged[i], _ALONG[0]) / SUGGESTED_STEPS) ** 2
-            yield (
-                f"{what} near x = {np.array2string(place, precision=3)} measures {size} across"
-                + (", counting the way back from a wall" if chords is room else "")
-                + f", and steps of {length:.2g} are too long for it. Times and shares of arrival "
-                + (f"are wrong. Try dt = {shorter:.1g}." if chords[i] else "are wrong.")
-                + ("" if chords[i] else " Let target be negative over a width of several steps.")
-            )
+            yield _too_narrow(wording, place, chords[i] * length, length, shorter)
     if not is_reaction:
         near = viewer.at(rim.x + _BRIDGED * outwards)
         seeming = near.gap / _length(near.slope * rim.steps)[:, 0]
         if np.median(np.abs(np.log(seeming / _BRIDGED))) > math.log(_MOST_DISTORTION):
             yield _NO_DISTANCE
+
+
+def _too_narrow(wording: str, place: np.ndarray, width: float, step: float, shorter: float) -> str:
+    size = f"about {width:.1g}" if width else "next to nothing"
+    remedy = "Let target be negative over a width of several steps."
+    return (
+        wording.format(place=np.array2string(place, precision=3), size=size)
+        + f", and steps of {step:.2g} are too long for it. Times and shares of arrival are wrong. "
+        + (f"Try dt = {shorter:.1g}." if width else remedy)
+    )
 
 
 def _length(vectors: np.ndarray) -> np.ndarray:
@@ -127,23 +136,31 @@ def _find_rim(
             break
         change = np.where(goes_on[:, None], way * slope / _length(slope) * steps, 0)
         view = viewer.at(view.x - change, wraps=False)
-    from_start, true = (_length((view.x - x) / steps)[:, 0] for x in (starts, first.x))
-    seeming = first.gap / _length(first.slope * first.steps)[:, 0]
-    is_false = is_sought & (true > np.maximum(_FAR, _FAR * seeming))
-    is_false &= first.log_density > at_starts.log_density - UNVISITED
-    chance = np.mean(np.where(is_false, np.exp(-2 * seeming**2), 0))
-    false_arrivals = (
-        float(chance * min(n_steps, np.mean(from_start[is_false] ** 2))) if chance else 0.0
-    )
+    from_start = _length((view.x - starts) / steps)[:, 0]
     carried = n_steps * _length(at_starts.advection / steps)[:, 0]
     is_found &= from_start < LINE_REACH * math.sqrt(n_steps) + carried
     # The model may jump at the rim, so it is looked up on the side from which the paths come.
     outwards = np.where(is_on_wall[:, None], 0, np.nan_to_num(slope / _length(slope))) * steps
     outside = viewer.at(view.x + 2 * _ON_THE_RIM * outwards)
     is_found &= (outside.log_density > at_starts.log_density - UNVISITED) & (view.reactivity > 0)
-    return view._replace(steps=outside.steps).rows(
-        np.flatnonzero(is_found)[:_N_CHORDS]
-    ), false_arrivals
+    rim = view._replace(steps=outside.steps).rows(np.flatnonzero(is_found)[:_N_CHORDS])
+    return rim, _false_arrivals(at_starts, first, view, is_sought, n_steps)
+
+
+def _false_arrivals(
+    at_starts: View, first: View, last: View, is_sought: np.ndarray, n_steps: int
+) -> float:
+    """The rough share of paths that the bridge would end far from a target that only seems near.
+
+    Each search for the rim began at `first`, and ended at `last`.
+    """
+    steps = at_starts.steps.astype(float)
+    from_start, real_way = (_length((last.x - each.x) / steps)[:, 0] for each in (at_starts, first))
+    seeming_way = first.gap / _length(first.slope * first.steps)[:, 0]
+    is_false = is_sought & (real_way > np.maximum(_FAR, _FAR * seeming_way))
+    is_false &= first.log_density > at_starts.log_density - UNVISITED
+    chance = np.mean(np.where(is_false, np.exp(-2 * seeming_way**2), 0))
+    return float(chance * min(n_steps, np.mean(from_start[is_false] ** 2))) if chance else 0.0
 
 
 def _deepest_near(viewer: TargetViewer, rim: View, rng: Any) -> View:
