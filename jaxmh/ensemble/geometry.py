@@ -196,7 +196,7 @@ def _checked_frame(evaluations: Evaluations, found: Judged) -> Frame:
     gap = _FEWEST_BETWEEN * _n_steps_in_reach(place) / n_paths
     are_free = evaluations.are_params
     direction = conflicts.trial_direction(inputs, [True] * len(inputs), are_free, place.step.min())
-    verdicts.warn_if(conflicts.coincide(subject, frame, place, direction, gap), conflicts.COINCIDE)
+    conflicts.warn_if_coinciding(subject, frame, place, direction, gap)
     if not (evaluations.starts_vary or evaluations.walk.drawn):
         is_step = np.repeat([switch.kind == "step" for switch in used], subject.sizes)
         verdicts.warn_if(

@@ -18,13 +18,14 @@ from jaxmh.engine.backend import compiled_quickly
 from jaxmh.switches.frame import Frame
 from jaxmh.switches.probes import Probes, Surroundings, itinerary, probes_around
 from jaxmh.switches.survey import Subject
+from jaxmh.switches.verdicts import warn_if
 
 _MISMATCH = 0.02  # Relative to the speed of the fastest switch within a step.
 _NEGLIGIBLE = 1e-3  # Relative to the speed of the fastest switch anywhere.
 _COMMON = 0.2  # A smaller share of a switch's points may lie where another crosses it.
 _MOST_STARTS_ON_SWITCH = 0.01
 
-COINCIDE = (
+_COINCIDE = (
     "Two jumps, walls or targets lie in one place, or nearly so, and a parameter moves them "
     "differently. The result may have a kink there, and its gradient in that parameter is not to "
     "be trusted. Move them apart, or write both with the same parameter. (A moving jump that lies "
@@ -86,13 +87,16 @@ def starts_on_switch(
     return jnp.mean(jax.vmap(is_on_switch)(starts).astype(starts.dtype)) > _MOST_STARTS_ON_SWITCH
 
 
-def coincide(subject: Subject, frame: Frame, place: Surroundings, direction: Any, gap: Any) -> Any:
-    """Whether two switches conflict. The subject holds the same ones as the frame.
+def warn_if_coinciding(
+    subject: Subject, frame: Frame, place: Surroundings, direction: Any, gap: Any
+) -> None:
+    """Warn if two switches conflict. The subject holds the same ones as the frame.
 
     They count as coinciding if they are less than about `gap` step lengths apart.
     """
     is_alone = sum(subject.sizes) == len(frame.switches.results) == 1  # A shape would add results.
-    return not is_alone and _fails_to_follow(subject, frame, place, direction, gap)
+    if not is_alone:
+        warn_if(_fails_to_follow(subject, frame, place, direction, gap), _COINCIDE)
 
 
 @compiled_quickly

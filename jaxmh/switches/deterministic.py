@@ -29,7 +29,7 @@ from jaxmh.switches.verdicts import Judged
 # The frame of a line dies away over this share of it. A kink, or a switch that is no jump, has this
 # small weight in it, and so gives way to a jump in the same place.
 _REACH, _WEAK = 0.1, 1e-3
-_STEPS_IN_A_LINE = 300  # A survey takes the line to be so many steps long.
+_STEPS_IN_A_LINE, _N_STARTS = 300, 64  # A survey takes the line to have so many steps and starts.
 
 SECOND_DERIVATIVE = (
     "A second derivative in a parameter that moves a jump, or the grid of fields.interpolate, "
@@ -107,13 +107,11 @@ def frame_on_line(read: Reader, tree: Any, low: Any, high: Any, params: Any = ()
     without_inputs = replace(frame, inputs=None, reach=None)
 
     def strengths(given: Any, varied: list[bool]) -> list[Array]:
-        (inputs, (low, high)), varied = given, varied[:-2]
+        (inputs, (low, high)), varied = given, varied[:-2]  # The last two are the line's ends.
         moved = found.moved_by(varied)
         if not moved:
             return [jnp.zeros((), x.dtype)] * len(used)
-        starts = low + (high - low) * np.linspace(0, 1, 64, dtype=x.dtype)
-        box = replace(Box(0, 1), lower=low, upper=high)
-        place = Surroundings(starts, (high - low) / _STEPS_IN_A_LINE, np.int32(1), box)
+        place = _along_line(low, high)
         judged = found.judged(inputs, moved, place, in_doubt=True)
         jumps = judged.any(moved.__contains__)
         factor = verdicts.refuse_hidden_jumps(judged, jumps, moved.__contains__)
@@ -126,13 +124,17 @@ def frame_on_line(read: Reader, tree: Any, low: Any, high: Any, params: Any = ()
             own = replace(
                 without_inputs, inputs=fixed, reach=_REACH * (high - low), strengths=result
             )
-            subject = subject_of(found.finder, used, None, box, place.step, fixed)
+            subject = subject_of(found.finder, used, None, place.box, place.step, fixed)
             are_free = all(take_leaves(is_param, varied)[0])
             direction = conflicts.trial_direction(fixed, varied, are_free, place.step)
-            verdicts.warn_if(
-                conflicts.coincide(subject, own, place, direction, 0.0), conflicts.COINCIDE
-            )
+            conflicts.warn_if_coinciding(subject, own, place, direction, 0.0)
         return [each * factor for each in result]
 
     plain = [np.zeros((), x.dtype)] * len(used)
     return replace(frame, strengths=when_differentiated(strengths, (found.inputs, ends), plain))
+
+
+def _along_line(low: Array, high: Array) -> Surroundings:
+    starts = low + (high - low) * np.linspace(0, 1, _N_STARTS, dtype=low.dtype)
+    box = replace(Box(0, 1), lower=low, upper=high)
+    return Surroundings(starts, (high - low) / _STEPS_IN_A_LINE, np.int32(1), box)
