@@ -34,8 +34,8 @@ class _Approach(NamedTuple):
     near: Point  # That end.
     foot: Point  # The nearest point of the target.
     beside: Point  # A point just before the foot.
-    direction: Point  # The gap's slope, over its largest component,
-    steepness: Array  # which is this.
+    direction: Point  # The gap's slope, over its steepness.
+    steepness: Array  # The largest component of that slope.
     has_slope: Array
 
 

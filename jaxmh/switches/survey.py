@@ -30,8 +30,8 @@ _RUNGS = 7
 NARROW, WIDE = 0.01, 2.0  # Two tops for the ladder: to refuse only jumps, and to find ramps too.
 _SMALLEST_JUMP = 1e-4  # Relative to the function's size nearby.
 _STEADY = 0.9  # A jump's difference keeps this share of itself from one rung to the next smaller.
-# `D rho` is taken over its largest value on the ladder, and is kept within these bounds. A vast jump
-# of rho must not underflow and pass for a mask, nor a vast value a step away hide a jump.
+# `D rho` is taken over its largest value on the ladder, and is kept within these bounds. A vast
+# jump of rho must not underflow and pass for a mask, nor a vast value a step away hide a jump.
 _LOWEST_LOG_FLUX, _HIGHEST_FLUX = -80, 2
 
 
