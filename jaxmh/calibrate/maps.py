@@ -10,7 +10,7 @@ from jaxmh._support import checks
 from jaxmh.calibrate.data.outline import Outline, outline_of
 from jaxmh.calibrate.data.screening import Screened, screen
 from jaxmh.calibrate.data.transitions import Tracked, Transitions, checked_data
-from jaxmh.calibrate.diagnostics import camera, correlations, examine
+from jaxmh.calibrate.diagnostics import camera, examine
 from jaxmh.calibrate.doubts import warn_of, without_false_causes
 from jaxmh.calibrate.inference import first_guess, held_out, tables, two_states
 from jaxmh.calibrate.inference.curves import Curves, fit_curves
@@ -105,13 +105,11 @@ def mapped(
     screened = screen(data, data.links(), domain)
     if (n := len(screened.pairs.start)) < _FEWEST:
         raise ValueError(f"There are {n} steps, and a map needs {_FEWEST} or more.")
-    doubts, outline = examine(screened, fits_energy=True)[0], outline_of(screened.pairs, domain)
+    outline, given = outline_of(screened.pairs, domain), screened
     screened = screened.within(outline.box)
     screened = of_states.in_blocks_of_tracks(screened) if states == 2 else screened
     split = two_states.split_of(screened) if states == 2 else None
-    if split and correlations.diffusivity_bound(split.mobile)[0] is None:
-        # Bound tracks are uncorrelated by nature, and the mobile ones do show their D.
-        doubts = [doubt for doubt in doubts if doubt.code != "uncorrelated"]
+    doubts = examine(given, fits_energy=True, mobile=split.mobile if split else None)[0]
     reach = noisy.reach_of(split.mobile if split else screened) + camera.margin_of(screened)
     is_clear = noisy.clear_of(outline.contains, screened, reach)
     first = first_frames.in_outline(screened, outline.eroded(reach / 2)) if equilibrium else None

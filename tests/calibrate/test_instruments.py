@@ -190,3 +190,15 @@ def test_the_errors_of_a_drift_add_up_as_a_random_walk(piece, codes):
     data = calibrate.transitions(walks(12, 3000), times=np.arange(3000), drift="fit")
     assert data.drift_stderr[-1] == pytest.approx((3000 / 12) ** 0.5, rel=0.2)
     assert [code for code, _ in drifting.smearing(data, piece)] == codes
+
+
+def test_a_wrong_scale_of_the_middle_axis_is_named():
+    tracks = np.cumsum(np.random.default_rng(0).normal(size=(200, 20, 3)), axis=1) * [1, 1.5, 1]
+    data = calibrate.transitions(tracks, dt=1, noise=0.0, exposure=0)
+    with pytest.warns(AccuracyWarning, match="as large along [xy] as along [yz]"):
+        calibrate.fit(Model(lambda x, p: p, dim=3), 1.0, data)
+
+
+def test_a_fit_too_refuses_noise_in_another_unit():
+    with pytest.raises(ValueError, match="unit of the positions"):
+        calibrate.fit(PLANE, 1.0, calibrate.transitions(walks(12, 30), dt=1, noise=30.0))

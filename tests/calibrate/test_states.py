@@ -10,7 +10,7 @@ from jaxmh.calibrate.bases.splines import Splines
 from jaxmh.calibrate.data.outline import outline_of
 from jaxmh.calibrate.data.screening import screen
 from jaxmh.calibrate.diagnostics import examine
-from jaxmh.calibrate.inference import first_guess, held_out, smoothness
+from jaxmh.calibrate.inference import first_guess, held_out, smoothness, two_states
 from jaxmh.calibrate.inference.curves import fit_curves
 from jaxmh.calibrate.likelihoods import first_frames, noisy, states, terms
 from problems import instruments
@@ -151,3 +151,16 @@ def test_tracks_of_one_step_cannot_fix_the_noise():
     data = as_data(EVEN.tracks(300)[:, :2])
     screened = screen(data, data.links(), Box(-np.inf, np.inf))
     assert [code for code, _ in examine(screened, fits_energy=True)[0]] == ["noise_not_fixed"]
+
+
+def test_long_bound_tracks_do_not_hide_the_other_doubts():
+    rng = np.random.default_rng(0)
+    tracks = rng.uniform(0, 100, (40, 1, 2)) + rng.normal(0, 0.1, (40, 150, 2))
+    tracks[:15] += np.cumsum(rng.normal(0, 0.3, (15, 150, 2)), axis=1)
+    data = calibrate.transitions(tracks, dt=1)  # The noise is not declared.
+    screened = screen(data, data.links(), Box(-np.inf, np.inf))
+    codes = [
+        [code for code, _ in examine(screened, fits_energy=True, mobile=mobile)[0]]
+        for mobile in (None, two_states.split_of(screened).mobile)
+    ]
+    assert codes == [["uncorrelated"], ["undeclared_noise"]]

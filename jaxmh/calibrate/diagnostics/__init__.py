@@ -7,14 +7,19 @@ from jaxmh.calibrate.doubts import Doubt, has_code
 
 
 def examine(
-    screened: Screened, centre: float | None = None, fits_energy: bool = False
+    screened: Screened,
+    centre: float | None = None,
+    fits_energy: bool = False,
+    mobile: Screened | None = None,
 ) -> tuple[list[Doubt], float | None]:
     """All doubts that need no fit, and a lower bound on D if the frames give no more than that.
 
     With `centre`, the fit will be symmetric about it. `fits_energy` says that F is a free curve.
+    Bound tracks are uncorrelated by nature, so with two states only the `mobile` ones must show D.
     """
+    camera.check_noise(screened)
     data, has_steps = screened.data, not has_code(screened.doubts, "only_swaps")
-    bound, doubts = correlations.diffusivity_bound(screened) if has_steps else (None, [])
+    bound, doubts = correlations.diffusivity_bound(mobile or screened) if has_steps else (None, [])
     if data.force is not None:
         doubts += applied_force.doubts(screened.tracks, screened.pairs, screened.period)
     elif screened.windows:

@@ -170,14 +170,18 @@ def rough_noise(data: Transitions, pairs: Pairs, period: Any) -> float:
     return max(-found[0].excess, 0) ** 0.5 if found else 0.0
 
 
-def margin_of(screened: Screened) -> float:
-    """How far noise, and the error of a fitted drift, put the rim of the data beyond a wall."""
+def check_noise(screened: Screened) -> None:
+    """Raise if the declared noise is far larger than the steps, as in another unit it may be."""
     noise, step = given_noise(screened.data), np.std(screened.pairs.moves(screened.period))
     if noise > _WILD * step:
         raise ValueError(
             f"The noise is given as {noise:.3g}, but the steps, which hold it, are only {step:.3g} "
             "long. Give it in the unit of the positions."
         )
+
+
+def margin_of(screened: Screened) -> float:
+    """How far noise, and the error of a fitted drift, put the rim of the data beyond a wall."""
     noise = rough_noise(screened.data, screened.pairs, screened.period)
     return 2 * float(np.hypot(noise, screened.data.smear_of_drift))
 

@@ -179,17 +179,19 @@ def kurtosis(residuals: np.ndarray) -> tuple[float, float]:
 def _anisotropy(residuals: np.ndarray, axis: np.ndarray) -> Iterator[Doubt]:
     """A doubt if what the fit leaves of the steps differs between the axes."""
     sizes = np.bincount(axis)
-    by_axis = np.bincount(axis, residuals**2)[sizes > 0] / sizes[sizes > 0]
+    seen = np.flatnonzero(sizes)
+    variances = np.bincount(axis, residuals**2)[seen] / sizes[seen]
+    extremes = np.sort([variances.argmin(), variances.argmax()])
     ratio, stderr = (
-        by_axis[0] / by_axis[-1],
-        (2 * kurtosis(residuals)[0] / min(sizes[sizes > 0])) ** 0.5,
+        np.divide(*variances[extremes]),
+        np.sqrt(2 * kurtosis(residuals)[0] / min(sizes[seen])),
     )
     if abs(np.log(ratio)) - 4 * stderr > _ISOTROPIC:
+        first, second = ("xyz"[i] if len(sizes) <= 3 else f"axis {i}" for i in seen[extremes])
         yield Doubt(
             "anisotropy",
-            f"Against the fit, the steps' variance is {ratio:.2g} times as large along x as along "
-            f"{'y' if len(sizes) == 2 else 'the last axis'}. Check the size of a pixel, or fit a "
-            "diagonal D.",
+            f"Against the fit, the steps' variance is {ratio:.2g} times as large along {first} as "
+            f"along {second}. Check the size of a pixel, or fit a diagonal D.",
         )
 
 
