@@ -201,13 +201,13 @@ def _better_fits(
     numbers = guess.noise_variance, guess.slow_diffusivity
     theta, *others = (basis.nearest(guess.x, each, *numbers) for each in guess.curves)
     theta = max(theta, *others, key=functools.partial(likelihood.value, basis)) if others else theta
-    local = climb(expand, expand(theta), _QUADRATIC, smooth.penalty())
-    for _ in range(_ROUNDS):
+    local = expand(theta)
+    for tolerance in [_QUADRATIC] + [_TOLERANCE] * (_ROUNDS - 1):
+        local = climb(expand, local, tolerance, smooth.penalty())
         smooth = smoothness.updated(local, smooth)
         yield (curves := Curves(basis, smooth, local))
         if curves.distance < _TOLERANCE:
             return
-        local = climb(expand, local, _TOLERANCE, smooth.penalty())
 
 
 def _prior(splines: Splines, spreads: np.ndarray, part: slice, rule: _Rule, least: float) -> Prior:
