@@ -62,11 +62,9 @@ def conventions(options: argparse.Namespace) -> Conventions:
     return Conventions(options.energy_unit, options.temperature, *springs)
 
 
-def preparation(options: argparse.Namespace, data: Transitions, is_averaged: bool) -> Report:
+def preparation(options: argparse.Namespace, data: Transitions) -> Report:
     """The summary of what was done to the frames."""
     lines = []
-    if is_averaged and options.exposure is None:
-        lines.append(line("exposure", "a whole frame, since the title says that they are averaged"))
     if options.exchange_every:
         lines.append(line("exchange", f"one step in {options.exchange_every} is left out"))
     if (share := data.settled_share) is not None:

@@ -31,6 +31,16 @@ def is_declared(options: argparse.Namespace) -> bool:
     return has_noise(options) or bool(options.exposure)
 
 
+def exposure_of(options: argparse.Namespace, read: TrackReading) -> float | None:
+    """The exposure that was given, or else a whole frame if the files' title says so."""
+    return 1.0 if read.is_averaged and options.exposure is None else options.exposure
+
+
+def averaging(options: argparse.Namespace, read: TrackReading) -> Report:
+    said = "a whole frame, since the title says that they are averaged"
+    return Report({}, [line("exposure", said)] * (exposure_of(options, read) != options.exposure))
+
+
 def keywords(options: argparse.Namespace, read: TrackReading, across_gaps: bool) -> dict[str, Any]:
     """The arguments for `calibrate.transitions`, perhaps with tracks joined over missed frames."""
     joined, times = read.across_gaps if across_gaps else list, read.times(across_gaps)
@@ -46,7 +56,7 @@ def keywords(options: argparse.Namespace, read: TrackReading, across_gaps: bool)
         "dt": read.tracks.dt if times is None else None,
         "times": times,
         "noise": joined(read.extras) if options.noise_column else options.noise,
-        "exposure": options.exposure,
+        "exposure": exposure_of(options, read),
         "drift": options.drift,
     }
 
@@ -67,7 +77,9 @@ def drift(data: Transitions, read: TrackReading) -> Report:
     return Report(dict(zip(DRIFT_KEYS, values, strict=True)), [line("drift", said)])
 
 
-def report(options: argparse.Namespace, fitted: Map | Profile, is_uneven: bool) -> Report:
+def report(
+    options: argparse.Namespace, fitted: Map | Profile, is_uneven: bool, exposure: float | None
+) -> Report:
     values = {"noise": fitted.noise, "noise_stderr": fitted.noise_stderr}
     if not is_declared(options):
         return Report(values, [])
@@ -76,7 +88,5 @@ def report(options: argparse.Namespace, fitted: Map | Profile, is_uneven: bool) 
         error = f" +- {fitted.noise_stderr:.2g}" * (options.noise == "fit")
         said = with_unit(f"{fitted.noise:.3g}{error}", fitted.length_unit)
         said += ", fitted" if error else ", as given"
-    exposure = (
-        f"exposure {options.exposure or 0:g} of {'the shortest step' if is_uneven else 'a frame'}"
-    )
-    return Report(values, [line("noise", f"{said}; {exposure}")])
+    unit = "the shortest step" if is_uneven else "a frame"
+    return Report(values, [line("noise", f"{said}; exposure {exposure or 0:g} of {unit}")])

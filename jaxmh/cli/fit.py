@@ -41,6 +41,7 @@ class _Input(NamedTuple):
     length_unit: str | None = None
     time_unit: str | None = None
     windows: Sequence[Umbrella] = ()
+    exposure: float | None = None  # As it was declared, by the user or by the files.
 
 
 def run(options: argparse.Namespace) -> Report:
@@ -87,7 +88,7 @@ def run(options: argparse.Namespace) -> Report:
     )
     report = read.report.then(output.units(profile)).then(Report(values, lines))
     return (
-        report.then(camera.report(options, profile, read.data.is_uneven))
+        report.then(camera.report(options, profile, read.data.is_uneven, read.exposure))
         .then(_lags(profile, read.data, check))
         .then(kinetics)
         .then(output.doubts(profile))
@@ -110,8 +111,7 @@ def _tracks(options: argparse.Namespace, springs: list[Spring]) -> _Input:
     is_filmed = camera.is_declared(options) or options.drift or read.uneven_times
     if is_filmed and not biased.is_declared(options):
         known |= camera.keywords(options, read, across_gaps=camera.is_declared(options))
-    is_averaged = read.is_averaged and options.exposure is None
-    known["exposure"] = 1.0 if is_averaged else options.exposure
+    known["exposure"] = camera.exposure_of(options, read)
     data = calibrate.transitions(
         lag=lag,
         period=read.tracks.period if period is None else period,
@@ -119,17 +119,18 @@ def _tracks(options: argparse.Namespace, springs: list[Spring]) -> _Input:
         exchange_every=options.exchange_every,
         **known,
     )
-    warn_of(read.doubts)
     return _Input(
-        dataclasses.replace(data, doubts=(*read.doubts, *data.doubts)),
+        output.with_doubts_of(read, data),
         output.columns(read.columns)
         .then(sizes)
         .then(camera.drift(data, read))
-        .then(biased.preparation(options, data, is_averaged)),
+        .then(camera.averaging(options, read))
+        .then(biased.preparation(options, data)),
         "from the scatter between blocks of the data",
         read.length_unit,
         read.time_unit,
         windows,
+        known["exposure"],
     )
 
 

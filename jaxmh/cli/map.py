@@ -10,7 +10,7 @@ import numpy as np
 from jaxmh import calibrate
 from jaxmh._support.labels import labelled
 from jaxmh.calibrate import Map, maps
-from jaxmh.calibrate.doubts import has_code, warn_of
+from jaxmh.calibrate.doubts import has_code
 from jaxmh.calibrate.results.profile import unit_of_diffusivity
 from jaxmh.cli import camera, output
 from jaxmh.cli.output import Report, line, with_unit
@@ -37,9 +37,8 @@ def run(options: argparse.Namespace) -> Report:
         axes = [options.x or PlainAxis("x"), options.y or PlainAxis("y")]
         clocks = Clocks(options.dt, options.track_column, options.time_column, may_be_uneven=True)
         read = tracks.read_with_report(options.files, [axes], clocks, camera.column(options))
-        warn_of(read.doubts)
         known, screen = camera.keywords(options, read, across_gaps=True), not options.no_screen
-        data = calibrate.transitions(dim=2, screen=screen, **known)
+        data = output.with_doubts_of(read, calibrate.transitions(dim=2, screen=screen, **known))
         passes = itertools.count(1)
         found = maps.mapped(
             data,
@@ -54,7 +53,8 @@ def run(options: argparse.Namespace) -> Report:
         options, lambda path: map_writer(path, fitted), lambda figure: _draw(figure, found)
     )
     head = output.columns(read.columns).then(output.sizes(read)).then(output.units(fitted))
-    head = head.then(camera.report(options, fitted, data.is_uneven)).then(camera.drift(data, read))
+    head = head.then(camera.report(options, fitted, data.is_uneven, known["exposure"]))
+    head = head.then(camera.averaging(options, read)).then(camera.drift(data, read))
     summary = _summary(found, options.equilibrium).then(_slow_state(found))
     return head.then(summary).then(output.doubts(fitted))
 

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import dataclasses
 import math
 import os
 import sys
@@ -13,7 +14,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from jaxmh.calibrate import Interval, Map, Profile
+from jaxmh.calibrate import Interval, Map, Profile, Transitions
+from jaxmh.calibrate.doubts import warn_of
 from jaxmh.calibrate.results.profile import unit_of_diffusivity
 from jaxmh.calibrate.results.rates import Rate
 from jaxmh.io import writing
@@ -136,6 +138,12 @@ def doubts(fitted: Profile | Map) -> Report:
     codes = ", ".join(doubt.code for doubt in fitted.doubts)
     values = {"doubts": [doubt._asdict() for doubt in fitted.doubts]}
     return Report(values, [line("doubts", f"{codes}: see the warnings")] if codes else [])
+
+
+def with_doubts_of(read: TrackReading, data: Transitions) -> Transitions:
+    """The data with the doubts that their files raise, of which the user is warned."""
+    warn_of(read.doubts)
+    return dataclasses.replace(data, doubts=(*read.doubts, *data.doubts))
 
 
 def refuse_repeats(names: list[str]) -> None:

@@ -126,7 +126,7 @@ def _exact(
         if not np.all(exact.errors < tolerance / 2 * exact.scales):
             raise ValueError(
                 "The Fokker-Planck equation did not converge, so nothing checks the time step. Cut "
-                "the profile to the range that the paths reach, or give --dt."
+                f"the profile to the range that the paths reach{', or give --dt' * needed}."
             )
     except ValueError as error:
         if needed:

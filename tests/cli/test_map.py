@@ -39,3 +39,19 @@ def test_two_states_on_a_drifting_stage(tmp_path):
     np.testing.assert_allclose(found["drift"], movie.drift, atol=0.05)
     stored = io.read_map(tmp_path / "m.csv").slow_fraction
     np.testing.assert_array_equal(stored, np.array(found["slow_fraction"], float))
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_map_keeps_what_its_file_says_of_averaging_and_of_a_bias(tmp_path):
+    """Each frame is a mean since the last. Taken as instants, they give two thirds of D = 1."""
+    rng = np.random.default_rng(0)
+    fine = np.cumsum(rng.normal(0, 0.1**0.5, (20 * 6000, 2)), axis=0)
+    frames = np.abs((fine + 30) % 60 - 30).reshape(-1, 20, 2).mean(axis=1)
+    rows = np.c_[np.arange(6000), frames, np.ones(6000)]
+    legends = (f'@ s{i} legend "{name}"' for i, name in enumerate(["x", "y", "E_meta"]))
+    header = "\n".join(['@ title "Pull Average COM"', '@ xaxis label "Time (ps)"', *legends])
+    np.savetxt(tmp_path / "t.xvg", rows, header=header, comments="")
+    found, _, _ = command("map", tmp_path / "t.xvg")
+    assert abs(found["mean_diffusivity"] - 1) < 3.5 * found["mean_diffusivity_stderr"] < 0.15
+    assert "undeclared_bias" in [doubt["code"] for doubt in found["doubts"]]
