@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmh._support import checks
-from jaxmh.calibrate.data.transitions import MOST_MISSED
+from jaxmh.calibrate.data.transitions import MOST_MISSED, has_position
 from jaxmh.io import bias_columns, bias_units, track_columns, units
 from jaxmh.io.bias_units import Stated
 from jaxmh.io.table import Column, Table, first_true
@@ -48,8 +48,7 @@ class Run:
 
     @functools.cached_property
     def n_steps(self) -> int:
-        x = np.concatenate(self.positions)
-        seen = ~np.isnan(x.reshape(len(x), -1).sum(axis=1))
+        seen = has_position(np.concatenate(self.positions))
         joined = seen[1:] & seen[:-1]
         joined[np.cumsum([len(piece) for piece in self.positions[:-1]], dtype=int) - 1] = False
         return int(joined.sum())

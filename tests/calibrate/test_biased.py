@@ -199,7 +199,7 @@ def test_slips_are_named(known, message):
         ({"bias": lambda x, i: CENTRES[i]}, "Use jax.numpy"),
         ({"bias": lambda x: x}, r"lambda x, i"),
         ({"force": np.zeros((7, 1999))}, "shaped like the tracks"),
-        ({"force": np.zeros((7, 2000)), "bias": spring(6.0)}, "not as both"),
+        ({"force": np.zeros((7, 2000)), "bias": spring(6.0)}, "one way only"),
     ],
 )
 def test_bad_input(known, message):

@@ -8,13 +8,13 @@ relaxes by h in a frame, D and the window's variance are left too low by `(e h)^
 
 import numpy as np
 
-from jaxmh.calibrate.data.transitions import shortest
+from jaxmh.calibrate.data.transitions import has_position, shortest
 from jaxmh.calibrate.doubts import Doubt
 
 _TERMS = 8  # Of the filter, each of which is at most 0.27 times the one before.
 _DOUBTFUL, _HOPELESS = 0.7, 1.5  # Values of e h. The first leaves D too low by 4%.
-_FAR_LONGER = 10  # Than the median. No step of a diffusion is.
-_ENOUGH_STEPS = 100  # They show how fast a track relaxes.
+_FAR_LONGER = 10  # No step of a diffusion is so many times longer than the median.
+_ENOUGH_STEPS = 100  # So many are needed to show how fast a track relaxes.
 
 
 def sharpened(
@@ -57,7 +57,7 @@ def doubts(x: np.ndarray, track: np.ndarray, exposure: float, period: float | No
     """A doubt if these sharpened tracks relax within an exposure, and an error if most do."""
     rates = []
     for own in np.split(x, np.flatnonzero(np.diff(track)) + 1):
-        own = own[~np.isnan(own).reshape(len(own), -1).any(axis=1)]
+        own = own[has_position(own)]
         moves = shortest(np.diff(own, axis=0), period)
         if len(moves) >= _ENOUGH_STEPS and moves.any():
             kept = 1 - moves.var(axis=0).sum() / (2 * np.cumsum(moves, axis=0).var(axis=0).sum())

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmh.calibrate.data.transitions import has_position
+
 # Steps whose durations are all within this share of the median are even, and were only rounded.
 _EVEN = 1e-3
 
@@ -15,7 +17,7 @@ class Clock(NamedTuple):
 
 def clock_of(times: np.ndarray, frames: np.ndarray, track: np.ndarray) -> Clock:
     """Check the time of each frame that has a position, and find the time between them."""
-    seen = np.flatnonzero(~np.isnan(frames).reshape(len(frames), -1).any(axis=1))
+    seen = np.flatnonzero(has_position(frames))
     if n_missing := np.count_nonzero(np.isnan(times[seen])):
         raise ValueError(f"times is NaN at {n_missing} frames that have a position.")
     is_link = np.diff(track[seen]) == 0

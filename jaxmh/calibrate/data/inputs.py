@@ -17,7 +17,7 @@ from jaxmh.calibrate.data.arrays import (
 )
 from jaxmh.calibrate.data.clock import Clock, clock_of
 from jaxmh.calibrate.data.preparing import prepared
-from jaxmh.calibrate.data.transitions import Tracked, Transitions, unbroken_starts
+from jaxmh.calibrate.data.transitions import Tracked, Transitions, has_position, unbroken_starts
 from jaxmh.calibrate.doubts import Doubt, warn_of
 
 
@@ -89,9 +89,7 @@ def transitions(
     point = groups[0].shape[2:]
     frames = in_a_row("tracks", groups)
     if sum(each is not None for each in (bias, force, bias_energy)) > 1:
-        raise ValueError(
-            "Give the bias in one way: as bias, force or bias_energy, and not as both."
-        )
+        raise ValueError("Give the bias in one way only: as bias, force or bias_energy.")
     bias = None if bias is None else checks.function("bias", bias, "x", "i")
     forces = None if force is None else like_tracks("force", force, groups, dim)
     energy = None if bias_energy is None else _energy(bias_energy, groups, dim, frames)
@@ -224,11 +222,11 @@ def _noise(noise: Any, tracks: list[np.ndarray], dim: int | None, frames: np.nda
             _noise(one, tracks, dim, frames) for one in checks.real("noise", noise).tolist()
         )
     values = per_frame("noise", noise, tracks, dim)
-    has_position = ~np.isnan(frames).reshape(len(frames), -1).any(axis=1)
+    is_seen = has_position(frames)
     has_noise = (values >= 0).reshape(len(frames), -1).all(axis=1)
-    is_bad = has_position & ~has_noise
+    is_bad = is_seen & ~has_noise
     if is_bad.any():
         raise ValueError(
             f"noise is missing or negative at {is_bad.sum()} frames that have a position."
         )
-    return np.where(has_position, values.T, np.nan).T
+    return np.where(is_seen, values.T, np.nan).T

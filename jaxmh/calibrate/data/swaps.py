@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxmh.calibrate.data.transitions import shortest
+from jaxmh.calibrate.data.transitions import has_position, shortest
 
 _STRAY = 25  # Of a track's mean squared step. A larger square is cut to this.
 # The swaps are moved to another frame of the cycle if chance would make its steps so long with a
@@ -54,7 +54,7 @@ def unrelated_order(frames: np.ndarray, track: np.ndarray) -> np.ndarray:
     If every step may be a swap, the frames still are draws from their window's density. In this
     order each is independent of the one before, and a fit then rests on that density alone.
     """
-    is_seen = ~np.isnan(frames).reshape(len(frames), -1).any(axis=1)
+    is_seen = has_position(frames)
     n_seen = np.bincount(track, is_seen)
     rank = np.cumsum(is_seen) - 1 - (np.cumsum(n_seen) - n_seen)[track]
     half = np.ceil(n_seen / 2)[track]

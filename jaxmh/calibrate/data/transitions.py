@@ -20,6 +20,11 @@ _BLOCKS_IN_A_WINDOW = 25
 _BLOCKS_UNDER_EXCHANGE = (10, 50)
 
 
+def has_position(frames: np.ndarray) -> np.ndarray:
+    """Which frames have a value on every axis."""
+    return ~np.asarray(np.isnan(frames).reshape(len(frames), -1).any(axis=1))
+
+
 class Pairs(NamedTuple):
     """The start and end of every transition, with one row for each.
 
@@ -180,7 +185,7 @@ class Tracked(Transitions):
 
     def links(self) -> Pairs:
         """The pairs of frames that follow each other in a track, across a few missed ones too."""
-        seen = np.flatnonzero(~np.isnan(self.frames).reshape(len(self.frames), -1).any(axis=1))
+        seen = np.flatnonzero(has_position(self.frames))
         first, last = seen[:-1], seen[1:]
         is_link = (self.track[first] == self.track[last]) & (last - first <= MOST_MISSED + 1)
         return self._pairs(first[is_link], last[is_link], self.track[first[is_link]], 1)
@@ -271,7 +276,7 @@ def unbroken_starts(
 
     No pair passes over a swap, but a swap does not end a piece.
     """
-    missing = np.asarray(np.isnan(frames).reshape(len(frames), -1).any(axis=1))
+    missing = ~has_position(frames)
     piece = np.cumsum(missing, dtype=np.int32)
     breaks = piece if is_swap is None else np.cumsum(missing | is_swap, dtype=np.int32)
     first = np.flatnonzero((breaks[:-lag] == breaks[lag:]) & ~missing[:-lag])
