@@ -11,7 +11,7 @@ from jaxmh._support import checks
 from jaxmh.calibrate import Transitions
 from jaxmh.cli.output import Report, line
 from jaxmh.io import bias_units
-from jaxmh.io.track_table import Extra
+from jaxmh.io.extras import Extra
 from jaxmh.io.umbrellas import Conventions, Umbrella
 
 if TYPE_CHECKING:

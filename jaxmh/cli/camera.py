@@ -8,7 +8,7 @@ import numpy as np
 from jaxmh.calibrate import Map, Profile, Transitions
 from jaxmh.cli.output import Report, line, with_unit
 from jaxmh.io import spot_errors
-from jaxmh.io.track_table import Extra
+from jaxmh.io.extras import Extra
 from jaxmh.io.tracks import TrackReading
 
 DRIFT_KEYS = ("drift", "drift_stderr", "drift_times", "drift_velocity", "drift_velocity_stderr")

@@ -3,8 +3,8 @@
 from jaxmh._support import checks
 from jaxmh.io import units
 from jaxmh.io.bias_units import Stated
+from jaxmh.io.extras import Extra
 from jaxmh.io.table import Column
-from jaxmh.io.track_table import Extra
 
 
 def errors_in(column: Column) -> Extra:

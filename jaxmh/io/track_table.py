@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,20 +10,14 @@ import pandas as pd
 
 from jaxmh._support import checks
 from jaxmh.calibrate.data.transitions import MOST_MISSED, has_position
-from jaxmh.io import bias_columns, bias_units, track_columns, units
-from jaxmh.io.bias_units import Stated
+from jaxmh.io import track_columns, units
+from jaxmh.io.extras import Extra, Term
 from jaxmh.io.table import Column, Table, first_true
 from jaxmh.io.track_columns import Roles
 from jaxmh.io.track_steps import Clocks, steps_of
 
-
-class Extra(NamedTuple):
-    """What is read along with the positions, such as an applied force."""
-
-    role: str
-    columns: Sequence[Column]  # Several are added up.
-    factor: Callable[[Stated], float] = lambda _: 1.0  # Converts a column from its own unit.
-    is_valid: Callable[[np.ndarray], np.ndarray] | None = None  # Other rows lose their position.
+# Blank lines part the tracks, unless they follow more than this share of the rows.
+_MOST_BLANK_LINES = 1 / 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +48,21 @@ class Run:
         return int(joined.sum())
 
 
+class _Order(NamedTuple):
+    """The rows of a table that are used, by track and by time, and how they follow each other."""
+
+    rows: np.ndarray
+    n_tracks: int
+    linked: np.ndarray  # Whether each row is in the track of the one before,
+    steps: np.ndarray  # and whether it is also the next frame.
+    dt: float = np.nan
+    stride: float = np.nan
+    is_uneven: bool = False
+
+    def pieces(self, column: np.ndarray) -> list[np.ndarray]:
+        return np.split(column[self.rows], np.flatnonzero(~self.steps) + 1)
+
+
 def read_run(
     table: Table,
     wanted: Sequence[Column] | None,
@@ -62,124 +71,91 @@ def read_run(
     extra: Extra | None,
 ) -> tuple[Run, list[int]]:
     """The table's tracks, and the columns of their positions."""
-    dt, track_column, time_column, _ = said
-    others = {} if extra is None else dict.fromkeys(extra_columns(table, extra), extra.role)
-    roles = track_columns.assign(table, wanted, time_column, track_column, dt, others)
+    others = {} if extra is None else dict.fromkeys(extra.columns_in(table), extra.role)
+    roles = track_columns.assign(
+        table, wanted, said.time_column, said.track_column, said.dt, others
+    )
     clocks = [column for column in (roles.frame, roles.time) if column is not None]
-    values = _numbers(
-        table, [*roles.positions, *others], clocks, list(others) if extra and extra.is_valid else []
-    )
-    x = (
-        np.column_stack([values[i] for i in roles.positions])
-        if is_vector
-        else values[roles.positions[0]]
-    )
-    ticks = values[clocks[0]] if clocks else None
-    rows, labels = _rows_in_order(table, roles.track, ticks, x)
-    if extra and extra.is_valid:
-        x = _without_invalid(table, x, rows, values, list(others), extra)
-    if roles.track is None and ticks is None:
-        # Blank lines part the tracks, unless they stand between most rows.
-        is_apart = np.diff(table.lines) > 1
-        labels = np.cumsum(np.append(0, is_apart & (is_apart.sum() < len(x) / 4)))
-    linked = np.diff(labels) == 0
-    steps, frame_time, stride, is_uneven = linked, np.nan, np.nan, False
-    if ticks is not None and linked.any():
-        in_order = {i: values[i][rows] for i in clocks}
-        steps, frame_time, is_uneven = steps_of(table, roles, in_order, rows, linked, said)
-        stride = float(np.mean(np.diff(ticks[rows])[steps]))
-    if roles.track is None and linked.any() and table.program not in ("PLUMED", "GROMACS"):
-        ask = {"track"} if track_column is None else set()
-        ask |= {"time"} if time_column is None and not clocks else set()
-        in_file = np.zeros(len(x) - 1, bool)
-        in_file[rows[1:][steps] - 1] = True
-        track_columns.check_unused(table, roles, x, in_file, ask, dt)
+    unchecked = list(others) if extra and extra.is_valid else []
+    values = _numbers(table, [*roles.positions, *others], clocks, unchecked)
+    axes = [values[i] for i in roles.positions]
+    x = np.column_stack(axes) if is_vector else axes[0]
+    order = _order_of(table, roles, {i: values[i] for i in clocks}, x, said)
+
+    length_unit, extras = _length_unit(table, roles.positions), []
+    if extra is not None:
+        terms = [Term.of_table(table, i, values[i], extra.role, length_unit) for i in others]
+        x, total = extra.beside(x, terms, order.rows)
+        extras = order.pieces(total)
+    _check_unused(table, roles, x, order, said)
 
     named = [
         *(("position", i) for i in roles.positions),
         *zip(Roles._fields[1:], roles[1:], strict=True),
         *((role, column) for column, role in others.items()),
     ]
-    cuts = np.flatnonzero(~steps) + 1
-    missed, starts = np.zeros(len(cuts), int), []
-    if ticks is not None and stride > 0:
-        first = ticks[rows].min() / stride
-        starts = first + np.round(ticks[rows][np.append(0, cuts)] / stride - first)
-        frames = np.diff(ticks[rows])[cuts - 1] / stride
-        goes_on = linked[cuts - 1] & (frames > 1.5) & (frames < MOST_MISSED + 1.5)
-        missed[goes_on] = np.round(frames[goes_on]) - 1
-    length_unit, extras = _length_unit(table, roles.positions), []
-    if extra is not None:
-        stated = (
-            Stated(f"{table.path}, {table.label(i)}", _unit_of_extra(table, i, extra), length_unit)
-            for i in others
-        )
-        terms = [extra.factor(own) * values[i][rows] for i, own in zip(others, stated, strict=True)]
-        extras = np.split(np.sum(terms, axis=0), cuts)
+    starts, missed = _starts_and_gaps(values[clocks[0]] if clocks else None, order)
     run = Run(
         table.path,
-        np.split(x[rows], cuts),
+        order.pieces(x),
         [(role, table.label(column)) for role, column in named if column is not None],
-        n_tracks=len(np.unique(labels)),
-        dt=frame_time,
-        stride=stride,
+        n_tracks=order.n_tracks,
+        dt=order.dt,
+        stride=order.stride,
         period=None if is_vector else table.periods.get(roles.positions[0]),
         length_unit=length_unit,
         time_unit=None if roles.time is None else _time_unit(table, roles.time),
         all_columns=table.describe(),
-        missed=[0, *missed],
+        missed=missed,
         extras=extras,
         is_averaged=table.is_averaged,
-        starts=list(starts),
-        uneven_times=np.split(values[clocks[-1]][rows], cuts) if is_uneven else [],
+        starts=starts,
+        uneven_times=order.pieces(values[clocks[-1]]) if order.is_uneven else [],
     )
     return run, roles.positions
 
 
-def extra_columns(table: Table, extra: Extra) -> list[int]:
-    """The indices of the extra's columns, once their names are seen to allow its role."""
-    columns = list(map(table.find, extra.columns))
-    for column in columns:
-        bias_columns.check_role(table, column, extra.role)
-    bias_columns.check_distinct(table, columns)
-    return columns
+def _order_of(
+    table: Table, roles: Roles, clocks: dict[int, np.ndarray], x: np.ndarray, said: Clocks
+) -> _Order:
+    """Put the rows in order by the first of `clocks`, and find which of them make steps."""
+    ticks = next(iter(clocks.values()), None)
+    rows, labels = _rows_in_order(table, roles.track, ticks, x)
+    if roles.track is None and ticks is None:
+        is_apart = np.diff(table.lines) > 1
+        part_tracks = is_apart.sum() < _MOST_BLANK_LINES * len(x)
+        labels = np.cumsum(np.append(0, is_apart & part_tracks))
+    n_tracks, linked = len(np.unique(labels)), np.diff(labels) == 0
+    if ticks is None or not linked.any():
+        return _Order(rows, n_tracks, linked, steps=linked)
+    in_order = {column: values[rows] for column, values in clocks.items()}
+    steps, dt, is_uneven = steps_of(table, roles, in_order, rows, linked, said)
+    stride = float(np.mean(np.diff(ticks[rows])[steps]))
+    return _Order(rows, n_tracks, linked, steps, dt, stride, is_uneven)
 
 
-def _unit_of_extra(table: Table, column: int, extra: Extra) -> str | None:
-    if extra.role != "noise":
-        return bias_units.unit_of(table, column)
-    heading = table.headings[column]  # A suffix may be an axis or a word, as in `sigma_y`.
-    return (
-        None if heading.unit_is_suffix and heading.kind not in ("length", "count") else heading.unit
-    )
+def _check_unused(table: Table, roles: Roles, x: np.ndarray, order: _Order, said: Clocks) -> None:
+    """Raise if a column without a role seems to hold the tracks' numbers or the times."""
+    if roles.track is not None or not order.linked.any() or table.program in ("PLUMED", "GROMACS"):
+        return
+    has_clock = roles.frame is not None or roles.time is not None
+    ask = {"track"} if said.track_column is None else set()
+    ask |= {"time"} if said.time_column is None and not has_clock else set()
+    in_file = np.zeros(len(x) - 1, bool)
+    in_file[order.rows[1:][order.steps] - 1] = True
+    track_columns.check_unused(table, roles, x, in_file, ask, said.dt)
 
 
-def _without_invalid(
-    table: Table,
-    x: np.ndarray,
-    rows: np.ndarray,
-    values: dict[int, np.ndarray],
-    columns: list[int],
-    extra: Extra,
-) -> np.ndarray:
-    """The positions, with NaN in the rows whose extra is impossible. That becomes NaN too."""
-    assert extra.is_valid is not None
-    x, seen = x.copy(), rows[~np.isnan(x[rows].reshape(len(rows), -1)).any(axis=1)]
-    for column in columns:
-        own = values[column]
-        bad = np.sort(seen[~(np.isfinite(own[seen]) & extra.is_valid(own[seen]))])
-        if len(bad):
-            problem = f"{own[bad[0]]:g} cannot be the {extra.role}"
-            if len(bad) > len(seen) / 2:
-                raise table.fault(
-                    bad[0], column, f"{problem}, nor can most others. Check the column."
-                )
-            more = f", as were {len(bad) - 1} more" * (len(bad) > 1)
-            said = table.fault(bad[0], column, f"{problem}, so this spot was left out{more}.")
-            checks.warn(str(said), UserWarning)
-        x[bad] = np.nan
-        values[column] = np.where(np.isfinite(own) & extra.is_valid(own), own, np.nan)
-    return x
+def _starts_and_gaps(ticks: np.ndarray | None, order: _Order) -> tuple[list[float], list[int]]:
+    """The frame at which each piece starts, and the frames that its track missed before it."""
+    cuts = np.flatnonzero(~order.steps) + 1
+    if ticks is None or not order.stride > 0:
+        return [], [0] * (len(cuts) + 1)
+    frames = ticks[order.rows] / order.stride
+    starts = frames.min() + np.round(frames[np.append(0, cuts)] - frames.min())
+    missed = np.round(np.diff(frames)[cuts - 1]).astype(int) - 1
+    goes_on = order.linked[cuts - 1] & (missed > 0) & (missed <= MOST_MISSED)
+    return list(starts), [0, *np.where(goes_on, missed, 0)]
 
 
 def _numbers(

@@ -10,11 +10,11 @@ import numpy as np
 from jaxmh._support import checks
 from jaxmh.calibrate import Doubt
 from jaxmh.io import bias_columns, dialects, files, track_columns
-from jaxmh.io.bias_units import Stated
 from jaxmh.io.dialects import xvg
+from jaxmh.io.extras import Extra, Term
 from jaxmh.io.table import Column, option
 from jaxmh.io.track_steps import Clocks
-from jaxmh.io.track_table import Extra, Run, extra_columns, read_run
+from jaxmh.io.track_table import Run, read_run
 
 _SAME_RATE = 0.01  # Frame times that differ by less than this share are the same one, rounded.
 
@@ -243,8 +243,10 @@ def _runs(
         chosen = [run.columns[0] for run in runs]
         if extra is not None:
             others = _array_run(path, data, extra.columns)
-            values = extra.factor(Stated(str(path), None, None)) * others.positions[0].sum(axis=1)
-            runs = [dataclasses.replace(run, extras=[values]) for run in runs]
+            terms = [Term.of_array(path, values) for values in others.positions[0].T]
+            for i, run in enumerate(runs):
+                x, total = extra.beside(run.positions[0], terms, np.arange(len(run.positions[0])))
+                runs[i] = dataclasses.replace(run, positions=[x], extras=[total])
             chosen += others.columns
     else:
         tables = dialects.tables(path, files.as_text(path, data), track_columns.KNOWN)
@@ -256,7 +258,7 @@ def _runs(
             for table in sets:
                 run, indices = read_run(table, wanted, is_vector, clocks, own_extra)
                 runs.append(run)
-                others = extra_columns(table, own_extra) if own_extra else []
+                others = own_extra.columns_in(table) if own_extra else []
                 doubts += [] if knows_bias else bias_columns.undeclared(table, others)
                 if table is sets[0]:
                     chosen.append((table, *indices))

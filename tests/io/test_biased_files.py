@@ -8,8 +8,8 @@ import pytest
 
 from jaxmh import io
 from jaxmh.io import bias_units, free_energy, tracks
+from jaxmh.io.extras import Extra
 from jaxmh.io.track_steps import Clocks
-from jaxmh.io.track_table import Extra
 
 KJ = {"energy_unit": "kJ/mol", "temperature": 300}
 KT = 2.494339  # In kJ/mol.

@@ -156,3 +156,12 @@ def test_a_spot_with_a_bad_error_is_left_out(tmp_path, bad):
         found = with_errors(tmp_path, "x,y,ep", [0.1, 0.1, bad, 0.1, 0.1])
     np.testing.assert_equal(found.tracks.positions[0][:, 0], [0.5, 1.5, np.nan, 3.5, 4.5])
     np.testing.assert_equal(found.extras[0], [0.1, 0.1, np.nan, 0.1, 0.1])
+
+
+def test_a_spot_of_an_array_with_a_bad_error_is_left_out(tmp_path):
+    np.save(tmp_path / "t.npy", np.c_[np.arange(5.0), [0.1, 0.1, -0.4, 0.1, 0.1]])
+    with pytest.warns(UserWarning, match=r"row 3: -0.4 .*this spot was left out"):
+        found = tracks.read_with_report(
+            [tmp_path / "t.npy"], [1], Clocks(1.0, None, None), spot_errors.errors_in(2)
+        )
+    np.testing.assert_equal(found.tracks.positions[0], [0, 1, np.nan, 3, 4])

@@ -8,9 +8,9 @@ import pytest
 
 from jaxmh import io
 from jaxmh.calibrate import Map, Profile
+from jaxmh.io.extras import Extra
 from jaxmh.io.track_columns import PlainAxis
 from jaxmh.io.track_steps import Clocks
-from jaxmh.io.track_table import Extra
 from jaxmh.io.tracks import read_with_report
 
 STORED = Path(__file__).with_name("map-v1.csv")
