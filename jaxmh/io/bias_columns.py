@@ -35,7 +35,7 @@ def meaning(table: Table, column: int) -> str | None:
     A table that was saved again has lost its program's marks. Its names still count if they can
     hardly be anything else.
     """
-    names = [name.strip() for name in table.names or [""] * table.width]
+    names = [table.name(i).strip() for i in range(table.width)]
     prefix, _, rest = names[column].partition("_")
     if rest and prefix in _COLVARS and (table.program == "Colvars" or rest in names):
         return _COLVARS[prefix]
@@ -47,7 +47,7 @@ def meaning(table: Table, column: int) -> str | None:
 
 def check_role(table: Table, column: int, role: str) -> None:
     """Refuse a column whose name says that it cannot be the `"force"` or the `"bias"`."""
-    said, name = meaning(table, column), (table.names or [""] * table.width)[column]
+    said, name = meaning(table, column), table.name(column)
     if table.program == "Colvars" and name.startswith("ft_"):
         said = "the total force on a variable"
     if said is not None and said != {"force": FORCE, "bias": ENERGY}.get(role):
@@ -75,7 +75,7 @@ def check_distinct(table: Table, columns: Collection[int]) -> None:
 
 def _owner(table: Table, column: int) -> str:
     """PLUMED's label of the bias that a column reports, or else the column itself."""
-    name = (table.names or [""] * table.width)[column]
+    name = table.name(column)
     is_whole_bias = re.fullmatch(r".+\.r?bias", name)
     return name.rpartition(".")[0] if is_whole_bias else str(column)
 
@@ -84,7 +84,7 @@ def undeclared(table: Table, declared: Collection[int]) -> list[Doubt]:
     """A doubt if the table shows a bias, other than those whose energies are declared."""
     owners = {_owner(table, column).partition(".")[0] for column in declared}
     for column in range(table.width):
-        said, name = meaning(table, column), (table.names or [""] * table.width)[column]
+        said, name = meaning(table, column), table.name(column)
         is_known = column in declared or name.rpartition(".")[0] in owners
         if said is None or is_known or (declared and said != ENERGY):
             continue

@@ -141,7 +141,7 @@ def check_unscaled(table: Table, column: int) -> None:
     `D x 10^5` is written both for values that were multiplied by the factor, and for values that
     still have to be.
     """
-    name, unit = (table.names or [""] * table.width)[column], table.headings[column].unit
+    name, unit = table.name(column), table.headings[column].unit
     if _TRANSFORMED.search(name) and role_by_name(table.headings[column]):
         raise ValueError(
             f"{table.path}: {table.label(column)} seems to hold a negative or a logarithm. Write "

@@ -111,6 +111,10 @@ class Table:
         named = self.names is not None and self.names[column]
         return f"column {column + 1}" + (f" ({named!r})" if named else "")
 
+    def name(self, column: int) -> str:
+        """The column's name as the file has it, which is empty without a header."""
+        return self.names[column] if self.names else ""
+
     def fault(self, row: Any, column: int, problem: str) -> ValueError:
         """An error about one cell, which names the file, the line and the column."""
         return ValueError(
