@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.text import Text
 
 from jaxmh._support.labels import labelled, labelled_density
+from jaxmh._support.normal import Z95
 from jaxmh.analysis import Binned, Convergence, Density
 from jaxmh.calibrate import FitCheck, Profile
 from jaxmh.calibrate.validation import why_lags_are_unchecked
@@ -140,7 +141,7 @@ def diffusivity(profile: Profile, *, ax: Axes | None = None) -> Axes:
     """A profile's D. A fitted one has its 95% band, and no curve where there were no data."""
     ax, error = _axes(ax), profile.diffusivity_stderr
     with np.errstate(all="ignore"):
-        factor = np.exp(np.minimum(0 if error is None else 1.96 * error / profile.diffusivity, 3))
+        factor = np.exp(np.minimum(0 if error is None else Z95 * error / profile.diffusivity, 3))
     _band(
         ax,
         profile.x,
@@ -165,7 +166,7 @@ def free_energy(profile: Profile, *, ax: Axes | None = None) -> Axes:
         profile.x,
         energy,
         error,
-        energy + np.outer([-1.96, 1.96], 0 if error is None else error),
+        energy + np.outer([-Z95, Z95], 0 if error is None else error),
     )
     _label(ax, profile, "F (kT)")
     return ax
@@ -187,7 +188,7 @@ def lags(check: FitCheck, *, ax: Axes | None = None) -> Axes:
     if reason := why_lags_are_unchecked(check):
         ax.text(0.5, 0.3, f"Could not be checked:\n{reason}.", ha="center", transform=ax.transAxes)
     else:
-        ax.errorbar(check.lag_times, check.factor, 1.96 * check.factor_stderr, fmt="o-")
+        ax.errorbar(check.lag_times, check.factor, Z95 * check.factor_stderr, fmt="o-")
     if len(beyond := check.lag_times[np.isinf(check.factor)]):
         at_the_top = {"transform": ax.get_xaxis_transform(), "label": "beyond any D"}
         ax.plot(beyond, np.full(len(beyond), 0.95), "^", c="C3", **at_the_top)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxmh._support import checks
+from jaxmh._support.normal import Z95
 from jaxmh.calibrate import Transitions
 from jaxmh.cli.output import Report, line
 from jaxmh.io import bias_units
@@ -108,7 +109,7 @@ def draw_estimates(
     values, errors = np.array([(each.hummer.value, each.hummer.stderr) for each in windows]).T
     if np.isfinite(values).any():
         label = "Hummer's estimate from each window"
-        ax.errorbar(means, values, 1.96 * errors, fmt="o", c="C1", ms=3, lw=1, label=label)
+        ax.errorbar(means, values, Z95 * errors, fmt="o", c="C1", ms=3, lw=1, label=label)
         ax.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
 
 

@@ -50,7 +50,7 @@ class Screened:
     def steps(self) -> Steps:
         """The sizes of the steps on a line. The largest allows for a rare, fast phase."""
         steps, sizes = steps_of(self.pairs, self.period), np.abs(self.pairs.moves(self.period))
-        reach = REACH * steps.large + np.max(steps.size * steps.drift, initial=0)
+        reach = steps.reach
         is_fast = sizes > min(reach, _FAST_PHASE * steps.small)
         if self.data.screen and not outliers.is_sustained(
             self.data, self.pairs, self.period, is_fast

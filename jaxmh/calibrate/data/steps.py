@@ -26,6 +26,11 @@ class Steps(NamedTuple):
     small: float  # `size` where it is smallest,
     large: float  # and where it is largest.
 
+    @property
+    def reach(self) -> float:
+        """A length that hardly any step exceeds."""
+        return REACH * self.large + np.max(self.size * self.drift, initial=0)
+
 
 def steps_of(pairs: Pairs, period: float | None) -> Steps:
     """Measure the size and the drift of the steps in equal stretches of x."""

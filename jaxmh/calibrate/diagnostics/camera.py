@@ -16,7 +16,7 @@ from jaxmh.calibrate.doubts import Doubt
 
 _NOTICEABLE = 0.03  # A correlation of successive steps that biases D by 6%.
 _SURE = 4  # An excess of so many standard errors is not chance.
-_STEPS_IN_A_BIN = 200  # With fewer, taking off their mean would itself make them correlated.
+STEPS_IN_A_BIN = 200  # With fewer, taking off their mean would itself make them correlated.
 _MOST_STEPS = 2**20  # Of more steps, an even sample is used.
 _FEWEST_SUCCESSIVE = 10
 _WILD = 10  # An error that is so many times the usual ones marks a spot that was not located.
@@ -57,16 +57,16 @@ def successive_steps(data: Transitions, pairs: Pairs, period: Any) -> list[Succe
     share. A diffusion is Markovian, so a trap or a wall then leaves no covariance.
     """
     pairs = pairs.take((pairs.last - pairs.first == data.lag) & (data.stretches(pairs) < 2))
-    if len(pairs.start) < _STEPS_IN_A_BIN:
+    if len(pairs.start) < STEPS_IN_A_BIN:
         return []
     later = np.flatnonzero(np.isin(pairs.first, pairs.last, kind="table"))
-    if len(later) < _STEPS_IN_A_BIN:
+    if len(later) < STEPS_IN_A_BIN:
         return []
     later = later[:: -(-len(later) // _MOST_STEPS)]
     both = pairs.take(np.searchsorted(pairs.last, pairs.first[later])), pairs.take(later)
     moves = [each.moves(period).reshape(len(later), -1) for each in both]
     x, n, track = both[1].points, len(later), both[1].piece
-    n_bins = int((n / _STEPS_IN_A_BIN) ** (1 / x.shape[1]))
+    n_bins = int((n / STEPS_IN_A_BIN) ** (1 / x.shape[1]))
     ranks = [np.argsort(np.argsort(axis)) * n_bins // n for axis in x.T]
     label = np.unique(np.ravel_multi_index(ranks, [n_bins] * len(ranks)), return_inverse=True)[1]
     duration = float(np.mean(data.durations(both[1]))) / (data.shortest_step or data.lag_time)

@@ -17,7 +17,6 @@ _FEWEST_STEPS = 100
 _TILT = 2.0  # In kT across the data. A flow that would pass for less is not worth a doubt.
 _PARTS = 3  # Of the range, in each of which a drift must show.
 _SHARED = 0.03  # Of the steps' variance. A drift that adds so much biases D.
-_STEPS_IN_A_BIN = 200
 _MANY_BLOCKS = 50  # The scatter of so many is a sure measure of the error.
 _FELT = 0.1  # A change of ln D or ln rho by so much matters to a fit.
 
@@ -90,7 +89,7 @@ def _shared_variance(screened: Screened, axis: Pairs, period: float) -> float:
     """
     _, pairs, index = drift.intervals_of(screened.tracks, axis)
     n, moves = len(index), pairs.moves(period)
-    place = np.argsort(np.argsort(pairs.start)) * max(1, n // _STEPS_IN_A_BIN) // n
+    place = np.argsort(np.argsort(pairs.start)) * max(1, n // camera.STEPS_IN_A_BIN) // n
     left = moves - (np.bincount(place, moves) / np.bincount(place))[place]
     groups, group = np.unique(
         index * np.int64(pairs.piece.max() + 1) + pairs.piece, return_inverse=True

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmh._support import checks
+from jaxmh._support.normal import Z95
 from jaxmh.calibrate.data.screening import Screened
 from jaxmh.calibrate.diagnostics import camera
 from jaxmh.calibrate.doubts import Doubt
@@ -121,8 +122,8 @@ def slow_state(curves: Curves, screened: Screened, x: np.ndarray) -> SlowState:
     slopes = sparse.csr_array((shares * (1 - shares))[None] / len(shares))
     share_stderr = curves.errors(slopes @ curves.basis.designs(starts)[2]).max()
     # The error reaches to the farther end of the logit's 95% interval, which is not symmetric.
-    logits, reach = curves.at(x)[2], 1.96 * curves.errors(curves.basis.designs(x)[2]).max(axis=0)
-    stderr = (expit(reach - np.abs(logits)) - expit(-np.abs(logits))) / 1.96
+    logits, reach = curves.at(x)[2], Z95 * curves.errors(curves.basis.designs(x)[2]).max(axis=0)
+    stderr = (expit(reach - np.abs(logits)) - expit(-np.abs(logits))) / Z95
     # Near 0 or 1 the logit may run off. The tracks about a point, which lie in some three pieces of
     # the spline, cannot tell the share from that of one track among them.
     designs = [curves.basis.designs(points)[2] for points in (x, starts)]

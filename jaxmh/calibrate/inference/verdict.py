@@ -12,6 +12,7 @@ from jaxmh.calibrate.inference.covariance import sandwich
 from jaxmh.calibrate.inference.optimise import unit_axes
 from jaxmh.calibrate.inference.parameters import TOLERANCE, places_of
 from jaxmh.calibrate.likelihoods.total import Expansion, Likelihood
+from jaxmh.calibrate.results.fit import mark_as_free
 
 # Two standard errors from its maximum, a quadratic log-likelihood has fallen by 2. If it falls by
 # less than this, the parameter is not fixed.
@@ -64,8 +65,7 @@ def covariance_and_doubts(
             "over what is to stay fixed, get data where it matters, or try a nearer first guess."
         )
         doubts.append(Doubt("not_fixed", message))
-    covariance[is_free | is_free[:, None]] = np.nan
-    covariance[is_free, is_free] = np.inf
+    mark_as_free(covariance, is_free)
     return covariance, doubts
 
 

@@ -9,7 +9,6 @@ from jaxmh._support.pytrees import replace
 from jaxmh.calibrate.data.boxes import moved_into
 from jaxmh.calibrate.data.outliers import left_out
 from jaxmh.calibrate.data.screening import Screened
-from jaxmh.calibrate.data.steps import REACH
 from jaxmh.calibrate.data.transitions import Counted, Pairs, shortest
 from jaxmh.calibrate.doubts import Doubt
 from jaxmh.calibrate.likelihoods.propagated import Grid, Propagated
@@ -82,7 +81,7 @@ def grid_for(
     `1 / per_step^2`.
     """
     data, steps, box = screened.data, screened.steps, screened.box
-    reach = REACH * steps.large + np.max(steps.size * steps.drift, initial=0)
+    reach = steps.reach
     if isinstance(data, Counted):
         edges, is_counted, doubts = _edges_for_counts(data, box, reach)
     else:

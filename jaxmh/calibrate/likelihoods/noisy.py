@@ -15,6 +15,7 @@ from jax.tree_util import Partial
 from jaxtyping import Float
 
 from jaxmh._support import checks
+from jaxmh._support.normal import Z95
 from jaxmh.calibrate.data.boxes import moved_into
 from jaxmh.calibrate.data.screening import Screened
 from jaxmh.calibrate.doubts import Doubt
@@ -220,8 +221,8 @@ def reach_of(screened: Screened) -> float:
     """The distance from a wall or a jump beyond which a step hardly feels it."""
     data, pairs = screened.data, screened.pairs
     fast = np.quantile(np.abs(pairs.moves(screened.period).T) / data.stretches(pairs), _FAST)
-    # 95% of a Gaussian lies within 1.96 deviations, and blur takes exposure / 3 off its variance.
-    return float(_REACH * fast / 1.96 / np.sqrt(1 - data.shutter / data.lag_time / 3))
+    # `fast` holds 95% of the steps, and blur takes exposure / 3 off its variance.
+    return float(_REACH * fast / Z95 / np.sqrt(1 - data.shutter / data.lag_time / 3))
 
 
 def clear_of(is_open: Callable[[np.ndarray], Any], screened: Screened, reach: float) -> np.ndarray:

@@ -16,14 +16,13 @@ from jaxmh._support import checks
 from jaxmh.calibrate.doubts import Doubt
 from jaxmh.calibrate.matching import verdict
 from jaxmh.calibrate.matching.gauss_newton import FINER, TOLERATED
-from jaxmh.calibrate.matching.runs import SMALLEST_RUN, NoCurveError, Runs, Simulation
+from jaxmh.calibrate.matching.runs import OF_UPDATES, SMALLEST_RUN, NoCurveError, Runs, Simulation
 from jaxmh.engine.jitting import jit
 
 _CORRECTED_AFTER = (0.4, 0.7)  # These shares of the updates.
 _AVERAGED = 0.1  # The result is the mean over this last share of the updates.
 _NOISE = 0.15  # Of a correction, in errors of a point.
 _MOST_DOUBLINGS = 3  # Of the paths of one update.
-_OF_UPDATES = 2
 
 
 def descend(simulation: Simulation, optimiser: Any, n_updates: int, budget: int) -> verdict.Outcome:
@@ -51,7 +50,7 @@ def descend(simulation: Simulation, optimiser: Any, n_updates: int, budget: int)
             rungs = _ladder(simulation, np.asarray(theta, float), variance, budget)
             aim = measured + rungs[-1].mean - rungs[0].mean
         with checks.trial() as findings:
-            theta, state = update(theta, state, simulation.key(_OF_UPDATES, n), aim.astype(dtype))
+            theta, state = update(theta, state, simulation.key(OF_UPDATES, n), aim.astype(dtype))
             is_finite = np.isfinite(theta).all()
         if not is_finite:
             raise NoCurveError(

@@ -18,7 +18,8 @@ from jaxmh.engine import noise
 SMALLEST_RUN = 2**12
 FEWEST_CURVES, FEWEST_SLOPES = 8, 4  # So many runs with different keys show the noise.
 _MOST_RUNS = 32
-_OF_CURVES, _OF_SLOPES = 0, 1  # The two get keys of their own, so their noises are independent.
+# Each kind of run gets keys of its own, so that their noises are independent.
+_OF_CURVES, _OF_SLOPES, OF_UPDATES = range(3)
 
 
 class NoCurveError(ValueError):

@@ -9,6 +9,7 @@ from jaxmh.calibrate.doubts import Doubt
 from jaxmh.calibrate.matching.gauss_newton import SLOPE_NOISE, TOLERATED, Search, beyond_noise
 from jaxmh.calibrate.matching.probes import Probe
 from jaxmh.calibrate.matching.runs import Runs
+from jaxmh.calibrate.results.fit import mark_as_free
 
 _PROBING = 1.5  # With so many times the paths of the last run, the errors are good to about 5%.
 _RARE = 1e-3  # A right model draws the doubt of a poor fit so often.
@@ -39,8 +40,7 @@ def outcome_of(search: Search) -> Outcome:
     errors, bias = directions.errors, beyond_noise(directions.in_errors(left), its_noise)
     further = np.vstack([directions.shift(misfits.scatter), bias * errors])
     covariance = directions.covariance + further.T @ further
-    covariance[is_free | is_free[:, None]] = np.nan
-    covariance[is_free, is_free] = np.inf
+    mark_as_free(covariance, is_free)
 
     kept = directions.left_of if has_settled else lambda misfit: misfit
     chi_square = max(0.0, np.sum(kept(misfits.mean) ** 2) - np.sum(kept(misfits.scatter) ** 2))

@@ -89,3 +89,9 @@ class Fit(_FitFields):
         except (pickle.PicklingError, AttributeError, TypeError):
             return vars(self) | {"model": None}
         return vars(self)
+
+
+def mark_as_free(covariance: np.ndarray, is_free: np.ndarray) -> None:
+    """Give the parameters that the data do not fix an infinite variance, and no covariance."""
+    covariance[is_free | is_free[:, None]] = np.nan
+    covariance[is_free, is_free] = np.inf

@@ -9,13 +9,13 @@ import numpy as np
 
 from jaxmh import analysis
 from jaxmh._support import checks
+from jaxmh._support.normal import Z95
 from jaxmh.analysis import steady
 from jaxmh.analysis.generator import Pieces, from_halves
 from jaxmh.calibrate import doubts
 from jaxmh.calibrate.results.draws import Table, curves_at, half_cells
 from jaxmh.engine.backend import in_float64
 
-_Z95 = 1.96  # Half the width of a normal 95% interval, in standard errors.
 # The ratio of the ends of the widest interval. With less data the smoothing decides a rate.
 _WIDEST = 5
 _VAGUEST = 0.5  # In kT. With a larger typical error, the smoothing can hide a whole barrier.
@@ -40,7 +40,7 @@ class Interval(NamedTuple):
     @property
     def stderr(self) -> float:
         """The standard error that this interval stands for."""
-        return self.value * math.log(self.high / self.low) / (2 * _Z95) if self.low else math.nan
+        return self.value * math.log(self.high / self.low) / (2 * Z95) if self.low else math.nan
 
 
 class Rate(NamedTuple):
@@ -194,4 +194,4 @@ def _with_worst_case(
     if not 0 < value < math.inf:
         return float(value), math.nan
     change = sum(np.abs(slopes[name]) @ errors[name] for name in errors)
-    return float(value), float(_Z95 * change / value)
+    return float(value), float(Z95 * change / value)
