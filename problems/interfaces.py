@@ -45,9 +45,8 @@ def shells(
     membrane[np.rint(np.multiply(radii, n)).astype(int) - 1] = 1 / np.maximum(conductances, 1e-300)
     link = faces ** (dim - 1) / (half[1:] + half[:-1] + membrane)
     leaving = (np.append(link, 0) + np.append(0, link)) / mass
-    turning = (
-        (dim - 1) * d / r**2 if dim > 1 else 2 * n * n * d * (r < 1 / n)
-    )  # x is odd on a line.
+    # On a line, x is odd.
+    turning = (dim - 1) * d / r**2 if dim > 1 else 2 * n * n * d * (r < 1 / n)
     answers = []
     for start, loss in ((signal(r), 0), (r, turning)):
         diagonals = leaving + loss, -link / np.sqrt(mass[1:] * mass[:-1])

@@ -35,7 +35,7 @@ _CONFIDENCE = 3  # Standard errors by which a trial must pass or fail.
 # tolerance.
 _FINEST_NOISE = 1 / 8
 _BUDGET, _BUDGET_TOLERANCE = 1e10, 0.01  # Steps of all trials at this tolerance: a minute or two.
-_TRIALS = 1  # Folded into the key, so that the trials share no path with the final run.
+_KEY_OF_TRIALS = 1  # Folded into the key, so that the trials share no path with the final run.
 
 
 class Exact(NamedTuple):
@@ -130,7 +130,7 @@ def choose(
     best = Choice(math.inf, *trials[0])
     for number, (name, n_steps) in enumerate(trials):
         before_trial(name, n_steps)
-        own_key = jax.random.fold_in(jax.random.fold_in(key, _TRIALS), number)
+        own_key = jax.random.fold_in(jax.random.fold_in(key, _KEY_OF_TRIALS), number)
         n_paths = _FEWEST_PATHS
         while (left := left - n_paths * n_steps) > 0:
             with precision(exact.time / n_steps):

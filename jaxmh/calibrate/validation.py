@@ -93,7 +93,7 @@ def compare(
     weights = np.broadcast_to(pairs.weight[:, None], moves.shape)
     reach = 5 * math.sqrt(np.average(moves**2, weights=weights))
     reach = min(reach, np.max(period) / 2) if np.all(period) else reach
-    width = data.width or reach / 30.5
+    width = data.width or reach / 30.5  # One bin around 0, and 30 on either side.
     half = math.ceil(reach / width - 0.501)
     edges = width * (np.arange(-half, half + 2) - 0.5)
     observed = np.histogram(moves, edges, weights=weights)[0] / (weights.sum() * width)

@@ -24,9 +24,8 @@ _CELLS_ALONG = {1: 1024, 2: 64, 3: 24}
 _MOST_CELLS, _N_READINGS, _N_GRIDS = 2**14, 2**16, 4
 _MARGIN = math.log(1.25)
 _EVEN_SHARE = 0.4  # This share of the cells along each axis ignores where the mass lies.
-_TICKETS = (
-    2**31
-)  # A cell is drawn by lot. It holds a whole number of these, so its chance is exact.
+# A cell is drawn by lot. It holds a whole number of these tickets, so its chance is exact.
+_TICKETS = 2**31
 
 LogDensity = Callable[[Array], Array]  # It takes one point with one axis, and is never NaN.
 

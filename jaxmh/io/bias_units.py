@@ -34,8 +34,8 @@ def _as_force(text: str | None) -> _Force | None:
     energy = " ".join(f"{word}^{n}" for word, n in unit.powers.items() if word not in lengths)
     if len(lengths) == 1 and energy and units.kind(energy) == "energy":
         return _Force(unit.scale, energy.replace("^1", ""), lengths[0], is_in_newtons=False)
-    is_newtons = any(word.endswith("N") for word in unit.powers) and units.ratio(text, "N")
-    return _Force(is_newtons, "J", "m", is_in_newtons=True) if is_newtons else None
+    to_newtons = any(word.endswith("N") for word in unit.powers) and units.ratio(text, "N")
+    return _Force(to_newtons, "J", "m", is_in_newtons=True) if to_newtons else None
 
 
 def is_force(unit: str | None) -> bool:

@@ -19,6 +19,7 @@ def _scatter(energy: np.ndarray) -> float:
     """The typical error of a bin, from the fourth differences, in which a smooth F cancels."""
     if len(energy) < _FEWEST_BINS:
         return 0.0
+    # A fourth difference has 70 times a bin's variance, and a median size of 0.6745 deviations.
     scatter = float(np.median(np.abs(np.diff(energy, 4))) / (0.6745 * np.sqrt(70)))
     return scatter * bool(scatter > _SMOOTH * np.ptp(energy))
 

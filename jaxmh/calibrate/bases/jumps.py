@@ -25,6 +25,8 @@ from jaxmh.switches.probes import Surroundings
 from jaxmh.switches.survey import Readings
 
 _ON_A_JUMP = 1e-6  # In stretches. A cut that is nearer to a jump moves with it.
+# The strength of a switch that only feeds a jump. A jump in the same place outweighs it.
+_YIELDING = 1e-6
 _N_STARTS = 256  # So many of the data's positions show where jumps matter.
 _CANNOT_MOVE = (
     "A parameter moves a jump of D or rho, or a mask, and this likelihood has no derivative in it. "
@@ -103,7 +105,7 @@ def mean_logs(sites: Sites, model: Model, params: Any) -> Float[Array, "3 points
         found = jax.vmap(_fields, (None, 0))(tree, points)
         return jnp.stack([found.log_density, jnp.log(found.values.reshape(-1))])
 
-    # A masked point stands in for an open one, since its derivatives would put NaN into them all.
+    # An open point stands in for each masked one, whose derivatives would put NaN into them all.
     is_open = jnp.isfinite(logs_at(*lax.stop_gradient((points, tree)))).all(axis=0)
     stand_in = lax.stop_gradient(points[jnp.argmax(is_open)])
     logs = logs_at(jax.vmap(jnp.where, (0, 0, None))(is_open, points, stand_in), tree)
@@ -132,8 +134,7 @@ def _shifts(tree: Any, points: Array, width: Array) -> Array:
     if not any(map(verdicts.moves, used)):
         return jnp.zeros(len(points))
     frame = frame_of(found.finder, used, found.inputs, jnp.full_like(points[0], _ON_A_JUMP * width))
-    # What only feeds a jump gives way to one in the same place.
-    frame = replace(frame, strengths=[1.0 if s.kind == "step" else 1e-6 for s in used])
+    frame = replace(frame, strengths=[1.0 if s.kind == "step" else _YIELDING for s in used])
     return frame.shifts(points).ravel()
 
 

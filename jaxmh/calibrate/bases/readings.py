@@ -28,7 +28,7 @@ def values_of(sites: Sites, model: Model, params: list[Array], noise_variance: A
         rows = [mean_logs(sites, model, params)]
         is_open = jnp.isfinite(rows[0][0])
     else:
-        # A masked point stands in for an open one, since its derivatives would put NaN into all.
+        # An open point stands in for each masked one, whose derivatives would put NaN into all.
         is_open = jnp.isfinite(each(_logs, lax.stop_gradient(params), x)).all(axis=0)
         x = jnp.where(is_open[:, None], x, x[jnp.argmax(is_open)][None])
         rows = [each(_logs if sites.reads == "logs" else _curves, params, x)]

@@ -42,16 +42,14 @@ def undeclared(screened: Screened, fits_energy: bool) -> list[Doubt]:
     if flows:
         message = (
             f"All tracks flow one way, at {' and '.join(flows)}. If the stage or the sample "
-            "drifts, "
-            f"that passes for a slope of F, and raises D, a slow D most: give {option}. A true "
-            "uniform force looks the same, and the tracks cannot tell which it is."
+            f"drifts, that passes for a slope of F, and raises D, a slow D most: give {option}. A "
+            "true uniform force looks the same, and the tracks cannot tell which it is."
         )
     else:
         message = (
             f"Tracks that are seen at the same time share {shared:.0%} of their steps' variance, "
-            "as "
-            f"if the stage or the sample drifted or shook. That raises D, and may distort F: give "
-            f"{option}. A true uniform force that changes in time looks the same."
+            "as if the stage or the sample drifted or shook. That raises D, and may distort F: "
+            f"give {option}. A true uniform force that changes in time looks the same."
         )
     return [Doubt("undeclared_drift", message)] if flows or shared > _SHARED else []
 
@@ -112,8 +110,8 @@ def smearing(data: Transitions, piece: float) -> list[Doubt]:
     message = (
         f"The errors of the fitted drift add up, and move the tracks against each other by about "
         f"{spread:.2g} over the movie. Detail of D and F is smeared by that much, and the errors "
-        "do "
-        "not cover it. Take the drift out with fixed beads, or fit a shorter stretch of the movie."
+        "do not cover it. Take the drift out with fixed beads, or fit a shorter stretch of the "
+        "movie."
     )
     return [Doubt("uncertain_drift", message)] if spread > piece / 2 else []
 
@@ -131,9 +129,8 @@ def felt_by(
         ]
     message = (
         f"The errors of the fitted drift add up to {errors.max():.2g} over the movie, which the "
-        "model "
-        "feels. Its features are shifted and smeared by up to that much, and the errors do not "
-        "cover it. Take the drift out with fixed beads, or fit a shorter stretch of the movie."
+        "model feels. Its features are shifted and smeared by up to that much, and the errors do "
+        "not cover it. Take the drift out with fixed beads, or fit a shorter stretch of the movie."
     )
     is_felt = np.mean(np.square(changes), axis=-1).max() > _FELT**2
     return [Doubt("uncertain_drift", message)] if is_felt else []

@@ -21,9 +21,8 @@ _BLOCKS = 40
 _SURE_IN_A_CYCLE = 5.5  # The same, on one frame of any of so many cycles, in so many frames.
 _CYCLES_TRIED, _FRAMES_TRIED = 100, 10**5
 _NOTICEABLE = 0.01  # Of the variance of the steps.
-_STRAY = (
-    5  # In a window's standard deviations. A longer step is cut to this, lest it hide the rest.
-)
+# In a window's standard deviations. A longer step is cut to this, lest it hide the rest.
+_STRAY = 5
 _EVENTS = 2000  # The times at which neighbours covary most show how often they swap.
 _LONGEST_CYCLE, _FEWEST_CYCLES = 5000, 8
 _ON_TIME = 0.75  # Swaps have a cycle if so much of the covariance falls on one frame of it.

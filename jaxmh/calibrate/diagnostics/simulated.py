@@ -114,10 +114,11 @@ class _ProfilePaths:
         self.x0 = np.clip(x0 % period if period else x0, box.lower + 1e-6, box.upper - 1e-6)
 
     def steps_in_half_a_lag(self) -> int:
-        """Enough for a step of a fiftieth of the table, and for 30 in a well's relaxation time."""
+        """Enough for a step of about 1/50 of the table, and for 30 in a well's relaxation."""
         x, diffusivity, energy = self.table.x, self.table.diffusivity, self.table.free_energy
         with np.errstate(invalid="ignore"):  # At a mask F is infinite, and is no well.
             bend = np.nan_to_num(np.abs(np.gradient(np.gradient(energy, x), x)), posinf=0)
+        # n steps in half a lag are sqrt(D / n) long, and a well relaxes in 1 / (D bend) lags.
         rate = np.interp(self.x0, x, diffusivity * (15 * bend + 2250))
         return int(np.clip(np.mean(rate), 2, _STEPS // 4))
 

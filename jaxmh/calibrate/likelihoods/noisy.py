@@ -39,9 +39,8 @@ _ISOTROPIC = 0.1  # The logarithm of the largest ratio of the variances along tw
 _MOST_KURTOSIS = 3.5  # Two equal groups whose D differs by a factor of 2.4 give this.
 
 
-Predictor = Callable[
-    [Values], Innovation
-]  # A `Partial` of a function of `filtering`, with a chain.
+# A `Partial` of a function of `filtering`, with a chain.
+Predictor = Callable[[Values], Innovation]
 
 
 class NoisySteps(Term):

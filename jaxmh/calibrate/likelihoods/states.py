@@ -30,7 +30,7 @@ from jaxmh.calibrate.likelihoods.terms import Basis, Derivatives, Jacobian, Term
 from jaxmh.calibrate.likelihoods.total import Expansion, Part
 
 _OF_MOBILE, _OF_SLOW = slice(0, -2), slice(-3, -1)  # The rows of values that each state reads.
-_SURE = 1e-4  # A state that is less in doubt than this loses no information worth counting.
+_NEGLIGIBLE_DOUBT = 1e-4  # A state that is less in doubt loses no information worth counting.
 _MOST_KURTOSIS = 3.25  # Mobile tracks that are bound for 8% of the time give this.
 _MOST_CORRELATION = 0.05  # Of what the fit leaves of two successive steps of a slow track.
 _FEWEST_RESIDUALS = 50  # With fewer in a state, nothing can be said of their distribution.
@@ -100,7 +100,9 @@ class TwoStates(Term):
         def information() -> np.ndarray:
             doubt = chance * (1 - chance) * is_real
             known = self._with_known_states(values, jacobian, chance, share * (1 - share) * is_real)
-            return known - self._over_tracks(jacobian, of_slow - of_mobile, doubt * (doubt > _SURE))
+            return known - self._over_tracks(
+                jacobian, of_slow - of_mobile, doubt * (doubt > _NEGLIGIBLE_DOUBT)
+            )
 
         block_slopes = self.steps.in_blocks(counts.shape[0]) @ jacobian.pulled_back(slopes)
         return Derivatives(found, block_slopes, information)
@@ -179,9 +181,8 @@ def _heavy_tails(state: str, residuals: np.ndarray) -> Iterator[Doubt]:
             "more_states",
             f"Two states do not suffice: what they leave of the {state} tracks' steps has a "
             f"kurtosis of {value:.1f}, and not 3. Molecules change their state within a track, "
-            "there "
-            "are more states, the noise differs between spots, or some links are wrong. Each D is "
-            "a mean over all that.",
+            "there are more states, the noise differs between spots, or some links are wrong. Each "
+            "D is a mean over all that.",
         )
 
 
@@ -237,5 +238,5 @@ def likelihood(screened: Screened, is_counted: np.ndarray) -> States:
 
 
 def among_two_states(first_frames: Part) -> Part:
-    """The same first frames, of which the slow share are no draws from rho."""
+    """The same first frames, when only those of the mobile tracks are draws from rho."""
     return Part(replace(first_frames.term, has_states=True), first_frames.counts)

@@ -50,9 +50,8 @@ class Sites(Pytree):
     x: Float[np.ndarray, "points axes"]
     reads: Literal["logs", "curves", "drift", "drift and bend"] = static()
     membranes: Membranes | None = None
-    edges: Float[np.ndarray, " points+1"] | None = (
-        None  # On a line, of a stretch around each point.
-    )
+    # On a line, the ends of a stretch around each point.
+    edges: Float[np.ndarray, " points+1"] | None = None
 
 
 class Jacobian(Protocol):

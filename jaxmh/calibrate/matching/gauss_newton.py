@@ -27,7 +27,9 @@ _STALE = 2.5  # Slopes are taken again after a longer move.
 SLOPE_NOISE, _SLOPE_NOISE_ALONE = 0.3, 0.05
 _PATHS_FOR_SLOPES = 1 / 256  # The share of the budget that Jacobians may always take.
 _FIRST_CAUTION, _LEAST_CAUTION = 0.3, 1e-4  # The damping of a step's first try falls tenfold.
-_MOST_GROWTH, _MOST_ROUNDS, _MOST_TRIES = 6, 60, 12
+_MOST_GROWTH = 6  # The paths grow by at most this factor from one round to the next.
+_MOST_ROUNDS = 60
+_MOST_TRIES = 12  # Of one step, each with three times the damping of the last.
 
 
 def beyond_noise(bias: np.ndarray, its_noise: np.ndarray) -> np.ndarray:

@@ -14,7 +14,8 @@ from jaxmh.calibrate.matching.runs import FEWEST_CURVES, Runs, Simulation
 
 _REACH = 2.0  # In standard errors. The curve is run so far to either side of the parameters.
 _LEAST_SHARE = 0.2  # Of the paths, for any axis.
-_MOST_REPEATS, _AGREEMENT = 2, 0.4
+_MOST_REPEATS = 2
+_AGREEMENT = 0.4  # A probe is repeated if its errors differ by this share from those foreseen.
 _OFF_CENTRE = 0.5  # In standard errors. Further from the best fit, the slopes may be others.
 # A side is flat if the curve changes by less than this share of the other side's change, or of what
 # was foreseen. For exp(-p), that is when p has an error of 0.6, and may as well be infinite.
