@@ -19,7 +19,7 @@ from jaxmh.engine.backend import compiled_quickly
 from jaxmh.switches.facts import Switch, in_order
 from jaxmh.switches.finder import Finder
 from jaxmh.switches.probes import Probes, Surroundings, probes_around
-from jaxmh.switches.survey import subject_of
+from jaxmh.switches.survey import Subject, subject_of
 
 STEEP = 50  # From here on, a ramp rides in the frame as a jump does, which has less variance.
 UNSAMPLED = 1000  # From here on, a few paths or a likelihood's points may all miss its slope.

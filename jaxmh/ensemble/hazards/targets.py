@@ -81,7 +81,7 @@ def target_warnings(
         i = np.argsort(judged)[int(_COMMON * len(judged))]
         if judged[i] < (_FEWEST_STEPS_AT_A_WALL if is_reaction else FEWEST_STEPS):
             length, place = _length(direction)[i, 0], rim.x[i].reshape(starts.shape[1:])
-            shorter = dt * (max(judged[i], _ALONG[0]) / SUGGESTED_STEPS) ** 2
+            shorter = float(dt * (max(judged[i], _ALONG[0]) / SUGGESTED_STEPS) ** 2)
             yield _too_narrow(wording, place, chords[i] * length, length, shorter)
     if not is_reaction:
         near = viewer.at(rim.x + _BRIDGED * outwards)
