@@ -201,4 +201,6 @@ def test_a_wrong_scale_of_the_middle_axis_is_named():
 
 def test_a_fit_too_refuses_noise_in_another_unit():
     with pytest.raises(ValueError, match="unit of the positions"):
-        calibrate.fit(PLANE, 1.0, calibrate.transitions(walks(12, 30), dt=1, noise=30.0))
+        calibrate.fit(
+            PLANE, 1.0, calibrate.transitions(walks(12, 30), dt=1, noise=30.0, exposure=0)
+        )
