@@ -49,7 +49,7 @@ def test_a_map_keeps_what_its_file_says_of_averaging_and_of_a_bias(tmp_path):
     fine = np.cumsum(rng.normal(0, 0.1**0.5, (20 * 6000, 2)), axis=0)
     frames = np.abs((fine + 30) % 60 - 30).reshape(-1, 20, 2).mean(axis=1)
     rows = np.c_[np.arange(6000), frames, np.ones(6000)]
-    legends = (f'@ s{i} legend "{name}"' for i, name in enumerate(["x", "y", "E_meta"]))
+    legends = (f'@ s{i} legend "{name}"' for i, name in enumerate(["x", "y", "metad.bias"]))
     header = "\n".join(['@ title "Pull Average COM"', '@ xaxis label "Time (ps)"', *legends])
     np.savetxt(tmp_path / "t.xvg", rows, header=header, comments="")
     found, _, _ = command("map", tmp_path / "t.xvg")
