@@ -33,6 +33,7 @@ REFUSED = {
     ("moving jump", "composed"): "a composed step has no gradient in that",
     ("moving wall", "composed"): "a composed step has no gradient in that",
     ("moving jump", "image"): "On an image there is no gradient in a parameter that moves",
+    ("image", "flow"): "with_flow cannot honour an image",
     ("composed", "sobol"): "needs a scheme's step",
 }
 
