@@ -119,6 +119,15 @@ def test_a_drift_that_was_not_declared_is_named(drift, message):
         calibrate.log_likelihood(PLANE, calibrate.transitions(walks(300, 30) + drift, **known))
 
 
+def test_a_drift_is_doubted_if_each_track_has_a_clock_of_its_own():
+    tracks = [track[: 5 + i % 7] for i, track in enumerate(walks(200, 12))]
+    own = [np.arange(len(track)) for track in tracks]
+    shared = [times + i % 3 for i, times in enumerate(own)]
+    assert not calibrate.transitions(tracks, dim=2, times=shared, drift="fit").doubts
+    with pytest.warns(AccuracyWarning, match="All 200 tracks start at the time 0"):
+        calibrate.transitions(tracks, dim=2, times=own, drift="fit")
+
+
 def test_bound_tracks_show_a_drift_that_free_ones_would_drown():
     tracks = walks(600, 8)
     tracks[::2] = tracks[::2, :1]

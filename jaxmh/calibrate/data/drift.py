@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmh.calibrate.data.outliers import without_outliers
-from jaxmh.calibrate.data.transitions import Pairs, Tracked
+from jaxmh.calibrate.data.transitions import Pairs, Tracked, has_position
 from jaxmh.calibrate.doubts import Doubt
 
 _FEWEST_STEPS = 30
@@ -24,6 +24,7 @@ _LEAST_COMPANY = 1.5  # Steps in an interval. With fewer, a jolt and a step cann
 _WANDERING, _JOLTS = np.logspace(-9, 4, 14), np.append(0, np.logspace(-2, 4, 13))
 _WORTH_IT = 2.0  # By so much a part must raise the log-evidence. Chance does in one case of 40.
 _DRAWS = 200
+_MANY_TRACKS = 20  # In one movie, hardly ever do so many all start at once and then get lost.
 _MOST_LOST = 0.1  # Of the steps' variance. The correction for more is no longer good to 2%.
 
 
@@ -90,8 +91,28 @@ def without_drift(data: Tracked) -> Tracked:
         drift_stderr=stderr.reshape(shape),
         drift_times=edges,
         lost_to_drift=lost,
-        doubts=(*data.doubts, *[Doubt("few_at_a_time", message)] * (lost > _MOST_LOST)),
+        doubts=(
+            *data.doubts,
+            *_doubt_about_clocks(data),
+            *[Doubt("few_at_a_time", message)] * (lost > _MOST_LOST),
+        ),
     )
+
+
+def _doubt_about_clocks(data: Tracked) -> list[Doubt]:
+    """A doubt if each track's time seems to count from its own first frame."""
+    assert data.times is not None
+    seen = has_position(data.frames)
+    times, firsts = data.times[seen], np.unique(data.track[seen], return_index=True)[1]
+    starts, ends = np.minimum.reduceat(times, firsts), np.maximum.reduceat(times, firsts)
+    if len(starts) < _MANY_TRACKS or np.ptp(starts) > 0 or np.mean(ends == ends.max()) > 0.5:
+        return []
+    message = (
+        f"All {len(starts):,} tracks start at the time {starts[0]:g}, and most end early. If each "
+        "counts its time from its own first frame, only the drift within a track was taken out, "
+        "and the rest smears D and F. Give the times of the movie."
+    )
+    return [Doubt("own_clocks", message)]
 
 
 def scatter_of(
