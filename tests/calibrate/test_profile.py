@@ -7,6 +7,7 @@ from scipy import stats
 
 import jaxmh
 from jaxmh import calibrate, io, plot
+from jaxmh.calibrate.diagnostics.coverage import asymmetry
 from problems import coverage
 from tests.calibrate.walks import cut_counts, trapped, walk
 
@@ -110,6 +111,11 @@ def test_symmetry_about_a_centre_of_ones_own():
     assert folded.free_energy_stderr.mean() < 0.9 * free.free_energy_stderr.mean()
     with pytest.warns(jaxmh.AccuracyWarning, match="not symmetric about x = 10"):
         calibrate.fit_profile(data, symmetric=True)
+
+
+@pytest.mark.parametrize(("difference", "n_doubts"), [(2.0, 1), (1.4, 0)])
+def test_sides_that_surely_differ_by_a_kt_are_not_symmetric(difference, n_doubts):
+    assert len(asymmetry(0.0, np.array([0, difference / 2]), np.full(2, 0.1))) == n_doubts
 
 
 @pytest.mark.slow

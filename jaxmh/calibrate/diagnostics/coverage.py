@@ -7,7 +7,7 @@ import numpy as np
 from jaxmh.calibrate.data.transitions import shortest
 from jaxmh.calibrate.doubts import Doubt, flagged_ranges
 
-_ASYMMETRY = 1.0  # In kT. F is not symmetric if it surely differs by more from its symmetric part.
+_ASYMMETRY = 1.0  # In kT. F is not symmetric if its two sides surely differ by more.
 # With a larger error of ln D, the likelihood is far from quadratic in it, and has no lower end.
 _UNRESOLVED = 0.5
 
@@ -39,7 +39,7 @@ def rows_with_data(
 
 def asymmetry(centre: float, odd: np.ndarray, stderr: np.ndarray) -> list[Doubt]:
     """A doubt if the odd part of a freely fitted F is clearly not 0."""
-    surely = np.abs(odd) - 3 * stderr
+    surely = 2 * (np.abs(odd) - 3 * stderr)
     if not np.any(surely > _ASYMMETRY):
         return []
     message = (
