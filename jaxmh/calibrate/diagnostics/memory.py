@@ -108,7 +108,10 @@ def _memory(lags: Lags, lag: int) -> Doubt:
     elif len(factor) > 1 and factor[1] > factor[0]:
         exposure = checks.in_users_terms("exposure=1", "--exposure 1")
         seen += f". Inertia does that, and so do positions that are averaged ({exposure})"
-    advice = "D has no plateau, so no lag gives a D or a rate. In windows, try softer springs."
+    advice = (
+        "D has no plateau, so no lag gives a D or a rate. In windows, first check each spring's "
+        "centre and constant: a wrong one looks the same, and spoils F too. Then try softer ones."
+    )
     if (holds := _lag_that_holds(lags, lag)) is not None:
         advice = f"A fit would hold with {checks.in_users_terms('lag=', '--lag ')}{holds}."
     message = f"The motion has memory, and is no diffusion at this lag: {seen}. {advice}"
