@@ -94,3 +94,26 @@ def test_the_bulk_is_doubted_only_for_a_difference_beyond_its_error(error, is_su
     with warnings.catch_warnings(record=True, action="always") as caught:
         assert profile.permeability().value == pytest.approx(1.2 / np.expm1(1.2), rel=1e-3)
     assert ["F differs by 1.2 kT" in str(each.message) for each in caught] == [True] * is_sure
+
+
+def fitted_table(x, diffusivity, energy):
+    deviations = 0.02 * np.random.default_rng(0).normal(size=(2, 500, len(x)))
+    return calibrate.Profile(
+        x=x, diffusivity=diffusivity, free_energy=energy, _deviations=deviations
+    )
+
+
+def test_a_well_in_which_d_still_changes_is_no_bulk():
+    x = np.linspace(-1, 1, 41)
+    barrier = 5 * np.exp(-20 * x**2)
+    fitted_table(x, 1 + 0 * x, barrier).permeability()
+    fitted_table(x, np.exp(2 * abs(x)), 0 * x).permeability()
+    with pytest.warns(AccuracyWarning, match="D still changes by a factor of 1.5"):
+        fitted_table(x, np.exp(2 * abs(x)), barrier).permeability()
+
+
+def test_a_reference_does_not_make_half_a_membrane_whole():
+    whole, half = np.linspace(-1, 1, 41), np.linspace(0, 1, 21)
+    fitted_table(whole, 1 + 0 * whole, 5 * np.exp(-20 * whole**2)).permeability(reference=1)
+    with pytest.warns(AccuracyWarning, match="end at x = 0, where F is 5 kT above"):
+        fitted_table(half, 1 + 0 * half, 5 * np.exp(-20 * half**2)).permeability(reference=1)

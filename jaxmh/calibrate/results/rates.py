@@ -21,6 +21,7 @@ _WIDEST = 5
 _VAGUEST = 0.5  # In kT. With a larger typical error, the smoothing can hide a whole barrier.
 _BULK_DEPTH = 0.1  # The share of the domain, at either end, over which a bulk is flat.
 _FLAT = 1.0  # In kT. F is flat if it changes by less.
+_LEVEL = math.log(1.3)  # D is level if its logarithm changes by less.
 _SURE = 3  # A difference of so many standard errors is not chance.
 
 
@@ -64,7 +65,7 @@ def _data_needed(excess: float) -> str:
 def permeability(profile: Table, reference: float | None) -> Rate:
     """The permeability, with the bulk at `reference`, or by default at the lower end.
 
-    By default it also warns if the lower end does not look like a bulk.
+    It warns if the lower end does not look like a bulk, or if a fit ends far above the given one.
     """
     bulk = checks.real("reference", profile.domain.lower if reference is None else reference)
     low, high = float(profile.domain.lower), float(profile.domain.upper)
@@ -89,9 +90,10 @@ def permeability(profile: Table, reference: float | None) -> Rate:
             checks.warn(
                 f"The permeability takes the lower end for the bulk, but {doubt}. Say where the "
                 f"bulk is with {checks.in_users_terms('reference=', '--reference')}. If the data "
-                "cover half of a symmetric membrane, fit them with "
-                f"{checks.in_users_terms('symmetric=', '--symmetric-about')}."
+                f"stop short of it, the permeability is not that of the whole. {_half_membrane()}"
             )
+    elif not rate.withheld and profile.period is None and _is_fitted(profile):
+        _warn_if_cut_short(profile, bulk)
     return rate
 
 
@@ -114,17 +116,46 @@ def passage_time(profile: Table, start: float, end: float) -> Rate:
     return _rate(profile, of_model, None)
 
 
+def _half_membrane() -> str:
+    option = checks.in_users_terms("symmetric=", "--symmetric-about")
+    return f"If they cover half of a symmetric membrane, fit them with {option}."
+
+
+def _warn_if_cut_short(profile: Table, bulk: np.ndarray) -> None:
+    """Warn if a fitted profile ends within its barrier, the rest of which is then left out."""
+    places = np.array([bulk, profile.domain.lower, profile.domain.upper], float)
+    energy = curves_at(profile, places)[1]
+    heights = energy[:, 1:] - energy[:, :1]
+    excess = heights[0] - np.maximum(_FLAT, _SURE * np.std(heights, axis=0))
+    if excess.max() > 0:
+        end = np.argmax(excess)
+        checks.warn(
+            f"The data end at x = {places[1 + end]:.4g}, where F is {heights[0, end]:.2g} kT above "
+            f"the bulk. The permeability leaves out all resistance beyond. {_half_membrane()}"
+        )
+
+
 def _doubt_about_bulk(profile: Table) -> str | None:
     """Why the lower end may not be the bulk, if the profile shows a reason."""
-    energy, by_chance = _energy_near_the_ends(profile), np.zeros(4)
+    energy, places = _energy_near_the_ends(profile), _places_near_the_ends(profile)
+    by_chance, slope_of_d = np.zeros(4), 0.0
     if _is_fitted(profile):  # The permeability's interval allows for a difference within these.
-        draws = curves_at(profile, _places_near_the_ends(profile))[1]
+        diffusivity, draws = curves_at(profile, places)
         by_chance = _SURE * np.std(draws - draws[:, :1], axis=0)
+        change = np.log(diffusivity[:, 1] / diffusivity[:, 0])
+        slope_of_d = abs(change[0]) * (abs(change[0]) > _SURE * np.std(change))
     differs = np.abs(energy - energy[0]) > np.maximum(_FLAT, by_chance)
     if differs[1]:
         return "F is not flat there"
     if differs[-1]:
         return f"F differs by {abs(energy[0] - energy[-1]):.2g} kT at the other end"
+    # F is flat at the bottom of a well too. If it is flat everywhere, any place serves as the bulk.
+    if (
+        slope_of_d > _LEVEL
+        and profile.period is None
+        and np.ptp(profile.params["free_energy"]) > _FLAT
+    ):
+        return f"D still changes by a factor of {math.exp(slope_of_d):.2g} there"
     return None
 
 
