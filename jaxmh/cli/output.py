@@ -115,7 +115,9 @@ def sizes(read: TrackReading) -> Report:
         read.uneven_times
     )
     values = {"n_tracks": read.n_tracks, "n_steps": read.n_steps, "dt": read.tracks.dt}
-    return Report(values, [line("tracks", with_unit(found, read.time_unit) + uneven)])
+    # A program's own time step is easily taken for the time between its saved frames.
+    stride = f", each of which spans {read.stride:g} in the file's count" * (read.stride > 1)
+    return Report(values, [line("tracks", with_unit(found, read.time_unit) + (uneven or stride))])
 
 
 def units(fitted: Profile | Map) -> Report:

@@ -54,6 +54,7 @@ class TrackReading(NamedTuple):
     doubts: list[Doubt]  # About a bias that the files show.
     starts: Sequence[float] = ()  # The frame at which each piece starts, if all have a clock.
     uneven_times: Sequence[np.ndarray] = ()  # Those of each piece, if they are uneven.
+    stride: float = np.nan  # The rise in one frame of the column that counts frames or steps.
 
     def times(self, across_gaps: bool) -> list[np.ndarray] | None:
         """The time of each frame of each piece, or of each track that `across_gaps` makes."""
@@ -182,6 +183,7 @@ def read_with_report(
         [doubt for own in doubts for doubt in own][:1],
         [start for run in runs for start in run.starts] * all(run.starts for run in runs),
         [piece for run in runs for piece in _own_times(run)] if is_uneven else [],
+        first.stride if "frame" in dict(first.columns) else np.nan,
     )
 
 

@@ -13,8 +13,9 @@ from matplotlib.figure import Figure
 
 import jaxmh
 from jaxmh import io, plot
-from jaxmh.cli import main
-from jaxmh.io import writing
+from jaxmh.cli import main, output
+from jaxmh.io import tracks, writing
+from jaxmh.io.track_steps import Clocks
 from tests.full_disk import files_limited_to
 
 SIMULATE = ["simulate", "p.csv", "--x0", "0.5", "--time", "1", "--dt", "1", "--paths", "50"]
@@ -106,3 +107,11 @@ def test_a_unit_from_a_header_stays_text_in_a_plot():
     with matplotlib.rc_context({"text.usetex": True}):
         ax = plot.free_energy(io.read_profile("p.csv"), ax=Figure().subplots())
     assert (ax.xaxis.label.get_usetex(), ax.yaxis.label.get_usetex()) == (False, True)
+
+
+@pytest.mark.parametrize("stride", [1, 500])
+def test_the_summary_says_how_many_of_a_programs_steps_lie_between_frames(tmp_path, stride):
+    rows = np.c_[stride * np.arange(5), [0.1, 0.4, 0.2, 0.3, 0.7]]
+    np.savetxt(tmp_path / "a.colvars.traj", rows, header="step z")
+    read = tracks.read_with_report([tmp_path / "a.colvars.traj"], [None], Clocks(0.002, None, None))
+    assert ("each of which spans 500" in output.sizes(read).lines[0]) == (stride == 500)
