@@ -263,3 +263,28 @@ def test_a_search_that_fails_says_so(monkeypatch):
     said = verdict(Model(lambda x, p: 1.2345), np.zeros(3, np.float32))
     assert "could not be checked" in said
     assert "an empty sequence" in said
+
+
+def gel(diffusivity, partition, **options):
+    return Model(
+        lambda x, p: jnp.where(x < 40, diffusivity, 400.0),
+        lambda x, p: jnp.where(x < 40, jnp.log(partition), 0.0),
+        Box(0, 100),
+        **options,
+    )
+
+
+@pytest.mark.slow
+def test_a_jump_that_rejections_all_but_close():
+    """By finite volumes, the gel holds 0.363 at t = 10. Coarse runs agree that it is empty."""
+    call = (lambda x: x < 40), jaxmh.metropolis, gel(0.01, 100.0), KEY, 70.0
+    with pytest.warns(AccuracyWarning, match=r"factor of 4e\+04 near x = 40.*Surface"):
+        found = jaxmh.refine(*call, t=10.0, tolerance=0.02, budget=3e7)
+    assert found.mean < 0.02
+    assert not found.converged
+    step = jaxmh.metropolis(gel(0.01, 100.0, surface=jaxmh.Surface(lambda x, p: x - 40)), 0.01)
+    assert (
+        misses(jaxmh.expectation(call[0], step, KEY, 70.0, n_steps=1000, n_paths=10**4), 0.363) < 4
+    )
+    for harmless in (gel(40.0, 3.0), gel(1e-8, 1.0)):  # The second stands for a wall.
+        run(harmless, 70.0, 0.01)

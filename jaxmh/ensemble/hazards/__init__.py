@@ -22,7 +22,7 @@ from jaxmh._support.pytrees import is_traced, nodes_of, replace
 from jaxmh.engine.contexts import outside_trace
 from jaxmh.ensemble.arrival import Arrival
 from jaxmh.ensemble.hazards.images import image_warnings, mirror_warnings
-from jaxmh.ensemble.hazards.jumps import jump_warnings
+from jaxmh.ensemble.hazards.jumps import closed_jump_warnings, jump_warnings
 from jaxmh.ensemble.hazards.narrow_box import integrand_in_box_warnings, model_in_box_warnings
 from jaxmh.ensemble.hazards.pinches import pinch_warnings
 from jaxmh.ensemble.hazards.probe import Probe, is_uniform
@@ -94,6 +94,7 @@ def _hazards(diffusion: Diffusion, starts: np.ndarray, params: Any, n_steps: int
     yield from thin_feature_warnings(probe, transects)
     for transect in transects:
         yield from jump_warnings(probe, transect)
+        yield from closed_jump_warnings(probe, transect)
         yield from wall_warnings(probe, transect)
     yield from model_in_box_warnings(probe)
 

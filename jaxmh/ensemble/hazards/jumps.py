@@ -1,5 +1,6 @@
-"""The warning of a jump in the model that a scheme with no test of acceptance gets wrong."""
+"""Warnings of a jump that a scheme gets wrong, or that its test of acceptance all but closes."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -7,7 +8,15 @@ import numpy as np
 from jaxmh.ensemble.hazards.probe import Probe
 from jaxmh.ensemble.hazards.transect import Transect, axis_name, transects_beside
 from jaxmh.integrators.surface_checks import JUMP_CONTRAST, SMALLEST_JUMP
+from jaxmh.schemes.adjusted_milstein import AdjustedMilstein
+from jaxmh.schemes.mala import Mala
+from jaxmh.schemes.metropolis import Metropolis
 
+_NORMAL_STEPS = Metropolis, Mala, AdjustedMilstein  # In a uniform region their moves are the same.
+_MOST_HINDRANCE = 0.25  # It lowers the flux through a jump by a fifth.
+_SHORTEST_RUN = 64  # In steps. A shorter run is crude at any jump, and is judged as this long.
+# Where rho sqrt(D) is less than this share of that outside, a slow region is as good as a wall.
+_LEAST_UPTAKE = 0.01
 _LOGARITHMS = {
     "D": lambda transect: np.log(transect.diffusivity),
     "rho": lambda transect: transect.log_density,
@@ -35,9 +44,54 @@ def jump_warnings(probe: Probe, transect: Transect) -> Iterator[str]:
             )
 
 
+def closed_jump_warnings(probe: Probe, transect: Transect) -> Iterator[str]:
+    """Warn of a jump of D that is so large that most steps across it are rejected.
+
+    A long step into a slow region is accepted only if a short one could return. The jump thus acts
+    as a membrane, which opens so slowly with dt that coarse runs agree on a wrong answer.
+    """
+    diffusion, line = probe.diffusion, transect.line
+    if not (diffusion.adjusted and isinstance(diffusion.proposal, _NORMAL_STEPS)):
+        return
+    for i in _jumps(transect, "D"):
+        slow, fast = sorted([i, i + 1], key=lambda side: transect.diffusivity[side])
+        is_declared = abs(transect.distance[i]) <= 2 * (transect.t[i + 1] - transect.t[i])
+        step = math.sqrt(transect.diffusivity[slow] / transect.diffusivity[fast])
+        density = float(np.exp(transect.log_density[slow] - transect.log_density[fast]))
+        starts_slow = (
+            probe.at_starts.diffusivity[line.axis].min() < step * transect.diffusivity[fast]
+        )
+        if is_declared or not (starts_slow or step * density > _LEAST_UPTAKE):
+            continue
+        if _hindrance(step, density, max(probe.n_steps, _SHORTEST_RUN)) > _MOST_HINDRANCE:
+            yield (
+                f"D jumps by a factor of {step**-2:.2g} near {axis_name(probe, line)} = "
+                f"{transect.t[i]:.3g}, where {diffusion.name} rejects most steps across. Paths "
+                "cross far too seldom, and a shorter dt mends that only slowly. Declare the jump "
+                "with Model(..., surface=jaxmh.Surface(...)), and use jaxmh.metropolis."
+            )
+
+
+def _hindrance(step: float, density: float, n_steps: int) -> float:
+    """The resistance that rejections add at a flat jump, over that of diffusion in the whole run.
+
+    `step` and `density` are those of the slow side over those of the fast side. This holds on a
+    line. With more axes the rejections are more.
+    """
+    r = np.geomspace(1e-3 * step, 8, 400)  # A move of length r crosses from a depth of up to r.
+    moves = np.minimum(np.exp(-(r**2) / 2), density / step * np.exp(-((r / step) ** 2) / 2))
+    flux, right_flux = np.trapezoid(r * moves, r), 2 / (1 + 1 / (step * density))
+    return (right_flux / flux - 1) / (2 * math.sqrt(n_steps))
+
+
 def _first_jump(transect: Transect, quantity: str) -> float | None:
+    return next((float(transect.t[i]) for i in _jumps(transect, quantity)), None)
+
+
+def _jumps(transect: Transect, quantity: str) -> np.ndarray:
+    """The even samples just before each jump."""
     values = np.where(np.isfinite(transect.diffusivity), _LOGARITHMS[quantity](transect), np.nan)
     changes = np.abs(np.diff(values[: transect.line.n_even]))
     beside = np.maximum(changes[:-2], changes[2:])
     is_jump = changes[1:-1] > np.maximum(SMALLEST_JUMP, JUMP_CONTRAST * beside)
-    return float(transect.t[np.argmax(is_jump) + 1]) if is_jump.any() else None
+    return np.flatnonzero(is_jump) + 1

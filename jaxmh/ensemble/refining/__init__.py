@@ -149,8 +149,8 @@ def _remedies(
         ]
     if np.isinf(outcome.bias).any():
         return [
-            "Its bias is infinite, since estimating it takes three sound runs in a row, whose "
-            "steps follow any schedule. Raise the budget."
+            "Its bias is infinite: to estimate it takes three time steps in a row that are short "
+            "enough to draw no warning, and to follow a schedule if there is one. Raise the budget."
         ]
     keywords = []
     if sampling == "independent" and search.gain >= _WORTH_NAMING:
