@@ -4,11 +4,9 @@ import itertools
 
 import numpy as np
 
+from jaxmh.images.areas import Faces, shares_of
 from jaxmh.voxels import AREA_LEVELS, LONGEST_RUN, Census, Edge
 
-_SMOOTHING = 2.0  # In voxels: the deviation of the Gaussian that finds a staircase's true normal.
-_RADIUS = 6  # Of that Gaussian, in voxels.
-_NO_NORMAL = 1e-4  # A smoothed indicator that changes less than this over a voxel has none.
 _WHOLE_FACE = AREA_LEVELS - 1
 
 
@@ -20,18 +18,18 @@ def table_of(
     words = sides.view("<u2")[..., 0]
     words[..., 0] = labels
     volumes = np.bincount(labels.ravel()) / labels.size
-    slopes, ends = _slopes_of_indicators(labels, edges) if corrects_area else None, []
+    faces = [_faces(labels, axis, edge) for axis, edge in enumerate(edges)]
     for axis, edge in enumerate(edges):
         lines = np.ascontiguousarray(np.moveaxis(labels, axis, 0))
         own = np.moveaxis(sides[..., 1 + axis, :], axis, 0)
         own[..., 0], own[..., 1] = _sides_below(lines, edge), _sides_below(lines[::-1], edge)[::-1]
-        below, above = _faces(labels, axis, edge)
-        beside = labels.ravel()[np.concatenate([below, above])]
-        ends.append(np.bincount(beside, minlength=len(volumes)) / labels.size)
-        if slopes is not None:
-            rows = sides.reshape(labels.size, -1, 2)
-            areas = _areas([row[below] - row[above] for row in slopes], spacing, axis)
-            rows[below, 1 + axis, 1] = rows[above, 1 + axis, 0] = areas
+    if corrects_area and any(len(own.below) for own in faces):
+        rows = sides.reshape(labels.size, -1, 2)
+        for axis, shares in enumerate(shares_of(labels, faces, spacing, edges)):
+            areas = np.clip(np.round(shares * AREA_LEVELS) - 1, 0, _WHOLE_FACE).astype(np.uint8)
+            rows[faces[axis].below, 1 + axis, 1] = rows[faces[axis].above, 1 + axis, 0] = areas
+    beside = (labels.ravel()[np.concatenate(own)] for own in faces)
+    ends = [np.bincount(own, minlength=len(volumes)) / labels.size for own in beside]
     return words.ravel().astype(np.uint16, copy=False), Census(volumes, np.array(ends))
 
 
@@ -56,50 +54,11 @@ def _sides_below(lines: np.ndarray, edge: Edge) -> np.ndarray:
     return found + np.uint8(_WHOLE_FACE)
 
 
-def _faces(labels: np.ndarray, axis: int, edge: Edge) -> tuple[np.ndarray, np.ndarray]:
-    """The flat indices of the voxels below and above each face at which the label changes."""
+def _faces(labels: np.ndarray, axis: int, edge: Edge) -> Faces:
     changes = labels != np.roll(labels, -1, axis)
     if edge != "periodic":
         np.moveaxis(changes, axis, 0)[-1] = False
     below, length = np.flatnonzero(changes), labels.shape[axis]
     stride = int(np.prod(labels.shape[axis + 1 :]))
-    return below, below + stride * np.where(below // stride % length == length - 1, 1 - length, 1)
-
-
-def _slopes_of_indicators(labels: np.ndarray, edges: tuple[Edge, ...]) -> np.ndarray:
-    """For each axis and voxel, how the smoothed indicator of the voxel's own label changes."""
-    from scipy import ndimage
-
-    slopes = np.zeros((labels.ndim, *labels.shape), np.float32)
-    for label, box in enumerate(ndimage.find_objects(labels.astype(np.int32) + 1)):
-        if box is None:
-            continue
-        is_own = labels
-        for axis, (part, edge) in enumerate(zip(box, edges, strict=True)):
-            places = np.arange(part.start - _RADIUS - 1, part.stop + _RADIUS + 1)
-            is_own = is_own.take(_continued(places, labels.shape[axis], edge), axis)
-        smooth = _smoothed((is_own == label).astype(np.float32))
-        is_own = labels[box] == label
-        for axis in range(labels.ndim):
-            ahead, behind = [slice(1, -1)] * labels.ndim, [slice(1, -1)] * labels.ndim
-            ahead[axis], behind[axis] = slice(2, None), slice(None, -2)
-            own = slopes[(axis, *box)]
-            np.subtract(smooth[tuple(ahead)], smooth[tuple(behind)], own, where=is_own)
-    return slopes.reshape(labels.ndim, -1)
-
-
-def _smoothed(values: np.ndarray) -> np.ndarray:
-    """The Gaussian filter, less the rim in which it would reach beyond the array."""
-    from scipy import ndimage
-
-    smooth = ndimage.gaussian_filter(values, _SMOOTHING, radius=_RADIUS)
-    return smooth[(slice(_RADIUS, -_RADIUS),) * values.ndim]
-
-
-def _areas(slopes: list[np.ndarray], spacing: tuple[float, ...], axis: int) -> np.ndarray:
-    """The bytes for `|n . e|` of faces, where n lies along these changes over a voxel."""
-    normal = [slope * (min(spacing) / width) for slope, width in zip(slopes, spacing, strict=True)]
-    has_normal = np.sqrt(sum(slope**2 for slope in slopes)) > _NO_NORMAL
-    length = np.sqrt(sum(part**2 for part in normal))
-    share = np.divide(np.abs(normal[axis]), length, out=np.ones_like(length), where=has_normal)
-    return np.clip(np.round(share * AREA_LEVELS) - 1, 0, _WHOLE_FACE).astype(np.uint8)
+    is_last = below // stride % length == length - 1
+    return Faces(below, below + stride * np.where(is_last, 1 - length, 1))

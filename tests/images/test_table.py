@@ -42,9 +42,12 @@ def test_runs_and_their_neighbours_are_those_of_the_continued_image(edge):
 
 def area_of(image):
     voxels = image._voxels
-    words = np.asarray(voxels.table).reshape(-1, 4)[:, 1:] & 0xFF
-    words = words.reshape(*voxels.shape, 3)[1:, 1:, 1:]
-    shares = np.where(words < AREA_LEVELS, (words + 1) / AREA_LEVELS, 0).sum(axis=(0, 1, 2))
+    words = np.asarray(voxels.table).reshape(-1, 1 + len(voxels.shape))[:, 1:] & 0xFF
+    words = words.reshape(*voxels.shape, -1)
+    shares = np.where(words < AREA_LEVELS, (words + 1) / AREA_LEVELS, 0)
+    for axis, edge in enumerate(voxels.edges):
+        np.moveaxis(shares[..., axis], axis, 0)[0] *= edge == "periodic"
+    shares = shares.reshape(-1, len(voxels.shape)).sum(axis=0)
     return shares @ (np.prod(voxels.spacing) / np.array(voxels.spacing))
 
 
@@ -53,6 +56,20 @@ def test_a_staircase_gets_the_area_of_its_sphere():
     assert area_of(Image(ball)) == pytest.approx(true, rel=0.02)
     assert area_of(Image(ball[::2], (2.0, 1.0, 1.0))) == pytest.approx(true, rel=0.03)
     assert area_of(Image(ball, correct_area=False)) == pytest.approx(1.5 * true, rel=0.02)
+
+
+@pytest.mark.parametrize("shift", [0, 5])
+def test_a_neighbour_beyond_a_thin_gap_takes_no_area_away(shift):
+    def area(period):
+        offsets = np.indices((period, period)) - (period - 1) / 2
+        return area_of(Image(np.roll(np.hypot(*offsets) < 7.2, shift, (0, 1)), edges="periodic"))
+
+    assert area(16) == area(32) == pytest.approx(2 * np.pi * 7.2, rel=0.02)
+
+
+def test_a_surface_goes_on_in_its_mirror_image():
+    ball = images.ball(12, 32)
+    assert 8 * area_of(Image(ball[16:, 16:, 16:])) == pytest.approx(area_of(Image(ball)))
 
 
 def test_a_voxel_takes_eight_bytes():
