@@ -46,7 +46,7 @@ def test_a_scored_move_is_the_step_with_a_weight_of_1():
     assert (x, weight) == (FREE(KEY, 0.3), 1)
 
 
-@pytest.mark.parametrize("chances", [[0.2, 0.0, 0.5, 0.3], np.arange(12) / 66])
+@pytest.mark.parametrize("chances", [[0.2, 0.0, 0.5, 0.3], np.roll(np.arange(12), 5) / 66])
 def test_choices_have_their_probabilities_even_from_plain_seeds(chances):
     keys, chances = jax.vmap(jax.random.key)(jnp.arange(2**16)), np.array(chances)
     drawn = np.asarray(jax.jit(jax.vmap(lambda key: jaxmh.choose(key, chances).state))(keys))

@@ -78,6 +78,16 @@ def test_it_may_be_a_leaf_of_a_composed_state():
 
 
 @pytest.mark.slow
+def test_two_leaves_are_drawn_independently_and_each_has_its_score():
+    start, law = dict.fromkeys("xy", Equilibrium(model=SLOPE)), stats.truncexpon(3, scale=1 / 3)
+    call = lambda s: s["x"] * s["y"], lambda key, state, p: Weighted(state, 1.0), KEY, start, 3.0
+    sizes, mean = {"n_steps": 1, "n_paths": 2**16}, 1 - law.mean()
+    assert misses(jaxmh.expectation(*call, **sizes), mean**2) < 4
+    slope = jaxmh.sensitivity(*call, **sizes)
+    assert misses(slope, 2 * mean * law.var()) < 4 < misses(slope, mean * law.var())
+
+
+@pytest.mark.slow
 def test_refine_finds_a_mean_squared_displacement():
     """Between walls it is the sum of 16 (1 - exp(-k^2 t)) / k^4 over odd multiples k of pi."""
     model, waves = Model(lambda x, p: 1.0, domain=Box(0, 1)), np.pi * np.arange(1, 99, 2)

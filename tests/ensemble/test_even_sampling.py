@@ -33,6 +33,16 @@ def test_the_points_are_sobols_and_stay_stratified_when_scrambled():
     assert len(np.unique(scrambled[0, 0])) == 3
 
 
+def test_the_paths_of_the_score_have_scramblings_of_their_own():
+    source = EvenNoise.over(noise.NoiseLayout((), np.dtype("f4")), 16)
+    where = np.uint32(0), np.uint32(1024), backend.Plan(1024, 1, 1, 1, "gpu"), 1
+    ends = [
+        source.block(np.ones(2, "u4"), stream, *where).goals[-1]
+        for stream in (noise.PATH_STREAM, noise.SCORE_STREAM)
+    ]
+    assert not np.any(ends[0] == ends[1])
+
+
 def normals_of(source, n_steps, n_paths):
     """Of shape (steps, paths). Each path has a key of its own, so they are independent."""
 

@@ -147,3 +147,14 @@ def test_what_an_image_cannot_give_is_refused_or_nan():
     assert math.isnan(jax.jit(step)(KEY, jnp.array([0.5, 0.5]), -1.0)[0])
     with pytest.warns(AccuracyWarning, match="In label 1, steps of .* are too short"):
         jaxmh.simulate(*call[:3], 1e-8, **sizes)
+
+
+@pytest.mark.slow
+def test_a_membrane_across_the_narrow_axis_of_unequal_voxels():
+    """Amid [-1, 1] with a permeability of 1/2, the slowest mode has `k tan k = 1`."""
+    image, k = Image(np.indices((2, 16))[1] >= 8, spacing=(3.0, 0.125)), 0.860334
+    step = jaxmh.metropolis(image.model([1.0, 1.0], permeability=0.5), 1 / 256)
+    sizes = {"n_steps": 256, "n_paths": 2**15}
+    found = jaxmh.expectation(lambda x: jnp.sign(1 - x[1]), step, KEY, [1.0, 0.5], **sizes)
+    exact = np.cos(k / 2) * np.sin(k) / (k / 2 + np.sin(2 * k) / 4) * np.exp(-k * k)
+    assert misses(found, exact) < 4 < misses(found, 0.9 * exact)
