@@ -183,6 +183,8 @@ def _staged_f(setup: Setup, f: Any, state: PathState | None) -> Staged:
     except (TypeError, AttributeError) as error:
         if state is None and any(f"attribute {name}" in str(error) for name in STATE_NAMES):
             error.add_note("f is given x. For the path's state, pass state=True.")
+        elif state is None and checks.needs_params(f):
+            error.add_note("For the parameters, pass state=True, and read s.x and s.params.")
         elif state is not None:
             error.add_note(
                 "f is given the path's state s: write s.x for the position. s.integral needs an "

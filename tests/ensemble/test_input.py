@@ -132,3 +132,9 @@ def test_the_suggested_dt_mends_a_low_acceptance():
         run(dt=50.0, **options)
     dt = float(str(caught[0].message).split("dt = ")[1].rstrip("."))
     assert 0.8 < run(dt=dt, **options).acceptance.mean() < 0.95
+
+
+def test_an_f_that_asks_for_the_parameters_is_told_where_they_are():
+    step = jaxmh.metropolis(jaxmh.Model(lambda x, p: p), 0.1)
+    with pytest.raises(TypeError, match=r"read s\.x and s\.params"):
+        jaxmh.expectation(lambda x, p: x < p, step, KEY, 0.0, 1.0, n_steps=1, n_paths=8)
