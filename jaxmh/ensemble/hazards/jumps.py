@@ -81,7 +81,7 @@ def _hindrance(step: float, density: float, n_steps: int) -> float:
     r = np.geomspace(1e-3 * step, 8, 400)  # A move of length r crosses from a depth of up to r.
     moves = np.minimum(np.exp(-(r**2) / 2), density / step * np.exp(-((r / step) ** 2) / 2))
     flux, right_flux = np.trapezoid(r * moves, r), 2 / (1 + 1 / (step * density))
-    return (right_flux / flux - 1) / (2 * math.sqrt(n_steps))
+    return float(right_flux / flux - 1) / (2 * math.sqrt(n_steps))
 
 
 def _first_jump(transect: Transect, quantity: str) -> float | None:
