@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxmh.ensemble.hazards.probe import Probe
-from jaxmh.ensemble.hazards.transect import Transect, axis_name, transects_beside
+from jaxmh.ensemble.hazards.transect import LINE_REACH, Transect, axis_name, transects_beside
 from jaxmh.integrators.surface_checks import JUMP_CONTRAST, SMALLEST_JUMP
 from jaxmh.schemes.adjusted_milstein import AdjustedMilstein
 from jaxmh.schemes.mala import Mala
@@ -58,10 +58,10 @@ def closed_jump_warnings(probe: Probe, transect: Transect) -> Iterator[str]:
         is_declared = abs(transect.distance[i]) <= 2 * (transect.t[i + 1] - transect.t[i])
         step = math.sqrt(transect.diffusivity[slow] / transect.diffusivity[fast])
         density = float(np.exp(transect.log_density[slow] - transect.log_density[fast]))
-        starts_slow = (
-            probe.at_starts.diffusivity[line.axis].min() < step * transect.diffusivity[fast]
-        )
-        if is_declared or not (starts_slow or step * density > _LEAST_UPTAKE):
+        gaps = np.abs(probe.origins[line.axis] - transect.t[i])
+        arriving = probe.at_starts.diffusivity[line.axis, gaps < probe.reach(LINE_REACH)[line.axis]]
+        is_from_slow_side = arriving < step * transect.diffusivity[fast]
+        if is_declared or not np.any(is_from_slow_side | (step * density > _LEAST_UPTAKE)):
             continue
         if _hindrance(step, density, max(probe.n_steps, _SHORTEST_RUN)) > _MOST_HINDRANCE:
             yield (
