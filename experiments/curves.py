@@ -216,6 +216,7 @@ def run(out: Path, quick: bool) -> None:
         ax.plot(result.x, result.truth, "k:", label="finite volumes")
         ax.plot(result.x, result.fitted, "C0", alpha=0.7, label="fitted")
         ax.set(title=title, xlabel=labels[0], ylabel=labels[1])
+        ax.locator_params(axis="x", nbins=5)
     key.set_axis_off()
     key.legend(*axes[0].get_legend_handles_labels(), loc="center", frameon=False)
     common.table(["experiment", "largest error", "seconds"], rows)
