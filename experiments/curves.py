@@ -163,7 +163,8 @@ def network(n_paths: int) -> Result:
 def spreads(n_paths: int) -> list[list[Any]]:
     """Of one path's score for E x^2 after the first of eight intervals, with D = 1.
 
-    As an integral over the whole path, the same number is weighted by all later decisions too.
+    As an integral over the whole path, with a pulse of two steps about that time, nearly the same
+    number is weighted by all later decisions too.
     """
     model, key = Model(lambda x, p: p["D"], lambda x, p: -x * x / 2), jax.random.key(0)
     start = jaxmh.metropolis(model, 1 / 128), key, 0.0, {"D": 1.0}
@@ -171,8 +172,8 @@ def spreads(n_paths: int) -> list[list[Any]]:
     whole = jaxmh.sensitivity(
         lambda state: state.integral,
         *start,
-        schedule=lambda t, p: p | {"now": 1.0 * (jnp.abs(128 * t - 16) < 0.1)},
-        integrand=lambda x, p: 128 * p["now"] * x * x,
+        schedule=lambda t, p: p | {"now": jnp.where(jnp.abs(128 * t - 16) < 1, 1.0, 0.0)},
+        integrand=lambda x, p: 64 * p["now"] * x * x,
         **sizes,
     )
     early = jax.tree.map(

@@ -83,3 +83,10 @@ def test_surfaces(tmp_path):
 def test_a_network_is_fitted_to_snapshots():
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         assert curves.network(2**10).worst < 0.1
+
+
+@pytest.mark.slow
+def test_an_early_time_has_the_same_slope_with_less_spread_than_the_whole_score():
+    (_, whole, wide), (_, early, narrow) = curves.spreads(2**14)
+    assert abs(whole - early) < 4 * np.hypot(wide, narrow) / 2**7 < early
+    assert wide > 1.5 * narrow
