@@ -27,6 +27,7 @@ class Coefficients(NamedTuple):
 class AdjustedMilstein(Proposal):
     order = 1.0
     anisotropies = (None,)
+    _ignores_jumps = True
 
     def prepare(self, medium: Medium, x: Point) -> Coefficients:
         diffusivity, slope = jax.value_and_grad(medium.diffusivity)(x)

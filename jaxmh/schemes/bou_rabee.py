@@ -21,6 +21,7 @@ from jaxmh.schemes.proposal import Medium, Proposal, Site
 
 class BouRabee(Proposal):
     has_density = False  # No formula gives z from y.
+    _ignores_jumps = True
 
     def evaluated(self, medium: Medium, x: Point) -> Point:
         return jax.grad(medium.log_density)(x)

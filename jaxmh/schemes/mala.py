@@ -13,6 +13,8 @@ from jaxmh.schemes.proposal import Medium, Proposal, Site
 
 
 class Mala(Proposal):
+    _ignores_jumps = True
+
     def prepare(self, medium: Medium, x: Point) -> Point:
         """The mean displacement, `a dt`."""
         return medium.drift(x) * medium.dt

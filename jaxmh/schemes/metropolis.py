@@ -18,6 +18,7 @@ from jaxmh.schemes.proposal import Medium, Proposal, Site
 
 class Metropolis(Proposal):
     symmetric = True
+    _ignores_jumps = True
 
     def propose(self, medium: Medium, site: Site, z: Point) -> Point:
         return tensors.times(site.scale, z)

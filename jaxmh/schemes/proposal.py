@@ -114,6 +114,8 @@ class Proposal(Pytree):
     # The quantities at whose jumps the scheme converges to another process, if it is run with no
     # test of acceptance.
     fails_at_jumps_of: ClassVar[tuple[str, ...]] = ()
+    # Whether a move is normal where D is uniform, and takes no notice of a jump in its way.
+    _ignores_jumps: ClassVar[bool] = False
     continuous: ClassVar[bool] = True  # Whether a move depends continuously on its start.
 
     def __init_subclass__(cls) -> None:

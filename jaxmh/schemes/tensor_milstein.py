@@ -35,6 +35,7 @@ class _Inverse(NamedTuple):
 class TensorMilstein(Proposal):
     order = 1.0
     anisotropies = ("diagonal", "full")
+    _ignores_jumps = True
 
     def prepare(self, medium: Medium, x: Point) -> Coefficients:
         tensor, slopes = medium.diffusivity(x), jax.jacfwd(medium.diffusivity)(x)

@@ -288,3 +288,15 @@ def test_a_jump_that_rejections_all_but_close():
     )
     for harmless in (gel(40.0, 3.0), gel(1e-8, 1.0)):  # The second stands for a wall.
         run(harmless, 70.0, 0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", [jaxmh.bou_rabee, jaxmh.adjusted_milstein])
+def test_other_schemes_close_a_jump_too(scheme):
+    """Of the paths that start at this jump, 99% should end on its fast side."""
+    model = Model(
+        lambda x, p: jnp.where(x[0] < 0, 1, 1e-4) * jnp.ones(2), dim=2, anisotropy="diagonal"
+    )
+    with pytest.warns(AccuracyWarning, match=r"factor of 1e\+04"):
+        x = jaxmh.simulate(scheme(model, 1 / 256), KEY, [1e-5, 0], n_steps=256, n_paths=999).x
+    assert np.mean(x[:, 0] < 0) < 0.5

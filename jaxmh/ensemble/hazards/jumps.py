@@ -8,11 +8,7 @@ import numpy as np
 from jaxmh.ensemble.hazards.probe import Probe
 from jaxmh.ensemble.hazards.transect import LINE_REACH, Transect, axis_name, transects_beside
 from jaxmh.integrators.surface_checks import JUMP_CONTRAST, SMALLEST_JUMP
-from jaxmh.schemes.adjusted_milstein import AdjustedMilstein
-from jaxmh.schemes.mala import Mala
-from jaxmh.schemes.metropolis import Metropolis
 
-_NORMAL_STEPS = Metropolis, Mala, AdjustedMilstein  # In a uniform region their moves are the same.
 _MOST_HINDRANCE = 0.25  # It lowers the flux through a jump by a fifth.
 _SHORTEST_RUN = 64  # In steps. A shorter run is crude at any jump, and is judged as this long.
 # Where rho sqrt(D) is less than this share of that outside, a slow region is as good as a wall.
@@ -51,15 +47,16 @@ def closed_jump_warnings(probe: Probe, transect: Transect) -> Iterator[str]:
     as a membrane, which opens so slowly with dt that coarse runs agree on a wrong answer.
     """
     diffusion, line = probe.diffusion, transect.line
-    if not (diffusion.adjusted and isinstance(diffusion.proposal, _NORMAL_STEPS)):
+    if not (diffusion.adjusted and diffusion.proposal._ignores_jumps):
         return
+    reach = probe.reach(LINE_REACH)[line.axis]
     for i in _jumps(transect, "D"):
         slow, fast = sorted([i, i + 1], key=lambda side: transect.diffusivity[side])
         is_declared = abs(transect.distance[i]) <= 2 * (transect.t[i + 1] - transect.t[i])
         step = math.sqrt(transect.diffusivity[slow] / transect.diffusivity[fast])
         density = float(np.exp(transect.log_density[slow] - transect.log_density[fast]))
         gaps = np.abs(probe.origins[line.axis] - transect.t[i])
-        arriving = probe.at_starts.diffusivity[line.axis, gaps < probe.reach(LINE_REACH)[line.axis]]
+        arriving = probe.at_starts.diffusivity[line.axis, gaps < reach]
         is_from_slow_side = arriving < step * transect.diffusivity[fast]
         if is_declared or not np.any(is_from_slow_side | (step * density > _LEAST_UPTAKE)):
             continue
