@@ -94,7 +94,7 @@ def _fastest_drift(diffusion: Diffusion, place: Surroundings, params: Any) -> Ar
     def at(x: Array) -> Array:
         force = jax.grad(lambda x: medium.log_density(x).astype(x.dtype))(x)
         velocity = tensors.times(medium.diffusivity(x), force)
-        return jnp.abs(velocity + sum(flow.at(x, params) for flow in medium.flows))
+        return jnp.abs(velocity + medium.velocity(x))
 
     return diffusion.dt * jnp.nanmax(jax.vmap(at)(place.starts), axis=0)
 

@@ -35,6 +35,10 @@ class Medium(NamedTuple):
         """Whether a flow has no finite velocity here."""
         return ~all_finite([0.0, *(flow.at(x, self.params) for flow in self.flows)])
 
+    def velocity(self, x: Point) -> Point:
+        """The sum of the flows."""
+        return sum((flow.at(x, self.params) for flow in self.flows), jnp.zeros_like(x))
+
     def divergence(self, x: Point) -> Point:
         """`div D`, which is `grad D` for a scalar D."""
         return divergence_at(self.model, x, self.params)

@@ -153,7 +153,7 @@ def _evaluate(
             jnp.where(is_open, leading(diagonal, x), jnp.nan),
             log_density,
             jnp.mean(jnp.log(diagonal)),
-            leading(sum(flow.at(x, params) for flow in medium.flows), x) if medium.flows else None,
+            leading(medium.velocity(x), x) if medium.flows else None,
             None if surface is None else surface.distance_at(x, params),
         )
 

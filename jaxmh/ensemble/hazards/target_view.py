@@ -83,14 +83,13 @@ def _view(diffusion: Diffusion, arrival: Arrival, params: Any, points: Array, ru
             jnp.sqrt(jnp.broadcast_to(variances, x.shape)),
             medium.log_density(beside),
         )
-        velocity = sum((flow.at(beside, params) for flow in medium.flows), jnp.zeros_like(x))
         is_open = jnp.isfinite(log_density) & jnp.all((steps > 0) & (steps < jnp.inf))
         return (
             x.ravel(),
             gap,
             (slope - jnp.sum(slope * inwards) * inwards).ravel(),
             steps.ravel(),
-            (medium.dt * velocity).ravel(),
+            (medium.dt * medium.velocity(beside)).ravel(),
             jnp.where(is_open, log_density, -jnp.inf),
             inwards.ravel(),
             reactivity,
