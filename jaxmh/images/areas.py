@@ -33,7 +33,8 @@ def shares_of(
     axis = np.repeat(np.arange(labels.ndim), counts)
     below, above = (labels.ravel()[np.concatenate(side)] for side in zip(*faces, strict=True))
     # Each pair of labels has a surface of its own, whose normal points to the higher label.
-    pairs = np.minimum(below, above).astype(np.int64) * 2**16 + np.maximum(below, above)
+    lower, higher = np.minimum(below, above).astype(np.int64), np.maximum(below, above)
+    pairs = lower * (int(higher.max()) + 1) + higher
     grid = np.add(labels.shape, 1)
     corners = np.concatenate([_corners(labels, own, i, edges) for i, own in enumerate(faces)])
     corners += np.unique(pairs, return_inverse=True)[1][:, None] * grid.prod()
