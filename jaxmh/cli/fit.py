@@ -107,11 +107,12 @@ def _tracks(options: argparse.Namespace, springs: list[Spring]) -> _Input:
         sizes = sizes.then(biased.report(options, windows, read.tracks.dt))
     elif biased.is_declared(options):
         known["force" if options.force_column else "bias_energy"] = read.extras
-    known |= {"tracks": read.tracks.positions, "dt": read.tracks.dt}
     is_filmed = camera.is_declared(options) or options.drift or read.uneven_times
     if is_filmed and not biased.is_declared(options):
         known |= camera.keywords(options, read, across_gaps=camera.is_declared(options))
-    known["exposure"] = camera.exposure_of(options, read)
+    else:
+        exposure = camera.exposure_of(options, read)
+        known |= {"tracks": read.tracks.positions, "dt": read.tracks.dt, "exposure": exposure}
     data = calibrate.transitions(
         lag=lag,
         period=read.tracks.period if period is None else period,
