@@ -28,6 +28,7 @@ _EXPLAINS = {
     "only_swaps": ("memory", "memory_unchecked", "uncorrelated_windows"),
     "memory": ("uncorrelated", "uncorrelated_windows"),
     "uncorrelated": ("uncorrelated_windows",),
+    "long_exposure": ("windows_disagree",),
     "noise_not_fixed": ("not_converged", "hidden_motion"),
     "undeclared_bias": ("undeclared_noise",),
     "undeclared_drift": ("undeclared_blur", "correlated_slow_steps"),

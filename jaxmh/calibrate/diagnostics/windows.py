@@ -9,6 +9,7 @@ from jaxmh._support import checks
 from jaxmh.calibrate.data.bias import Window
 from jaxmh.calibrate.data.screening import Screened
 from jaxmh.calibrate.data.transitions import shortest
+from jaxmh.calibrate.diagnostics import neighbours
 from jaxmh.calibrate.diagnostics.correlations import Moments, moments_of
 from jaxmh.calibrate.doubts import Doubt, flagged_ranges
 
@@ -39,11 +40,14 @@ def _moments(windows: list[Window]) -> Moments:
     return Moments(*np.hstack([moments_of(window.pairs, 0.0) for window in windows]))
 
 
-def doubts(screened: Screened) -> Iterator[Doubt]:
+def doubts(screened: Screened) -> list[Doubt]:
     """Doubts about misstated springs."""
     windows, moments = screened.windows, _moments(screened.windows)
     settled = np.flatnonzero(moments.is_settled(screened.data.lag, screened.period))
-    yield from _about_springs([(windows[i], moments.mean[i], moments.variance[i]) for i in settled])
+    spreads = [(windows[i], moments.mean[i], moments.variance[i]) for i in settled]
+    return list(_about_springs(spreads)) or neighbours.doubts(
+        windows, moments, screened.data.lag, screened.period
+    )
 
 
 def uncorrelated_rows(

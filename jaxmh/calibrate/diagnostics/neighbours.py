@@ -1,0 +1,131 @@
+"""Whether neighbouring windows agree about F where they overlap, as they do if their springs hold.
+
+F cancels from the ratio of two windows' densities. So the log-odds that a frame at x is from the
+second is the difference of their biases, plus a constant. Any further slope, which a logistic
+regression finds, is a force that the stated biases leave out.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmh.calibrate.data.bias import Window
+from jaxmh.calibrate.diagnostics.correlations import Moments
+from jaxmh.calibrate.doubts import Doubt
+
+_MOST_FRAMES = 2**13  # Of each window.
+_BATCHES = 24  # Stretches of each window's run, whose scatter gives the errors.
+_FEWEST_SHARED = 10  # Independent frames in an overlap. With fewer, the error is itself unsure.
+_NEWTON_STEPS = 30
+_FALSE_ALARMS = 0.005  # The share of healthy sets of windows that may draw the doubt.
+_NEGLIGIBLE = 0.25  # In kT, from one window to the next.
+_SHORTEST_TRACK = 20  # In relaxation times. Shorter tracks need not have reached equilibrium.
+
+
+class _Overlap(NamedTuple):
+    windows: tuple[int, int]
+    spacing: float  # Between their means.
+    forces: np.ndarray  # The mean force of each one's bias, where they overlap.
+    mismatch: float  # The force that the second has beyond its bias, less that of the first.
+    errors: np.ndarray  # What each batch adds to the mismatch by chance: `(2, batches)`.
+
+
+def doubts(windows: list[Window], moments: Moments, lag: int, period: float) -> list[Doubt]:
+    """A doubt if one window's spring, or the stiffness of all, surely contradicts the overlaps."""
+    from scipy import special
+
+    overlaps = _overlaps(windows, moments, lag, period)
+    if not overlaps:
+        return []
+    # How each overlap's mismatch would answer to a uniform force in a window, and to its stiffness.
+    shifted, scaled = np.zeros((2, len(windows), len(overlaps)))
+    errors = np.zeros((len(overlaps), len(windows), _BATCHES))
+    for i, overlap in enumerate(overlaps):
+        both = list(overlap.windows)
+        shifted[both, i], scaled[both, i] = [-1, 1], overlap.forces * [-1, 1]
+        errors[i, both] = overlap.errors
+    mistakes, errors = np.vstack([shifted, scaled, scaled.sum(axis=0)]), errors.reshape(i + 1, -1)
+
+    weights = mistakes / np.sum(errors**2, axis=1)
+    with np.errstate(invalid="ignore"):  # A window may overlap with none.
+        weights /= np.sum(weights * mistakes, axis=1, keepdims=True)
+        size = weights @ [overlap.mismatch for overlap in overlaps]
+        stderr = np.linalg.norm(weights @ errors, axis=1)
+    best = int(np.argmax(np.nan_to_num(np.abs(size) / stderr)))
+    sure = -special.stdtrit(2 * (_BATCHES - 1), _FALSE_ALARMS / 2 / len(mistakes))
+    lever = np.abs(mistakes[best] * [overlap.spacing for overlap in overlaps]).max()
+    if not abs(size[best]) > max(sure * stderr[best], _NEGLIGIBLE / lever):
+        return []
+    if best == len(mistakes) - 1:
+        message = (
+            f"Neighbouring windows agree about F only if all springs are {1 + size[best]:.3g} +- "
+            f"{stderr[best]:.2g} times as stiff as those given. Check their constants, and the "
+            "temperature."
+        )
+    else:
+        message = (
+            f"The window whose mean is x = {moments.mean[best % len(windows)]:.4g} disagrees with "
+            f"its neighbours about F, by {abs(size[best]) * lever:.2f} +- "
+            f"{stderr[best] * lever:.2g} kT from one to the next. Check the centres, constants "
+            "and files of these windows. If they are right, a window has not reached equilibrium. "
+            "The errors of F and of the rates do not cover this."
+        )
+    return [Doubt("windows_disagree", message)]
+
+
+def _overlaps(windows: list[Window], moments: Moments, lag: int, period: float) -> list[_Overlap]:
+    """The overlaps of each window in equilibrium with the next, where there is enough of one."""
+    n_relaxations = moments.n_steps * (1 - moments.correlation) / lag
+    n_tracks = np.array([len(np.unique(window.pairs.piece)) for window in windows])
+    is_used = moments.is_settled(lag, period) & (n_relaxations > _SHORTEST_TRACK * n_tracks)
+    order = [int(i) for i in np.argsort(moments.mean) if is_used[i]]
+    links = [(a, b, 0.0) for a, b in itertools.pairwise(order)]
+    if period and len(order) > 2:
+        links.append((order[-1], order[0], period))
+    found = (_overlap(windows, (a, b), shift, n_relaxations[[a, b]] / 2) for a, b, shift in links)
+    return [overlap for overlap in found if overlap is not None]
+
+
+def _overlap(
+    windows: list[Window], both: tuple[int, int], shift: float, n_independent: np.ndarray
+) -> _Overlap | None:
+    """Regress on x which of the two windows a frame is from. The second is moved by `shift`."""
+    from scipy import special
+
+    first, second = (windows[i] for i in both)
+    own = first.pairs.thinned(_MOST_FRAMES).start, second.pairs.thinned(_MOST_FRAMES).start + shift
+    x, counts = np.concatenate(own), np.array([len(each) for each in own])
+    label, width = np.repeat([0, 1], counts), float(np.std(x))
+    offset = first.energy(x) - second.energy(x)
+    if not np.isfinite(offset).all():  # A hard wall of one cuts into the other.
+        return None
+    design = np.column_stack([np.ones(len(x)), (x - x.mean()) / width])
+    # The search starts near the log-odds of two normal densities, however wrong the biases are.
+    spacing = float(own[1].mean() - own[0].mean())
+    normal = spacing * (2 * x - own[0].mean() - own[1].mean()) / (own[0].var() + own[1].var())
+    theta = np.linalg.lstsq(design, normal - offset, rcond=None)[0]
+    for _ in range(_NEWTON_STEPS):
+        chance = special.expit(offset + design @ theta)
+        sharing = chance * (1 - chance)
+        influence = np.linalg.pinv(design.T * sharing @ design) @ design.T * (label - chance)
+        step = influence.sum(axis=1)
+        theta += step / max(1, np.abs(step).max() / 2)  # A long step could overshoot.
+        if np.abs(step).max() < 1e-3:
+            break
+    else:
+        return None  # The frames of the two do not mix.
+    if sharing @ np.minimum(n_independent / counts, 1)[label] < _FEWEST_SHARED:
+        return None
+    errors = [
+        [batch.sum() for batch in np.array_split(part - part.mean(), _BATCHES)]
+        for part in np.split(influence[1] / width, counts[:1])
+    ]
+    place = np.array([np.average(x, weights=sharing)])
+    return _Overlap(
+        both,
+        abs(spacing),
+        np.concatenate([window.force(place, width / 4) for window in (first, second)]),
+        theta[1] / width,
+        np.array(errors) * (_BATCHES / (_BATCHES - 1)) ** 0.5,
+    )
