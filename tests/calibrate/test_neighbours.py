@@ -76,3 +76,10 @@ def test_a_profile_keeps_the_doubt():
     with pytest.warns(AccuracyWarning, match="disagrees with its neighbours"):
         profile = calibrate.fit_profile(data)
     assert "windows_disagree" in dict(profile.doubts)
+
+
+def test_on_a_ring_the_last_window_meets_the_first():
+    """Means count from -6 to 6, so the last of these three has no neighbour on its own side."""
+    x, centres = tracks()[2:5] + 0.75, CENTRES[2:5] + 0.75
+    assert disagreement(declared(x, centres, period=12.0)) is None
+    assert disagreement(declared(x, centres + np.array([0, 0, 0.75]), period=12.0))
