@@ -178,10 +178,12 @@ def _with_two_states(setting: _Setting, split: two_states.Split) -> Mapped:
 
 def _checked(data: Transitions, domain: Box | None) -> tuple[Tracked, Box]:
     data = checked_data(data)
-    if not isinstance(data, Tracked) or (data := data.with_dim(2)).dim != 2:
-        raise ValueError("fit_map needs tracks in a plane: pass dim=2 to calibrate.transitions.")
+    if not isinstance(data, Tracked):
+        raise ValueError("fit_map needs tracks in a plane. Counts on a line go to fit_profile.")
     if data.is_biased or data.lag != 1:
         raise ValueError("fit_map takes tracks with no bias, at a lag of one frame.")
+    if (data := data.with_dim(2)).dim != 2:
+        raise ValueError("fit_map needs tracks in a plane: pass dim=2 to calibrate.transitions.")
     if isinstance(data.noise, str) and data.noise != "fit":
         raise ValueError('A map fits one noise for both axes: give noise="fit", or use fit.')
     if not isinstance(domain, Box | None) or (domain and np.shape(domain.lower) not in ((), (2,))):

@@ -207,6 +207,10 @@ def test_a_map_is_blank_beyond_the_outline_and_its_model_masked():
 def test_a_map_needs_tracks_in_a_plane():
     with pytest.raises(ValueError, match="dim=2"):
         calibrate.fit_map(calibrate.transitions(filmed(500), dt=1.0))
+    with pytest.raises(ValueError, match="Counts on a line go to fit_profile"):
+        calibrate.fit_map(calibrate.transitions_from_counts(np.ones((4, 4)), np.arange(5), dt=1))
+    with pytest.raises(ValueError, match="no bias"):
+        calibrate.fit_map(calibrate.transitions(filmed(500), dt=1.0, bias=lambda x, i: x**2))
     with pytest.raises(TypeError, match="two axes"):
         calibrate.fit_map(microscope.as_data(np.ones((3, 3, 2))), Box([0, 0, 0], 1))
 
