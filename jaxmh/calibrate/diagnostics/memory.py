@@ -110,7 +110,8 @@ def _memory(lags: Lags, lag: int) -> Doubt:
         seen += f". Inertia does that, and so do positions that are averaged ({exposure})"
     advice = (
         "D has no plateau, so no lag gives a D or a rate. In windows, first check each spring's "
-        "centre and constant: a wrong one looks the same, and spoils F too. Then try softer ones."
+        "centre and constant, and the temperature: a wrong one looks the same, and spoils F too. "
+        "Then try softer springs."
     )
     if (holds := _lag_that_holds(lags, lag)) is not None:
         advice = f"A fit would hold with {checks.in_users_terms('lag=', '--lag ')}{holds}."
