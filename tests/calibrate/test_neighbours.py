@@ -34,7 +34,7 @@ def disagreement(data):
     """The numbers in the doubt's message, or `None` if there is no such doubt."""
     doubts = dict(examine(screened_line(data, data.steps(), None))[0])
     said = doubts.get("windows_disagree")
-    return said and [float(each) for each in re.findall(r"-?\d[\d.]*(?:e-\d+)?", said)]
+    return said and [float(each) for each in re.findall(r"-?\d+(?:\.\d+)?(?:e-\d+)?", said)]
 
 
 @pytest.mark.parametrize(
@@ -43,19 +43,34 @@ def disagreement(data):
 def test_a_wrong_centre_is_named_with_its_size(window, shift, period):
     centres = CENTRES + shift * (np.arange(8) == window)
     place, size, stderr = disagreement(declared(tracks(), centres, period=period))
-    assert abs((place - CENTRES[window] + 6) % 12 - 6) < 0.2
+    assert (place - centres[window]) % 12 == 0
     assert abs(size - 1.5 * abs(shift)) < 3.5 * stderr < 0.4 * size
 
 
 def test_one_wrong_constant_is_named():
     place, size, stderr = disagreement(declared(tracks(), constants=1 + (np.arange(8) == 4)))
-    assert abs(place - CENTRES[4]) < 0.2
+    assert place == CENTRES[4]
     assert size > 4 * stderr
 
 
 def test_a_wrong_temperature_is_measured():
     factor, stderr = disagreement(declared(tracks(), constants=1.25))
     assert abs(factor - 0.8) < 3.5 * stderr < 0.06
+
+
+def test_long_runs_show_room_temperature_given_for_that_of_the_body():
+    """From one window to the next that is under 0.1 kT, but it adds up."""
+    x = tracks(n_frames=160_000)
+    factor, stderr = disagreement(declared(x, constants=310 / 298))
+    assert abs(factor - 298 / 310) < 3.5 * stderr < 0.03
+
+
+def test_unequal_springs_show_an_offset_of_all_centres():
+    constants = 1 + 0.8 * (np.arange(8) % 2)
+    x = CENTRES[:, None] + (tracks() - CENTRES[:, None]) / constants[:, None] ** 0.5
+    assert disagreement(declared(x, constants=constants)) is None
+    shift, stderr = disagreement(declared(x, CENTRES + 0.5, constants))
+    assert abs(shift + 0.5) < 3.5 * stderr < 0.2
 
 
 @pytest.mark.slow

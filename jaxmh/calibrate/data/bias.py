@@ -1,5 +1,6 @@
 """A known bias, as windows: groups of steps that were all taken under one fixed energy."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from jaxmh.engine.staging import Staged
 _PROBES = 1024  # Tracks whose biases agree at so many points share a window.
 _BATCH = 2**12  # Points in one call, so that all calls share their compiled code.
 _PERIODIC = 0.01  # In kT. A periodic bias changes by less over a period, also in float32.
+_SPRING = 0.01  # A spring's force vanishes within this share of a spacing from its found centre.
 
 
 class Window(NamedTuple):
@@ -30,6 +32,20 @@ class Window(NamedTuple):
 
     def force(self, x: np.ndarray, spacing: float) -> np.ndarray:
         return (self.energy(x - spacing) - self.energy(x + spacing)) / (2 * spacing)
+
+    def stiffness(self, x: np.ndarray, spacing: float) -> np.ndarray:
+        return (self.force(x - spacing, spacing) - self.force(x + spacing, spacing)) / (2 * spacing)
+
+    def name(self) -> str:
+        """Words by which a user finds it: the centre of its spring, which is what a list gives."""
+        mean, spacing = self.pairs.start.mean(keepdims=True), float(self.pairs.start.std()) / 4
+        stiffness = self.stiffness(mean, spacing)
+        if stiffness > 0:
+            centre = mean + self.force(mean, spacing) / stiffness
+            if abs(self.force(centre, spacing)) < _SPRING * stiffness * spacing:
+                rounded = round(centre[0], 2 - math.floor(math.log10(spacing))) + 0.0
+                return f"window whose spring is centred at x = {rounded:g}"
+        return f"window whose mean is x = {mean[0]:.4g}"
 
 
 def windows_of(data: Tracked, pairs: Pairs, period: float) -> list[Window]:

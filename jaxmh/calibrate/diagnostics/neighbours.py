@@ -20,6 +20,8 @@ _FEWEST_SHARED = 10  # Independent frames in an overlap. With fewer, the error i
 _NEWTON_STEPS = 30
 _FALSE_ALARMS = 0.005  # The share of healthy sets of windows that may draw the doubt.
 _NEGLIGIBLE = 0.25  # In kT, from one window to the next.
+_NEGLIGIBLE_FACTOR = 0.02  # On all springs. Its effect adds up from window to window.
+_ALIKE = 0.01  # Stiffnesses that differ by a smaller share may do so by rounding alone.
 _SHORTEST_TRACK = 20  # In relaxation times. Shorter tracks need not have reached equilibrium.
 
 
@@ -27,51 +29,73 @@ class _Overlap(NamedTuple):
     windows: tuple[int, int]
     spacing: float  # Between their means.
     forces: np.ndarray  # The mean force of each one's bias, where they overlap.
+    stiffnesses: np.ndarray  # The curvature of each one's bias there.
     mismatch: float  # The force that the second has beyond its bias, less that of the first.
     errors: np.ndarray  # What each batch adds to the mismatch by chance: `(2, batches)`.
 
 
 def doubts(windows: list[Window], moments: Moments, lag: int, period: float) -> list[Doubt]:
-    """A doubt if one window's spring, or the stiffness of all, surely contradicts the overlaps."""
+    """A doubt if a mistake in one spring, or in all alike, surely explains a disagreement."""
     from scipy import special
 
     overlaps = _overlaps(windows, moments, lag, period)
     if not overlaps:
         return []
-    # How each overlap's mismatch would answer to a uniform force in a window, and to its stiffness.
-    shifted, scaled = np.zeros((2, len(windows), len(overlaps)))
+    mistakes = _mistakes(overlaps, len(windows))
     errors = np.zeros((len(overlaps), len(windows), _BATCHES))
-    for i, overlap in enumerate(overlaps):
-        both = list(overlap.windows)
-        shifted[both, i], scaled[both, i] = [-1, 1], overlap.forces * [-1, 1]
-        errors[i, both] = overlap.errors
-    mistakes, errors = np.vstack([shifted, scaled, scaled.sum(axis=0)]), errors.reshape(i + 1, -1)
+    for own, overlap in zip(errors, overlaps, strict=True):
+        own[list(overlap.windows)] = overlap.errors
+    errors = errors.reshape(len(overlaps), -1)
 
     weights = mistakes / np.sum(errors**2, axis=1)
-    with np.errstate(invalid="ignore"):  # A window may overlap with none.
+    with np.errstate(invalid="ignore"):  # Some mistakes would show in no overlap.
         weights /= np.sum(weights * mistakes, axis=1, keepdims=True)
         size = weights @ [overlap.mismatch for overlap in overlaps]
         stderr = np.linalg.norm(weights @ errors, axis=1)
     best = int(np.argmax(np.nan_to_num(np.abs(size) / stderr)))
+    size, stderr = size[best], stderr[best]
     sure = -special.stdtrit(2 * (_BATCHES - 1), _FALSE_ALARMS / 2 / len(mistakes))
-    lever = np.abs(mistakes[best] * [overlap.spacing for overlap in overlaps]).max()
-    if not abs(size[best]) > max(sure * stderr[best], _NEGLIGIBLE / lever):
+    if not abs(size) > sure * stderr:
         return []
-    if best == len(mistakes) - 1:
-        message = (
-            f"Neighbouring windows agree about F only if all springs are {1 + size[best]:.3g} +- "
-            f"{stderr[best]:.2g} times as stiff as those given. Check their constants, and the "
+    lever = np.abs(mistakes[best] * [overlap.spacing for overlap in overlaps]).max()
+    is_factor = best == len(mistakes) - 1
+    if abs(size) < (_NEGLIGIBLE_FACTOR if is_factor else _NEGLIGIBLE / lever):
+        return []
+    if is_factor:
+        finding = (
+            f"Neighbouring windows agree about F only if all springs are {1 + size:.3g} +- "
+            f"{stderr:.2g} times as stiff as those given. Check their constants, and the "
             "temperature."
         )
-    else:
-        message = (
-            f"The window whose mean is x = {moments.mean[best % len(windows)]:.4g} disagrees with "
-            f"its neighbours about F, by {abs(size[best]) * lever:.2f} +- "
-            f"{stderr[best] * lever:.2g} kT from one to the next. Check the centres, constants "
-            "and files of these windows. If they are right, a window has not reached equilibrium. "
-            "The errors of F and of the rates do not cover this."
+    elif best == len(mistakes) - 2:
+        finding = (
+            f"Neighbouring windows agree about F only if all centres are moved by {size:.3g} +- "
+            f"{stderr:.2g}. Check that the centres and the positions have the same origin."
         )
-    return [Doubt("windows_disagree", message)]
+    else:
+        finding = (
+            f"The {windows[best % len(windows)].name()} disagrees with its neighbours about the "
+            f"rise of F between them, by {abs(size) * lever:.2f} +- {stderr * lever:.2g} kT. Check "
+            "its centre, constant and file, and then theirs: only the worst window is named. If "
+            "all are right, a window has not reached equilibrium."
+        )
+    consequence = "No error covers this, and it can look like a memory of the motion."
+    return [Doubt("windows_disagree", f"{finding} {consequence}")]
+
+
+def _mistakes(overlaps: list[_Overlap], n_windows: int) -> np.ndarray:
+    """The mismatch in each overlap that a unit of each mistake would make.
+
+    The rows are a uniform force in each window, a factor on each bias, a shift of all biases, and
+    a factor on all.
+    """
+    pushed, scaled = np.zeros((2, n_windows, len(overlaps)))
+    for i, overlap in enumerate(overlaps):
+        both = list(overlap.windows)
+        pushed[both, i], scaled[both, i] = [-1, 1], overlap.forces * [-1, 1]
+    first, second = np.transpose([overlap.stiffnesses for overlap in overlaps])
+    shifted = np.where(np.isclose(first, second, rtol=_ALIKE, atol=0), 0, second - first)
+    return np.vstack([pushed, scaled, shifted, scaled.sum(axis=0)])
 
 
 def _overlaps(windows: list[Window], moments: Moments, lag: int, period: float) -> list[_Overlap]:
@@ -126,6 +150,7 @@ def _overlap(
         both,
         abs(spacing),
         np.concatenate([window.force(place, width / 4) for window in (first, second)]),
+        np.concatenate([window.stiffness(place, width / 4) for window in (first, second)]),
         theta[1] / width,
         np.array(errors) * (_BATCHES / (_BATCHES - 1)) ** 0.5,
     )

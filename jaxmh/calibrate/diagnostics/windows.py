@@ -82,13 +82,14 @@ def _about_springs(settled: list[tuple[Window, float, float]]) -> Iterator[Doubt
         wide, narrow = np.diff(energy[::2], 2)[0], 4 * np.diff(energy[1:4], 2)[0]
         if wide > 0 and math.isclose(wide, narrow, rel_tol=0.05):  # The bias is a spring here.
             ratios.append(1 / wide)
-            pulls.append((abs(energy[4] - energy[0]) / 2 * min(1, 1 / wide), mean))
+            pulls.append((abs(energy[4] - energy[0]) / 2 * min(1, 1 / wide), window))
     if not ratios:
         return
-    if max(pulls)[0] > _FAR_OFF:
+    pull, window = max(pulls, key=lambda each: each[0])
+    if pull > _FAR_OFF:
         raise ValueError(
-            f"The window whose mean is x = {max(pulls)[1]:.4g} lies far from its spring's centre. "
-            "Check which centre belongs to which file, their unit, and the period."
+            f"The {window.name()} has a mean of {window.pairs.start.mean():.4g}, far from its "
+            "spring's centre. Check which centre belongs to which file, their unit, and the period."
         )
     ratio = float(np.median(ratios))
     if 1 / _SUSPECT < ratio < _SUSPECT:
