@@ -47,7 +47,8 @@ def beside_saspt() -> None:
         return print("Skipping saspt, which the extra `bench` installs.")
     # saspt 0.4 imports this name, which new versions of Matplotlib lack.
     vars(matplotlib.cm).setdefault("get_cmap", matplotlib.colormaps.get_cmap)
-    import saspt
+    with matplotlib.rc_context():  # It would set its own font for all later pictures.
+        import saspt
 
     mixture, tracks = Mixture(), Mixture().tracks()
     track, frame = np.nonzero(~np.isnan(tracks[..., 0]))
