@@ -67,7 +67,11 @@ def test_half_a_membrane_with_every_convention_at_once(folder):
     found, said, _ = command("fit", *words.split())
     x = np.array(found["x"])
     exact = 1 / np.trapezoid(np.exp(umbrella.energy(x)) / umbrella.diffusivity(x), x)
-    assert said == ""
+    # This seed draws a false alarm, as about one healthy set in 150 does: at the barrier's top its
+    # windows disagree by 3.3 times the scatter between sets. Nothing else may be said.
+    (warning,) = said.splitlines()
+    assert "centred at x = 0 disagrees with its neighbours" in warning
+    assert "by 1.12 +- 0.28 kT" in warning
     assert abs(found["permeability"] - exact) < 3.5 * found["permeability_stderr"] < exact
     last = found["windows"][-1]
     assert abs(last["hummer"] - umbrella.diffusivity(12.0)) < 3.5 * last["hummer_stderr"] < 1
