@@ -117,3 +117,11 @@ def test_a_reference_does_not_make_half_a_membrane_whole():
     fitted_table(whole, 1 + 0 * whole, 5 * np.exp(-20 * whole**2)).permeability(reference=1)
     with pytest.warns(AccuracyWarning, match="end at x = 0, where F is 5 kT above"):
         fitted_table(half, 1 + 0 * half, 5 * np.exp(-20 * half**2)).permeability(reference=1)
+
+
+def test_an_end_on_a_slope_of_f_is_no_bulk():
+    x = np.linspace(-1, 1, 41)
+    with pytest.warns(AccuracyWarning, match="F is not flat there"):
+        fitted_table(x, 1 + 0 * x, 4 - 4 * x**2).permeability()
+    with pytest.warns(AccuracyWarning, match="F rises at an end"):
+        assert np.isnan(fitted_table(x, 1 + 0 * x, 4 * x**2).permeability().value)

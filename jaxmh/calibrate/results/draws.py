@@ -37,6 +37,11 @@ class Table(Protocol):
     def _deviations(self) -> np.ndarray | None: ...
 
 
+def is_fitted(profile: Table) -> bool:
+    """Whether the profile comes straight from a fit, and so knows how its errors are correlated."""
+    return profile._deviations is not None and profile._deviations.shape[2] == len(profile.x)
+
+
 def curves_at(profile: Table, x: np.ndarray) -> np.ndarray:
     """D and F as [curve, draw, position]. Draw 0 is the fitted profile itself."""
     assert profile._deviations is not None

@@ -13,16 +13,17 @@ from jaxmh._support.normal import Z95
 from jaxmh.analysis import steady
 from jaxmh.analysis.generator import Pieces, from_halves
 from jaxmh.calibrate import doubts
-from jaxmh.calibrate.results.draws import Table, curves_at, half_cells
+from jaxmh.calibrate.results.bulk import (
+    doubt_about_the_lower_end,
+    doubt_about_the_reach,
+    ends_on_a_slope,
+)
+from jaxmh.calibrate.results.draws import Table, curves_at, half_cells, is_fitted
 from jaxmh.engine.backend import in_float64
 
 # The ratio of the ends of the widest interval. With less data the smoothing decides a rate.
 _WIDEST = 5
 _VAGUEST = 0.5  # In kT. With a larger typical error, the smoothing can hide a whole barrier.
-_BULK_DEPTH = 0.1  # The share of the domain, at either end, over which a bulk is flat.
-_FLAT = 1.0  # In kT. F is flat if it changes by less.
-_LEVEL = math.log(1.3)  # D is level if its logarithm changes by less.
-_SURE = 3  # A difference of so many standard errors is not chance.
 
 
 class Interval(NamedTuple):
@@ -80,20 +81,16 @@ def permeability(profile: Table, reference: float | None) -> Rate:
         return steady.permeability(halves, -curves_at(profile, bulk[None])[1, :, 0], high - low)
 
     rate = _rate(profile, lambda *both: analysis.permeability(*both, reference=bulk), of_draws)
-    if reference is None and not rate.withheld:
-        end, inside, other_inside, other_end = _energy_near_the_ends(profile)
-        # Where the data end up a slope of F, the size of the sample sets the integral.
-        rises = max(end - inside, other_end - other_inside) > _FLAT
-        if rises and profile.period is None and _is_fitted(profile):
-            return _withheld("F rises at an end, which is then no bulk: give a reference")
-        if doubt := _doubt_about_bulk(profile):
-            checks.warn(
-                f"The permeability takes the lower end for the bulk, but {doubt}. Say where the "
-                f"bulk is with {checks.in_users_terms('reference=', '--reference')}. If the data "
-                f"stop short of it, the permeability is not that of the whole. {_half_membrane()}"
-            )
-    elif not rate.withheld and profile.period is None and _is_fitted(profile):
-        _warn_if_cut_short(profile, bulk)
+    if rate.withheld:
+        return rate
+    if reference is not None:
+        doubt = doubt_about_the_reach(profile, float(bulk))
+    elif ends_on_a_slope(profile):
+        return _withheld("F rises at an end, which is then no bulk: give a reference")
+    else:
+        doubt = doubt_about_the_lower_end(profile)
+    if doubt:
+        checks.warn(doubt)
     return rate
 
 
@@ -114,64 +111,6 @@ def passage_time(profile: Table, start: float, end: float) -> Rate:
         return analysis.mean_first_passage_time(model, start, params, target=end)
 
     return _rate(profile, of_model, None)
-
-
-def _half_membrane() -> str:
-    option = checks.in_users_terms("symmetric=", "--symmetric-about")
-    return f"If they cover half of a symmetric membrane, fit them with {option}."
-
-
-def _warn_if_cut_short(profile: Table, bulk: np.ndarray) -> None:
-    """Warn if a fitted profile ends within its barrier, the rest of which is then left out."""
-    places = np.array([bulk, profile.domain.lower, profile.domain.upper], float)
-    energy = curves_at(profile, places)[1]
-    heights = energy[:, 1:] - energy[:, :1]
-    excess = heights[0] - np.maximum(_FLAT, _SURE * np.std(heights, axis=0))
-    if excess.max() > 0:
-        end = np.argmax(excess)
-        checks.warn(
-            f"The data end at x = {places[1 + end]:.4g}, where F is {heights[0, end]:.2g} kT above "
-            f"the bulk. The permeability leaves out all resistance beyond. {_half_membrane()}"
-        )
-
-
-def _doubt_about_bulk(profile: Table) -> str | None:
-    """Why the lower end may not be the bulk, if the profile shows a reason."""
-    energy, places = _energy_near_the_ends(profile), _places_near_the_ends(profile)
-    by_chance, slope_of_d = np.zeros(4), 0.0
-    if _is_fitted(profile):  # The permeability's interval allows for a difference within these.
-        diffusivity, draws = curves_at(profile, places)
-        by_chance = _SURE * np.std(draws - draws[:, :1], axis=0)
-        change = np.log(diffusivity[:, 1] / diffusivity[:, 0])
-        slope_of_d = abs(change[0]) * (abs(change[0]) > _SURE * np.std(change))
-    differs = np.abs(energy - energy[0]) > np.maximum(_FLAT, by_chance)
-    if differs[1]:
-        return "F is not flat there"
-    if differs[-1]:
-        return f"F differs by {abs(energy[0] - energy[-1]):.2g} kT at the other end"
-    # F is flat at the bottom of a well too. If it is flat everywhere, any place serves as the bulk.
-    if (
-        slope_of_d > _LEVEL
-        and profile.period is None
-        and np.ptp(profile.params["free_energy"]) > _FLAT
-    ):
-        return f"D still changes by a factor of {math.exp(slope_of_d):.2g} there"
-    return None
-
-
-def _places_near_the_ends(profile: Table) -> np.ndarray:
-    low, high = float(profile.domain.lower), float(profile.domain.upper)
-    return low + (high - low) * np.array([0, _BULK_DEPTH, 1 - _BULK_DEPTH, 1])
-
-
-def _energy_near_the_ends(profile: Table) -> np.ndarray:
-    energy = np.minimum(profile.params["free_energy"], 1e300)
-    return np.interp(_places_near_the_ends(profile), profile.x, energy, period=profile.period)
-
-
-def _is_fitted(profile: Table) -> bool:
-    """Whether the profile comes straight from a fit, and so knows how its errors are correlated."""
-    return profile._deviations is not None and profile._deviations.shape[2] == len(profile.x)
 
 
 def _rate(
@@ -195,7 +134,7 @@ def _rate(
     if (typical := float(np.median(errors.get("free_energy", 0)))) > _VAGUEST:
         reason = f"the data are too few, so the error of F is mostly over {_VAGUEST} kT"
         return _withheld(reason + _data_needed(typical / _VAGUEST))
-    if of_draws and _is_fitted(profile):
+    if of_draws and is_fitted(profile):
         with np.errstate(all="ignore"):
             values = of_draws(half_cells(profile))
             changes = np.nan_to_num(np.abs(np.log(values[1:] / values[0])), nan=np.inf)
