@@ -78,11 +78,11 @@ def _about_springs(settled: list[tuple[Window, float, float]]) -> Iterator[Doubt
     """
     ratios, pulls = [], []
     for window, mean, variance in settled:
-        energy = window.energy(mean + math.sqrt(variance) * np.array([-1, -0.5, 0, 0.5, 1]))
-        wide, narrow = np.diff(energy[::2], 2)[0], 4 * np.diff(energy[1:4], 2)[0]
+        x, spread = np.array([mean]), math.sqrt(variance)
+        wide, narrow = (variance * window.stiffness(x, spread / n)[0] for n in (2, 4))
         if wide > 0 and math.isclose(wide, narrow, rel_tol=0.05):  # The bias is a spring here.
             ratios.append(1 / wide)
-            pulls.append((abs(energy[4] - energy[0]) / 2 * min(1, 1 / wide), window))
+            pulls.append((spread * abs(window.force(x, spread)[0]) * min(1, 1 / wide), window))
     if not ratios:
         return
     pull, window = max(pulls, key=lambda each: each[0])
