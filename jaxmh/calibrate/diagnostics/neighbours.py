@@ -5,6 +5,7 @@ second is the difference of their biases, plus a constant. Any further slope, wh
 regression finds, is a force that the stated biases leave out.
 """
 
+import enum
 import itertools
 from typing import NamedTuple
 
@@ -25,6 +26,13 @@ _ALIKE = 0.01  # Stiffnesses that differ by a smaller share may do so by roundin
 _SHORTEST_TRACK = 20  # In relaxation times. Shorter tracks need not have reached equilibrium.
 
 
+class _Kind(enum.Enum):
+    ONE_PUSHED = enum.auto()  # A uniform force in one window, as from a wrong centre.
+    ONE_SCALED = enum.auto()  # A factor on one bias, as from a wrong constant.
+    ALL_SHIFTED = enum.auto()  # The centres and the positions have different origins.
+    ALL_SCALED = enum.auto()  # A factor on all biases, as from a wrong temperature.
+
+
 class _Overlap(NamedTuple):
     windows: tuple[int, int]
     spacing: float  # Between their means.
@@ -41,7 +49,9 @@ def doubts(windows: list[Window], moments: Moments, lag: int, period: float) -> 
     overlaps = _overlaps(windows, moments, lag, period)
     if not overlaps:
         return []
-    mistakes = _mistakes(overlaps, len(windows))
+    by_kind = _mistakes(overlaps, len(windows))
+    mistakes = np.vstack([rows for _, rows in by_kind])
+    kinds = [(kind, row) for kind, rows in by_kind for row in range(len(rows))]
     errors = np.zeros((len(overlaps), len(windows), _BATCHES))
     for own, overlap in zip(errors, overlaps, strict=True):
         own[list(overlap.windows)] = overlap.errors
@@ -58,23 +68,23 @@ def doubts(windows: list[Window], moments: Moments, lag: int, period: float) -> 
     if not abs(size) > sure * stderr:
         return []
     lever = np.abs(mistakes[best] * [overlap.spacing for overlap in overlaps]).max()
-    is_factor = best == len(mistakes) - 1
-    if abs(size) < (_NEGLIGIBLE_FACTOR if is_factor else _NEGLIGIBLE / lever):
+    kind, window = kinds[best]
+    if abs(size) < (_NEGLIGIBLE_FACTOR if kind is _Kind.ALL_SCALED else _NEGLIGIBLE / lever):
         return []
-    if is_factor:
+    if kind is _Kind.ALL_SCALED:
         finding = (
             f"Neighbouring windows agree about F only if all springs are {1 + size:.3g} +- "
             f"{stderr:.2g} times as stiff as those given. Check their constants, and the "
             "temperature."
         )
-    elif best == len(mistakes) - 2:
+    elif kind is _Kind.ALL_SHIFTED:
         finding = (
             f"Neighbouring windows agree about F only if all centres are moved by {size:.3g} +- "
             f"{stderr:.2g}. Check that the centres and the positions have the same origin."
         )
     else:
         finding = (
-            f"The {windows[best % len(windows)].name()} disagrees with its neighbours about the "
+            f"The {windows[window].name()} disagrees with its neighbours about the "
             f"rise of F between them, by {abs(size) * lever:.2f} +- {stderr * lever:.2g} kT. Check "
             "its centre, constant and file, and then theirs: only the worst window is named. If "
             "all are right, a window has not reached equilibrium."
@@ -83,11 +93,10 @@ def doubts(windows: list[Window], moments: Moments, lag: int, period: float) -> 
     return [Doubt("windows_disagree", f"{finding} {consequence}")]
 
 
-def _mistakes(overlaps: list[_Overlap], n_windows: int) -> np.ndarray:
+def _mistakes(overlaps: list[_Overlap], n_windows: int) -> list[tuple[_Kind, np.ndarray]]:
     """The mismatch in each overlap that a unit of each mistake would make.
 
-    The rows are a uniform force in each window, a factor on each bias, a shift of all biases, and
-    a factor on all.
+    A mistake in one window has a row for each window, and a mistake in all has a single row.
     """
     pushed, scaled = np.zeros((2, n_windows, len(overlaps)))
     for i, overlap in enumerate(overlaps):
@@ -95,7 +104,12 @@ def _mistakes(overlaps: list[_Overlap], n_windows: int) -> np.ndarray:
         pushed[both, i], scaled[both, i] = [-1, 1], overlap.forces * [-1, 1]
     first, second = np.transpose([overlap.stiffnesses for overlap in overlaps])
     shifted = np.where(np.isclose(first, second, rtol=_ALIKE, atol=0), 0, second - first)
-    return np.vstack([pushed, scaled, shifted, scaled.sum(axis=0)])
+    return [
+        (_Kind.ONE_PUSHED, pushed),
+        (_Kind.ONE_SCALED, scaled),
+        (_Kind.ALL_SHIFTED, shifted[None]),
+        (_Kind.ALL_SCALED, scaled.sum(axis=0)[None]),
+    ]
 
 
 def _overlaps(windows: list[Window], moments: Moments, lag: int, period: float) -> list[_Overlap]:
