@@ -236,6 +236,7 @@ def _table(profile: Profile) -> list[str]:
     lines = ["", "".join(f"{name:>12}" for name in ("x", "D", "+-", "F (kT)", "+-"))]
     for i in np.linspace(0, len(profile.x) - 1, _ROWS_SHOWN).astype(int):
         x, d, d_error, f, f_error = (getattr(profile, name)[i] for name in _COLUMNS)
+        f = round(f, 12) + 0.0  # Without what rounding has left of a 0, and without its sign.
         cells = (
             f"{value:12.4g}{error:12.2g}" if error < np.inf else f"{'unknown':>12}{'':12}"
             for value, error in ((d, d_error), (f, f_error))

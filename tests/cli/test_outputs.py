@@ -12,8 +12,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxmh
-from jaxmh import io, plot
-from jaxmh.cli import main, output
+from jaxmh import calibrate, io, plot
+from jaxmh.cli import fit, main, output
 from jaxmh.io import tracks, writing
 from jaxmh.io.track_steps import Clocks
 from tests.full_disk import files_limited_to
@@ -115,3 +115,10 @@ def test_the_summary_says_how_many_of_a_programs_steps_lie_between_frames(tmp_pa
     np.savetxt(tmp_path / "a.colvars.traj", rows, header="step z")
     read = tracks.read_with_report([tmp_path / "a.colvars.traj"], [None], Clocks(0.002, None, None))
     assert ("each of which spans 500" in output.sizes(read).lines[0]) == (stride == 500)
+
+
+def test_what_rounding_left_of_a_0_in_f_is_printed_as_0():
+    x, energy = np.arange(3.0), np.array([2.2e-16, -2.2e-16, 1e-3])
+    errors = {"diffusivity_stderr": np.full(3, 0.1), "free_energy_stderr": np.full(3, 0.1)}
+    profile = calibrate.Profile(x=x, diffusivity=1 + x, free_energy=energy, **errors)
+    assert {row.split()[3] for row in fit._table(profile)[2:]} == {"0", "0.001"}
