@@ -48,13 +48,14 @@ def coverage(experiment: matching.Experiment, n_fits: int) -> list[Any]:
             found = experiment.fitted(seed)
         seconds.append(time.perf_counter() - start)
         right, n_doubted = experiment.by_closed_form(seed), n_doubted + bool(found.doubts)
-        holds = np.abs(found.params - experiment.truth) < 1.96 * found.stderr
+        both = (found.params, found.stderr), right
+        holds = [np.abs(value - experiment.truth) < 1.96 * stderr for value, stderr in both]
         rows.append(
-            [holds, found.stderr / right.stderr, (found.params - right.mean) / right.stderr]
+            [*holds, found.stderr / right.stderr, (found.params - right.mean) / right.stderr]
         )
-    holds, ratios, shifts = np.swapaxes(rows, 0, 1)
+    *holds, ratios, shifts = np.swapaxes(rows, 0, 1)
     return [
-        ", ".join(f"{share:.0%}" for share in holds.mean(axis=0)),
+        *(", ".join(f"{share:.0%}" for share in each.mean(axis=0)) for each in holds),
         "{:.2f} ({:.2f} to {:.2f})".format(*np.quantile(ratios, [0.5, 0, 1])),
         f"{np.sqrt(np.mean(shifts**2)):.2f}",
         n_doubted,
@@ -75,7 +76,7 @@ def run(out: Path, quick: bool) -> None:
     common.table(["case", "right", "by expectation", "by scan"], gradients(n_paths))
     common.table(["in a condensate", "right", "after 0, 25 and 50 steps"], in_equilibrium(n_paths))
     common.table(["error of D", "the largest", "error of F", "seconds"], [network(quick)])
-    header = ["curve", "intervals that hold", "errors over the closed form's"]
+    header = ["curve", "intervals that hold", "the closed form's", "errors over the closed form's"]
     rows = [[name, *coverage(e, 2 if quick else 50)] for name, e in matching.EXPERIMENTS.items()]
     common.table([*header, "shift from it", "fits with a doubt", "seconds"], rows)
 
