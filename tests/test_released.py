@@ -56,7 +56,31 @@ def paths():
     )
     for step in (jaxmh.metropolis(cell, 0.02), jaxmh.adjusted_milstein(sheared, 0.05)):
         found += jaxmh.simulate(step, key, [0.9, 0.0], n_steps=8, n_paths=4).x.ravel().tolist()
-    return found
+    return found + paths_in_media(key) + other_draws(model, key)
+
+
+def paths_in_media(key):
+    image = jaxmh.Image(np.array([[0, 1, 1], [0, 0, 1], [1, 0, 0]]), edges="mirror")
+    oval = jaxmh.shapes.level_set(lambda x, p: x[0] ** 2 + 2 * x[1] ** 2 - 1)
+    hollow = jaxmh.Model(lambda x, p: 1.0, dim=2, surface=jaxmh.Surface(oval, 2.0))
+    steps = jaxmh.metropolis(image.model([1.0, 0.3]), 0.1), jaxmh.metropolis(hollow, 0.005)
+    ends = [jaxmh.simulate(step, key, [0.8, 0.3], n_steps=8, n_paths=4).x for step in steps]
+    return np.ravel(ends).tolist()
+
+
+def other_draws(model, key):
+    """Starts in equilibrium, a step with a choice, and even sampling."""
+    move = jaxmh.metropolis(model, 0.05)
+
+    def resetting(key, x, params):
+        first, second = jax.random.split(key)
+        is_reset, weight = jaxmh.choose(first, [0.7, 0.3])
+        return jaxmh.Weighted(jnp.where(is_reset == 1, 0.0, move(second, x, params)), weight)
+
+    runs = (move, key, jaxmh.Equilibrium()), (resetting, key, 0.5)
+    ends = [jaxmh.simulate(*run, n_steps=8, n_paths=4).x for run in runs]
+    even = jaxmh.expectation(jnp.square, move, key, 0.5, n_steps=4, n_paths=256, sampling="sobol")
+    return [*np.ravel(ends).tolist(), float(even.mean)]
 
 
 def test_the_released_names_serve_their_programs():
