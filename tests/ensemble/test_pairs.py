@@ -186,6 +186,12 @@ def test_each_pair_is_right_or_refused(pair):
     check(*pair)
 
 
+@pytest.mark.slow
+def test_the_gradient_through_a_membrane_in_a_composed_step_survives_compilation():
+    """Its kernels round an operand of a minimum in two ways, which can lose 40% of the gradient."""
+    check("membrane", "composed")
+
+
 @pytest.mark.exhaustive_after(0)
 @pytest.mark.parametrize("last", ["vmap", "fit_simulation"])
 def test_many_features_at_once(last):

@@ -20,6 +20,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Var
 from jaxmh._support.jaxprs import all_equations, bare, inlined, with_inner_jaxprs
 from jaxmh.engine.cpu import rewriting
 from jaxmh.engine.cpu.rows import by_rows
+from jaxmh.engine.cpu.ties import with_operands_compared
 
 T = TypeVar("T")
 
@@ -58,7 +59,9 @@ def with_stored_results(function: Callable[[], T], row_length: int | None = None
         return _with_barriers(jaxpr, _worth_storing(jaxpr))
 
     plain = bare(traced)
-    return rewriting.with_fallback(lambda: run(in_loops(plain)), lambda: run(plain))
+    return rewriting.with_fallback(
+        lambda: run(in_loops(with_operands_compared(plain))), lambda: run(plain)
+    )
 
 
 def _size(variable: Any) -> int:
