@@ -10,6 +10,7 @@ import pytest
 import jaxmh
 from jaxmh import Model
 from jaxmh._support.jaxprs import bare
+from jaxmh.engine.cpu.kernels import with_stored_results
 from jaxmh.engine.cpu.ties import with_operands_compared
 from tests.sampling import KEY
 
@@ -57,6 +58,21 @@ def test_a_choice_keeps_its_derivative_without_a_test_of_equality(choose):
     assert " eq " in str(plain)
     assert " eq " not in str(compared)
     np.testing.assert_array_equal(jax.core.eval_jaxpr(compared, plain.consts, a, b), slopes(a, b))
+
+
+def test_results_are_stored_within_a_call_that_holds_constants():
+    table = np.linspace(1, 2, 512, dtype="f4")
+
+    @jax.jit
+    def advance(x):
+        shared = functools.reduce(lambda y, _: y * x + table, range(4), x)
+        return shared + 1, shared * 2
+
+    def loop():
+        return jax.lax.scan(lambda x, _: advance(x), jnp.zeros(512), None, 2)
+
+    assert "optimization_barrier" in str(jax.make_jaxpr(lambda: with_stored_results(loop))())
+    np.testing.assert_allclose(with_stored_results(loop)[1], loop()[1], rtol=1e-5)
 
 
 def test_jit_takes_the_settings_of_jax():

@@ -55,7 +55,20 @@ def with_stored_results(function: Callable[[], T], row_length: int | None = None
     def loop_body(jaxpr: Jaxpr) -> Jaxpr:
         if row_length and not any(eqn.primitive.name in _LOOPS for eqn in all_equations(jaxpr)):
             jaxpr = by_rows(jaxpr, row_length)
-        jaxpr = in_loops(inlined(jaxpr))
+        return with_barriers_throughout(in_loops(inlined(jaxpr)))
+
+    def with_barriers_throughout(jaxpr: Jaxpr) -> Jaxpr:
+        """Also within the calls that hold constants, which cannot be written out.
+
+        A scored move is one. With a membrane and no barriers, XLA takes over 10 GB to compile it.
+        """
+
+        def rewritten(eqn: JaxprEqn) -> JaxprEqn:
+            if eqn.primitive.name != "jit":
+                return eqn
+            return with_inner_jaxprs(eqn, lambda called: with_barriers_throughout(inlined(called)))
+
+        jaxpr = jaxpr.replace(eqns=list(map(rewritten, jaxpr.eqns)))
         return _with_barriers(jaxpr, _worth_storing(jaxpr))
 
     plain = bare(traced)
