@@ -27,8 +27,7 @@ _SHORTEST_TRACK = 20  # In relaxation times. Shorter tracks need not have reache
 
 
 class _Kind(enum.Enum):
-    ONE_PUSHED = enum.auto()  # A uniform force in one window, as from a wrong centre.
-    ONE_SCALED = enum.auto()  # A factor on one bias, as from a wrong constant.
+    ONE_WINDOW = enum.auto()  # A uniform force, as from a wrong centre, or a factor on its bias.
     ALL_SHIFTED = enum.auto()  # The centres and the positions have different origins.
     ALL_SCALED = enum.auto()  # A factor on all biases, as from a wrong temperature.
 
@@ -105,8 +104,8 @@ def _mistakes(overlaps: list[_Overlap], n_windows: int) -> list[tuple[_Kind, np.
     first, second = np.transpose([overlap.stiffnesses for overlap in overlaps])
     shifted = np.where(np.isclose(first, second, rtol=_ALIKE, atol=0), 0, second - first)
     return [
-        (_Kind.ONE_PUSHED, pushed),
-        (_Kind.ONE_SCALED, scaled),
+        (_Kind.ONE_WINDOW, pushed),
+        (_Kind.ONE_WINDOW, scaled),
         (_Kind.ALL_SHIFTED, shifted[None]),
         (_Kind.ALL_SCALED, scaled.sum(axis=0)[None]),
     ]
