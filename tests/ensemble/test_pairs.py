@@ -171,25 +171,20 @@ def check(*features):
         assert relative < 0.12  # So a gradient of 0, or of twice the size, would fail.
 
 
-@pytest.mark.exhaustive_after(1)
+PAIRS = [
+    pair
+    for pair in itertools.combinations(FEATURES, 2)
+    if not any(set(pair) <= each for each in ALTERNATIVES)
+]
+# Its kernels round an operand of a minimum in two ways, which can lose 40% of the gradient.
+PAIRS.insert(0, PAIRS.pop(PAIRS.index(("membrane", "composed"))))
+
+
+@pytest.mark.exhaustive_after(2)
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "pair",
-    [
-        pair
-        for pair in itertools.combinations(FEATURES, 2)
-        if not any(set(pair) <= each for each in ALTERNATIVES)
-    ],
-    ids=" + ".join,
-)
+@pytest.mark.parametrize("pair", PAIRS, ids=" + ".join)
 def test_each_pair_is_right_or_refused(pair):
     check(*pair)
-
-
-@pytest.mark.slow
-def test_the_gradient_through_a_membrane_in_a_composed_step_survives_compilation():
-    """Its kernels round an operand of a minimum in two ways, which can lose 40% of the gradient."""
-    check("membrane", "composed")
 
 
 @pytest.mark.exhaustive_after(0)
