@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxmh._support.compiling import from_shapes
+from jaxmh._support.extremes import clamp
 from jaxmh._support.pytrees import is_traced
 from jaxmh.analysis import membranes
 from jaxmh.analysis.arrays import (
@@ -242,7 +243,7 @@ def _log_membranes(line: Line, edges: Array, width: Array) -> Array:
     inset = jnp.sign(span) * 8 * jnp.finfo(edges.dtype).eps * jnp.abs(edges).max()
     is_ring = line.periodic & (jnp.abs(span + inset) >= line.length)
     ends = jnp.sort(jnp.stack([edges[0] + inset, edges[-1] + jnp.where(is_ring, inset, -inset)]))
-    edges = jnp.clip(edges.at[-1].add(inset), *ends)
+    edges = clamp(edges.at[-1].add(inset), *ends)
     points, exist = membranes.crossings(surface, edges, line.params)
     points = line.riding(points)
     logs = membranes.log_resistances(line.model, line.params, points, exist, width)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmh._support import tensors
+from jaxmh._support.extremes import maximum, minimum
 from jaxmh.domain import Box, clip, fold
 from jaxmh.ensemble.walk import Walk
 from jaxmh.model import Point
@@ -54,7 +55,7 @@ def touch_probability(walk: Walk, params: Any, gap_at: Gap, here: Site, move: Mo
         here = here._replace(x=fold(box, here.x + move.exchange)[0], scale=scale)
     start, end = gap(here.x), gap(move.site.x)
     has_moved = (move.accepted | move.hit_mask) & ~jnp.isnan(tried)
-    nearest = jnp.where(move.accepted, jnp.minimum(end, tried), tried)
+    nearest = jnp.where(move.accepted, minimum(end, tried), tried)
 
     # The slope that counts is the one near the target, and so is D: it may jump on the way.
     approach = _approach(walk, gap_at, jnp.where(end < start, move.site.x, here.x), here.scale)
@@ -136,8 +137,8 @@ def _given_touches(
     for touch in move.touches:
         # `power` is 1. It restores the derivative in D, which the score estimator has stopped.
         power = (lax.stop_gradient(here.scale) / here.scale) ** 2
-        touched = jnp.maximum(touch.probability, jnp.finfo(power.dtype).tiny) ** power
-        untouched = jnp.maximum(1 - touched, _LEAST_UNTOUCHED)
-        given = jnp.where(touch.happened, 1, jnp.maximum(probability - touched, 0) / untouched)
+        touched = maximum(touch.probability, jnp.finfo(power.dtype).tiny) ** power
+        untouched = maximum(1 - touched, _LEAST_UNTOUCHED)
+        given = jnp.where(touch.happened, 1, maximum(probability - touched, 0) / untouched)
         probability = jnp.where((gap_at(touch.position) <= 0) & stays_outside, given, probability)
     return probability

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmh._support.extremes import minimum
 from jaxmh._support.pytrees import replace, static, take_leaves
 from jaxmh.engine import memory, moments, noise
 from jaxmh.engine.backend import Plan
@@ -97,7 +98,7 @@ class Jacobian(Task):
             failure = jnp.where(jnp.isnan(values), jnp.nan, 0.0).astype(dtype)
             if reverse:
                 values = jnp.sum(jnp.where(block.exists[None], values, 0), axis=1)
-            return values, (failure, jnp.minimum(weights[-1], 1))
+            return values, (failure, minimum(weights[-1], 1))
 
         derivative = (jax.jacrev if reverse else jax.jacfwd)(surrogate, (0, 1), has_aux=True)
         (slopes, by_start), (failure, overlap) = self.walk.with_tuned_kernels(

@@ -13,6 +13,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmh._support import tensors
+from jaxmh._support.extremes import minimum
 from jaxmh.domain import walls
 from jaxmh.engine.staging import Staged
 from jaxmh.ensemble.arrival import Arrival
@@ -90,7 +91,7 @@ class Reaction(Arrival):
         if scale.ndim:  # Along the normal of a wall of the box.
             scale = jnp.sqrt(jnp.sum(tensors.times(scale.T, place.normal) ** 2))
         t = jnp.abs(place.distance) / scale
-        absorbs, t = absorbs & (t < EXCHANGE_RANGE), jnp.minimum(t, EXCHANGE_RANGE)
+        absorbs, t = absorbs & (t < EXCHANGE_RANGE), minimum(t, EXCHANGE_RANGE)
         local_time, rise = mean_local_time(t), 0.0
         if near.width is not None:  # The run's other end sends the path back.
             local_time = repeated_local_time(t, 2 * near.width / scale)
@@ -101,8 +102,8 @@ class Reaction(Arrival):
         is_finite = absorbs & (reactivity < jnp.inf)
         conductance = 2 * medium.dt / scale * jnp.where(is_finite, reactivity, 0).astype(t.dtype)
         conductance *= near.area
-        if_absorbing = jnp.minimum(flux / (t + local_time), 1)
-        partly = jnp.minimum(flux * in_series(t + local_time, conductance), 1)
+        if_absorbing = minimum(flux / (t + local_time), 1)
+        partly = minimum(flux * in_series(t + local_time, conductance), 1)
         chance = jnp.where(is_finite, partly, if_absorbing)
         return jnp.where(absorbs & ~(reactivity >= 0), jnp.nan, chance), if_absorbing
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmh._support import tensors
+from jaxmh._support.extremes import minimum
 from jaxmh._support.pytrees import Pytree, all_finite
 from jaxmh.domain import fold
 from jaxmh.model import Field, Model, Point, diffusivity_at, divergence_at, drift_at, log_density_at
@@ -179,7 +180,7 @@ class Proposal(Pytree):
 
     def acceptance(self, ratio: Array) -> Array:
         """The probability of accepting, given `rho(y) q(y, x) / (rho(x) q(x, y))`."""
-        return jnp.minimum(1, ratio)
+        return minimum(1, ratio)
 
     def sample(self, medium: Medium, site: Site, z: Point, u: Array) -> Proposed:
         """Draw a move from the normal `z`.

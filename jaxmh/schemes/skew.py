@@ -22,6 +22,7 @@ from jax.lax import stop_gradient
 from jaxmh import fields
 from jaxmh._support import checks
 from jaxmh._support.compiling import compiled
+from jaxmh._support.extremes import maximum, minimum
 from jaxmh._support.pytrees import is_traced, static, tree_where
 from jaxmh.domain import Box
 from jaxmh.model import Model, Point
@@ -107,7 +108,7 @@ class Skew(RestrictedProposal):
         around = self._surroundings(medium, site.x)
         x, scale = site.x, around.scales[1]
         down, up = around.touch_probabilities(x + scale * z)
-        u = u * jnp.maximum(1, down + up)
+        u = u * maximum(1, down + up)
         upper, touched = u >= down, u < down + up
         # Given the touch, what is left of u is a fresh uniform.
         rest = jnp.where(upper, (u - down) / up, u / down)
@@ -130,7 +131,7 @@ class Skew(RestrictedProposal):
         way = jnp.where(touched, by_edge, (y - x) / scale)
         log_odds = around.log_odds(upper)
         side = jax.nn.log_sigmoid(jnp.where(crossed, log_odds, -log_odds))
-        either = jnp.minimum(sum(around.touch_probabilities(y)), 1 - 1e-6)
+        either = minimum(sum(around.touch_probabilities(y)), 1 - 1e-6)
         untouched = jnp.log1p(-jnp.where(touched, 0, either))
         choice = jnp.where(touched & jnp.isfinite(log_odds), side, untouched)
         return -way * way / 2 - jnp.log(new_scale) + choice

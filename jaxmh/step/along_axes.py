@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmh._support.extremes import clamp, maximum, minimum
 from jaxmh._support.pytrees import tree_where
 from jaxmh.model import Point
 from jaxmh.schemes.metropolis import Metropolis
@@ -115,11 +116,11 @@ class AlongAxes(Diffusion):
             )
             weight *= of_move * estimator.weigh(happens, chance, drawn_with)
             origin = jax.lax.stop_gradient(path.position)
-            aim = jnp.clip(move.point, origin - LONGEST_MOVE, origin + LONGEST_MOVE)
+            aim = clamp(move.point, origin - LONGEST_MOVE, origin + LONGEST_MOVE)
             whole, share = _folded(aim, path, margin)
 
             lower, upper = path.lower.astype(dtype) - margin, path.upper.astype(dtype) + margin
-            ends = whole.astype(dtype) + share, path.position, jnp.clip(aim, lower, upper)
+            ends = whole.astype(dtype) + share, path.position, clamp(aim, lower, upper)
             displacements.append([(end - start.position) * width for end in ends])
             if self.target is not None:
                 for end, outwards in ((lower, -1), (upper, 1)):
@@ -152,8 +153,8 @@ class AlongAxes(Diffusion):
             jnp.minimum(length, LONGEST_RUN).astype(dtype)
             for length in (path.upper - path.lower, other.length)
         )
-        t = jnp.maximum((face - path.position) * outwards, 0) / own_scale
-        c = jnp.minimum(own_length / own_scale, other_length / other_scale)
+        t = maximum((face - path.position) * outwards, 0) / own_scale
+        c = minimum(own_length / own_scale, other_length / other_scale)
         is_possible = other.exists & phases.is_open[other.label] & (t < c / 2)
         is_possible &= t < EXCHANGE_RANGE
         if self.target is not None:
@@ -187,13 +188,13 @@ def _no_frame(*_: Any) -> Any:
 
 def _bridge(start: Site, aim: Array, end: Array, outwards: int) -> Array:
     """The probability that a free move from `start` to `aim` touches an end of the run."""
-    first, last = (jnp.maximum((end - each) * outwards, 0) / start.scale for each in (start.x, aim))
+    first, last = (maximum((end - each) * outwards, 0) / start.scale for each in (start.x, aim))
     return jnp.exp(-2 * first * last)
 
 
 def _taper(r: Array) -> Array:
     """It is 0 up to `r = 0` and 1 from `r = 1` on, has no kink, and has the mean 1 in between."""
-    r = jnp.clip(r, 0, 1)
+    r = clamp(r, 0, 1)
     return r * r * (3 - 2 * r + 15 * (1 - r) ** 2)
 
 
@@ -206,7 +207,7 @@ def _folded(aim: Array, path: _InRun, margin: float) -> tuple[Array, Array]:
     turns = (aim - path.lower.astype(aim.dtype)) / (2 * length)
     depth = 2 * length * jnp.abs(turns - jnp.floor(turns + 0.5))
     whole = jnp.minimum(jnp.floor(depth), length - 1)
-    return path.lower + whole.astype(np.int32), jnp.clip(depth - whole, margin, 1 - margin)
+    return path.lower + whole.astype(np.int32), clamp(depth - whole, margin, 1 - margin)
 
 
 def _with_coordinate(x: Point, axis: int, value: Array) -> Point:

@@ -17,6 +17,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.lax import stop_gradient
 
 from jaxmh._support.derivatives import with_tangent_of
+from jaxmh._support.extremes import minimum
 from jaxmh._support.pytrees import tree_where
 from jaxmh.model import Point
 from jaxmh.schemes.proposal import Medium, Proposal, Proposed, Site
@@ -136,7 +137,7 @@ class Hybrid(Estimator):
         have a huge variance on models that are nearly flat.
         """
         most = 1 - FORCED_EVENTS / self.n_steps
-        return stop_gradient(jnp.where(ratio <= 1, jnp.minimum(probability, most), probability))
+        return stop_gradient(jnp.where(ratio <= 1, minimum(probability, most), probability))
 
     def draw_exchange_with(self, probability: Array, if_open: Array) -> Array:
         """A few paths cross a closed membrane, with weight 0, to show what opening it would do."""

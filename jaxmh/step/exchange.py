@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmh._support.extremes import clamp, maximum, minimum
 from jaxmh._support.pytrees import tree_where
 from jaxmh.domain import Box, clip
 from jaxmh.model import Point
@@ -47,7 +48,7 @@ def in_series(resistance: Array, conductance: Array) -> Array:
 def mean_local_time(t: Array) -> Array:
     """The mean local time at a plane, over a standard normal step that starts t away from it."""
     density = math.sqrt(2 / math.pi) * jnp.exp(-t * t / 2)
-    return jnp.maximum(density - t * lax.erfc(t * math.sqrt(0.5)), 0)
+    return maximum(density - t * lax.erfc(t * math.sqrt(0.5)), 0)
 
 
 def repeated_local_time(t: Array, spacing: Array) -> Array:
@@ -56,9 +57,9 @@ def repeated_local_time(t: Array, spacing: Array) -> Array:
     Where the planes are far apart, the two nearest suffice. Otherwise the sum is a parabola less a
     series of cosines, of which the first suffices.
     """
-    nearest = sum(mean_local_time(jnp.minimum(each, EXCHANGE_RANGE)) for each in (t, spacing - t))
-    c = jnp.minimum(spacing, _FAR_APART)
-    u = jnp.minimum(t / c, 0.5)
+    nearest = sum(mean_local_time(minimum(each, EXCHANGE_RANGE)) for each in (t, spacing - t))
+    c = minimum(spacing, _FAR_APART)
+    u = minimum(t / c, 0.5)
     angle = math.pi * (0.5 - 2 * u)
     cosine = angle * (1 - angle**2 / 6 * (1 - angle**2 / 20 * (1 - angle**2 / 42)))  # Of 2 pi u.
     wave = jnp.exp(-2 * (math.pi / c) ** 2) * cosine / math.pi**2
@@ -102,8 +103,8 @@ def exchange(
     own, other = tree_where(is_possible, (own, other), (plain, plain))
     t = jnp.abs(place.distance) / own.scale
     # The floors keep rounding from leaving y on this side.
-    depth = jnp.clip(t, jnp.finfo(t.dtype).eps, EXCHANGE_RANGE) * other.scale
-    depth = jnp.maximum(depth, 3 * place.rounding)
+    depth = clamp(t, jnp.finfo(t.dtype).eps, EXCHANGE_RANGE) * other.scale
+    depth = maximum(depth, 3 * place.rounding)
     landed = surface.at(place.foot - place.side * depth * place.normal, medium.params)
     there, is_open = estimator.visit(
         lambda x: proposal.site(medium, x), medium.fold(landed.x)[0], here
@@ -111,7 +112,7 @@ def exchange(
     is_possible &= is_open & (t < EXCHANGE_RANGE) & (landed.is_inside != place.is_inside)
     is_possible &= coincide(landed.foot, place.foot, 2 * landed.tolerance(own.scale + other.scale))
     is_possible &= within_walls(medium.model.domain, place.foot, landed.x)
-    local_time, widening = mean_local_time(jnp.minimum(t, EXCHANGE_RANGE)), other.scale / own.scale
+    local_time, widening = mean_local_time(minimum(t, EXCHANGE_RANGE)), other.scale / own.scale
     beyond, arrives = t + local_time, False
     if target is not None:
         at_foot, at_end = (
@@ -128,12 +129,12 @@ def exchange(
         if site.log_density is None or here.log_density is None:
             return 1.0
         rise = jnp.where(is_possible, site.log_density - here.log_density, 0)
-        return jnp.exp(jnp.clip(rise, -_LARGEST_JUMP, _LARGEST_JUMP))
+        return jnp.exp(clamp(rise, -_LARGEST_JUMP, _LARGEST_JUMP))
 
     def probability(psi_w: Array) -> Array:
         mass_there = density(there) * widening / jnp.where(is_possible, landed.area_ratio(1), 1)
-        flux = jnp.where(arrives, psi_w, jnp.minimum(psi_w, mass_there))
-        return jnp.where(is_possible, jnp.minimum(flux * place.area_ratio(1), 1), 0)
+        flux = jnp.where(arrives, psi_w, minimum(psi_w, mass_there))
+        return jnp.where(is_possible, minimum(flux * place.area_ratio(1), 1), 0)
 
     resistance = (t + local_time) / density(own) + beyond / (density(other) * widening)
     chance = if_open = probability(local_time / resistance)

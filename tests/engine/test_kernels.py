@@ -9,9 +9,7 @@ import pytest
 
 import jaxmh
 from jaxmh import Model
-from jaxmh._support.jaxprs import bare
 from jaxmh.engine.cpu.kernels import with_stored_results
-from jaxmh.engine.cpu.ties import with_operands_compared
 from tests.sampling import KEY
 
 GRID = np.linspace(-3, 3, 9)
@@ -47,17 +45,6 @@ def test_the_rewrites_change_nothing(name, monkeypatch):
     monkeypatch.setenv("JAXMH_REWRITE", "0")
     assert "optimization_barrier" not in str(jax.make_jaxpr(lambda p: call(p))(params))
     np.testing.assert_allclose(call(params), rewritten, rtol=1e-4, atol=2e-6)
-
-
-@pytest.mark.parametrize("choose", [jnp.minimum, jnp.maximum])
-def test_a_choice_keeps_its_derivative_without_a_test_of_equality(choose):
-    a, b = np.array([[1, 2, 3, np.nan, np.inf, 0], [2, 2, 2, 2, np.inf, np.nan]], "f4")
-    slopes = jax.jit(jax.grad(lambda a, b: choose(a, b).sum(), (0, 1)))
-    plain = jax.make_jaxpr(slopes)(a, b)
-    compared = with_operands_compared(bare(plain))
-    assert " eq " in str(plain)
-    assert " eq " not in str(compared)
-    np.testing.assert_array_equal(jax.core.eval_jaxpr(compared, plain.consts, a, b), slopes(a, b))
 
 
 def test_results_are_stored_within_a_call_that_holds_constants():

@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from jaxmh._support.extremes import maximum
 from jaxmh.calibrate.data.screening import Screened
 from jaxmh.calibrate.likelihoods.terms import SEGMENT, Values
 
@@ -100,7 +101,7 @@ def innovations(chain: Chain, values: Values) -> Innovation:
     terms = half_variance[None] * local.bend + (time * drift)[None] * local.slope
     change = sum(terms[:, i] for i in range(shape[0])) / (2 * diffusivity)
     # A restoring force (growth < 0) is treated exactly, except for its effect on the blur.
-    correction = jnp.abs(change) + jnp.maximum(growth, 0) + jnp.abs(growth) * shutter / (3 * time)
+    correction = jnp.abs(change) + maximum(growth, 0) + jnp.abs(growth) * shutter / (3 * time)
     growth = jnp.where(growth > 0, jnp.tanh(growth), growth)
     kept, effective = jnp.exp(growth), diffusivity * jnp.exp(jnp.tanh(change)) * _exprel(2 * growth)
     variance = 2 * effective * (time - shutter / 3) + at_end + kept**2 * at_start

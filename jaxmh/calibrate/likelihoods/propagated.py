@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from jaxmh._support.extremes import maximum, minimum
 from jaxmh._support.pytrees import static
 from jaxmh.analysis import membranes
 from jaxmh.analysis.generator import Generator, finite_volumes
@@ -145,8 +146,8 @@ class Grid(Term):
             root = jnp.where(has_mass, jnp.exp((log_mass - log_mean) / 2), 0)
             symmetric *= root[:, None, :, None] * root[end][:, :, None, :] / per_bin
             log_mass = log_mean
-        tilt = jnp.exp(jnp.minimum((log_mass[end, 0] - log_mass) / 2, _STEEPEST))
-        return jnp.maximum(jnp.sum(symmetric, axis=(2, 3)), 0) * tilt
+        tilt = jnp.exp(minimum((log_mass[end, 0] - log_mass) / 2, _STEEPEST))
+        return maximum(jnp.sum(symmetric, axis=(2, 3)), 0) * tilt
 
 
 class Propagated(Likelihood):

@@ -1,21 +1,17 @@
-"""Keep the derivatives of `minimum` and `maximum` from depending on how a value was rounded.
+"""Give the `jnp.minimum` and `jnp.maximum` of users' functions the derivatives of `extremes`.
 
-JAX finds which operand was chosen by testing it for equality with the result. Two kernels that each
-compute an operand may round it differently, as when only one fuses a product with a sum. Neither
-operand then equals a result that the other kernel stored, and the derivative is silently lost.
-To compare the two operands gives the same answer, and no rounding changes that but at a tie.
+That module says why JAX's own can be lost. JAX 0.11.2 and later leave nothing here to change.
 """
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn, Var
 
 from jaxmh._support.jaxprs import with_inner_jaxprs
 
-_IS_CHOSEN = {"min": lax.le, "max": lax.ge}
+_IS_CHOSEN = {"min": lax.le_p, "max": lax.ge_p}
 
 
 def _is_real_choice(eqn: JaxprEqn) -> bool:
@@ -35,7 +31,6 @@ def with_operands_compared(jaxpr: Jaxpr) -> Jaxpr:
         if choice is None or not any(operand is each for each in choice.invars):
             return eqn
         other = choice.invars[operand is choice.invars[0]]
-        (comparison,) = jax.make_jaxpr(_IS_CHOSEN[choice.primitive.name])(0.0, 0.0).eqns
-        return eqn.replace(primitive=comparison.primitive, invars=[operand, other])
+        return eqn.replace(primitive=_IS_CHOSEN[choice.primitive.name], invars=[operand, other])
 
     return jaxpr.replace(eqns=list(map(compared, jaxpr.eqns)))
