@@ -47,7 +47,7 @@ class Case(NamedTuple):
 
         def one_path(params: Any, key: Any) -> Any:
             def advance(state: Any, key: Any) -> Any:
-                return self.step(key, state, params)
+                return tuple(self.step(key, state, params))
 
             first = jax.tree.map(jnp.asarray, self.x0)
             last, weights = jax.lax.scan(advance, first, jax.random.split(key, self.n_steps))
