@@ -151,10 +151,10 @@ def gradients_under_jit() -> dict[str, Call]:
         3: lambda x, p: p[0] + p[1] * x * x / (p[2] + x * x),
     }
     calls = {}
-    for n, field in fields.items():
-        mean = functools.partial(spread, jaxmh.metropolis(jaxmh.Model(field), DT), N_PATHS)
-        run = functools.partial(jaxmh.jit(jax.value_and_grad(mean)), jnp.ones(n))
-        name = f"value and gradient in {n} parameter{'s' * (n > 1)}, under `jaxmh.jit`"
+    for n, library in ((1, jaxmh), (3, jaxmh), (3, jax)):
+        mean = functools.partial(spread, jaxmh.metropolis(jaxmh.Model(fields[n]), DT), N_PATHS)
+        run = functools.partial(library.jit(jax.value_and_grad(mean)), jnp.ones(n))
+        name = f"value and gradient in {n} parameter{'s' * (n > 1)}, under `{library.__name__}.jit`"
         calls[name] = plain()._replace(run=run)
     return calls
 

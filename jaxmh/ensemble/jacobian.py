@@ -102,7 +102,7 @@ class Jacobian(Task):
 
         derivative = (jax.jacrev if reverse else jax.jacfwd)(surrogate, (0, 1), has_aux=True)
         (slopes, by_start), (failure, overlap) = self.walk.with_tuned_kernels(
-            lambda: derivative(inputs, shift), plan, has_rows=not reverse
+            lambda: derivative(inputs, shift), plan
         )
         leading = failure.shape[: 1 if reverse else 2]  # Values of f, and in forward mode paths.
         columns = [slope.reshape(*leading, -1).astype(dtype) for slope in slopes]

@@ -244,12 +244,10 @@ class Walk(Task):
         packed = [each[0] for each in walk.source.draw(block, n, 1)]
         return walk._step(state, block, packed, n)._replace(noise=state.noise)
 
-    def with_tuned_kernels(
-        self, function: Callable[[], T], plan: Plan, has_rows: bool = False
-    ) -> T:
+    def with_tuned_kernels(self, function: Callable[[], T], plan: Plan) -> T:
         """`function()`, with its kernels split to suit the CPU. JAX must not differentiate this."""
         if self.rewrites and plan.platform == "cpu":
-            return kernels.with_stored_results(function, plan.block_size if has_rows else None)
+            return kernels.with_stored_results(function)
         return function()
 
     def advance_reversibly(self, state: State, block: Block) -> State:

@@ -1,4 +1,4 @@
-"""Stored results, and derivatives by rows, change no number."""
+"""Stored results change no number."""
 
 import functools
 

@@ -6,6 +6,8 @@ that is shared and long, so that its end is stored. A look-up in a table gets a 
 because it would keep its neighbours from vectorising. No value changes.
 
 The barriers hold only with `backend.compiler_options`. Otherwise XLA drops them before it fuses.
+So derivatives in several directions stay in one array. Taken apart they run a tenth faster at best,
+and under a plain `jax.jit` several times slower, since each then repeats the whole chain.
 """
 
 import math
@@ -17,9 +19,8 @@ from jax import lax
 from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr, JaxprEqn, Var
 
-from jaxmh._support.jaxprs import all_equations, bare, inlined, with_inner_jaxprs
+from jaxmh._support.jaxprs import bare, inlined, with_inner_jaxprs
 from jaxmh.engine.cpu import rewriting
-from jaxmh.engine.cpu.rows import by_rows
 from jaxmh.engine.cpu.ties import with_operands_compared
 
 T = TypeVar("T")
@@ -34,11 +35,8 @@ _COSTLY = {"div", "sqrt", "rsqrt", "exp", "log", "log1p", "expm1", "tanh", "logi
 _UNFUSED = {*_LOOPS, "cond", "dot_general", "optimization_barrier", "custom_vmap_call"}
 
 
-def with_stored_results(function: Callable[[], T], row_length: int | None = None) -> T:
-    """`function()`, with barriers in its loops. Custom derivative rules in them are dropped.
-
-    In the innermost loops, arrays with a few rows of `row_length` are first taken apart.
-    """
+def with_stored_results(function: Callable[[], T]) -> T:
+    """`function()`, with barriers in its loops. Custom derivative rules in them are dropped."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
 
     def run(jaxpr: Jaxpr) -> T:
@@ -53,8 +51,6 @@ def with_stored_results(function: Callable[[], T], row_length: int | None = None
         return jaxpr.replace(eqns=list(map(rewritten, jaxpr.eqns)))
 
     def loop_body(jaxpr: Jaxpr) -> Jaxpr:
-        if row_length and not any(eqn.primitive.name in _LOOPS for eqn in all_equations(jaxpr)):
-            jaxpr = by_rows(jaxpr, row_length)
         return with_barriers_throughout(in_loops(inlined(jaxpr)))
 
     def with_barriers_throughout(jaxpr: Jaxpr) -> Jaxpr:

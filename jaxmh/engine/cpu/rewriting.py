@@ -1,7 +1,7 @@
 """The one switch for rewriting users' traced programs, and the way back if a rewrite fails.
 
 The rewrites are for speed on the CPU. `vector_math` replaces functions that do not vectorise;
-`components`, `long_vectors` and `rows` lay arrays out along the paths; `engine.hashes` writes out a
+`components` and `long_vectors` lay arrays out along the paths; `engine.hashes` writes out a
 user's random keys; and `kernels` stores what is used twice, after `ties` has made that safe for
 derivatives. They rest on the form of JAX's programs, which may change.
 """
