@@ -119,7 +119,7 @@ def test_a_steady_drift_and_one_that_is_too_fast():
     assert off(fitted(1, (500, 100)), [1, 1]) < 4
     with pytest.warns(jaxmh.AccuracyWarning) as caught:
         assert not fitted(4, (300, 3)).converged
-    assert "drift too fast" in str(caught[0].message)
+    assert "drift too fast" in str(caught.pop(jaxmh.AccuracyWarning).message)
 
 
 def test_short_tracks_over_a_wide_field_with_a_wild_value():

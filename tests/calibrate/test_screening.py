@@ -68,7 +68,7 @@ def test_uncorrelated_frames_in_two_dimensions():
     data = calibrate.transitions(trapped(0, (2, 3000)).T, dt=1, dim=2)
     with pytest.warns(jaxmh.AccuracyWarning) as caught:
         assert not calibrate.fit(model, 1.0, data).converged
-    assert "uncorrelated" in str(caught[0].message)
+    assert "uncorrelated" in str(caught.pop(jaxmh.AccuracyWarning).message)
 
 
 def test_three_columns_draw_a_warning_only_if_they_look_like_one_track():
