@@ -119,7 +119,7 @@ def survival(result: Passage, *, ax: Axes | None = None, label: str | None = Non
     ax, time = _axes(ax), np.asarray(result.time)
     times, counts = np.unique(time[np.isfinite(time)], return_counts=True)
     left = 1 - np.cumsum(np.append(0, counts)) / time.size
-    ax.step(np.append(0, times), np.where(left > 0, left, np.nan), where="post", label=label)
+    ax.step(np.insert(times, 0, 0), np.where(left > 0, left, np.nan), where="post", label=label)
     ax.set(xlabel="time", ylabel="share not yet arrived", yscale="log")
     _legend(ax)
     return ax
