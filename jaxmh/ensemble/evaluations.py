@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxmh._support.compiling import compiled
+from jaxmh._support.derivatives import held
 from jaxmh._support.pytrees import nodes_of, replace, take_leaves
 from jaxmh.domain import is_beyond_faces
 from jaxmh.engine.backend import Plan
@@ -74,7 +75,7 @@ class Evaluations:
         self.starts_vary = any(take_leaves(walk.leaves_in("x0"), varied)[0])
         shared = walk.shared_among_paths(varied)
         self.are_params = all(take_leaves(walk.leaves_in("params"), shared)[0])
-        self.inputs, self._put_back = take_leaves(lax.stop_gradient(walk), shared)
+        self.inputs, self._put_back = take_leaves(held(walk), shared)
         self.walk: Walk = self._put_back(self.inputs)
         self._state = _example_of_state(self.walk)
         self.finder = Finder(

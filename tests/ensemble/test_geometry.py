@@ -306,3 +306,22 @@ def test_a_shape_whose_numbers_are_not_valid_raises_or_gives_nan():
     assert np.isnan(jax.vmap(ends)(jnp.array([0.4, 0.6, -0.1]))).tolist() == [False, True, True]
     with pytest.raises(TypeError, match="depends on params"):
         pair(0.1)
+
+
+def share_within_nine_disks(radius, key):
+    """So many spheres need their centres as numbers. In equilibrium the share is pi radius²."""
+    pack = shapes.spheres(np.indices((3, 3)).reshape(2, -1).T, lambda p: p, period=3.0)
+    box = Box([0, 0], [3, 3], periodic=True)
+    model = Model(lambda x, p: jnp.where(pack(x, p) < 0, 0.5, 1.0), None, box)
+    step, start = jaxmh.metropolis(model, 0.01), jaxmh.Equilibrium()
+    options = {"n_steps": 4, "n_paths": 2**16, "state": True}
+    is_inside = lambda s: pack(s.x, s.params) < 0  # noqa: E731
+    return jaxmh.expectation(is_inside, step, key, start, radius, **options).mean
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_the_gradient_in_the_radii_of_a_large_pack_is_right_under_jit():
+    slope = jax.jit(jax.grad(share_within_nine_disks))
+    slopes = np.array([slope(0.3, key) for key in jax.random.split(KEY, 32)])
+    assert sample_misses(slopes, 2 * np.pi * 0.3) < 4 < sample_misses(slopes, 2 * np.pi * 0.32)
