@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmh._support.extremes import maximum, minimum
 from jaxmh._support.field import Point
 from jaxmh._support.marks import Clearance
 from jaxmh._support.pytrees import is_traced
@@ -54,7 +55,7 @@ def of_spheres(x: Point, index: Array, centres: Any, radii: Any, periods: Any) -
     gap = radius * jnp.abs(length - 1)
     if beyond is not None:
         closeness += _closeness((beyond / radius - 1) / 2 - (length - 1))
-        gap = jnp.minimum(gap, widest)  # pyright: ignore
+        gap = minimum(gap, widest)  # pyright: ignore
     # The inverse distances to all kinks were added, which bounds the least of them smoothly.
     return Clearance(radius / closeness, radius / closeness + gap)
 
@@ -64,7 +65,7 @@ def _length(offsets: list[Array]) -> Array:
 
 
 def _closeness(distance: Array) -> Array:
-    return 1 / jnp.maximum(distance, jnp.finfo(distance.dtype).eps)
+    return 1 / maximum(distance, jnp.finfo(distance.dtype).eps)
 
 
 def _neighbourhoods(centres: Any, radii: Any, periods: Any) -> tuple[np.ndarray, np.ndarray]:

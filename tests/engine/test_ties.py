@@ -98,3 +98,35 @@ def test_a_first_passage_without_the_rewrites_has_no_fragile_derivative(name, mo
         return jaxmh.expectation(lambda s: s.x.sum(), step, KEY, start_of(name), p, **options).mean
 
     assert n_fragile(derivative_of(mean)) == 0
+
+
+def test_the_frame_that_moves_with_spheres_has_no_fragile_derivative(monkeypatch):
+    """With so many spheres, each has a table of its neighbours."""
+    monkeypatch.setenv("JAXMH_REWRITE", "0")
+    centres = np.stack([np.arange(8.0), np.zeros(8)], axis=1)
+    pack = jaxmh.shapes.spheres(centres, lambda p: p / 8)
+    model = jaxmh.Model(lambda x, p: jnp.where(pack(x, p) < 0, 0.5, 1.0), dim=2)
+    step = jaxmh.metropolis(model, 0.01)
+
+    def mean(p):
+        return jaxmh.expectation(jnp.sum, step, KEY, jnp.full(2, 0.3), p, n_steps=4, n_paths=8).mean
+
+    assert n_fragile(derivative_of(mean)) == 0
+
+
+def survival_at_a_reactive_wall(p):
+    step = jaxmh.metropolis(jaxmh.Model(smooth, None, WALLS), 0.01)
+    options = {"target": lambda x: 1 - x, "reactivity": lambda x, p: p, "n_steps": 4, "n_paths": 8}
+    return jaxmh.expectation(lambda s: s.x, step, KEY, 0.3, p, **options).mean
+
+
+def likelihood_of_a_track(p):
+    track = np.cumsum(np.random.default_rng(0).normal(0, 0.04, 100))
+    steps = jaxmh.calibrate.transitions(track, dt=4e-4)
+    return jaxmh.calibrate.log_likelihood(jaxmh.Model(smooth, None, WALLS), steps)(p)
+
+
+@pytest.mark.parametrize("answer", [survival_at_a_reactive_wall, likelihood_of_a_track])
+def test_other_answers_have_no_fragile_derivative(answer, monkeypatch, x64):
+    monkeypatch.setenv("JAXMH_REWRITE", "0")
+    assert n_fragile(derivative_of(answer)) == 0
